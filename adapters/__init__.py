@@ -1,0 +1,1 @@
+"""The outside world: ZeroMQ, files, the simulator, bluesky and Dask."""

@@ -1,0 +1,1 @@
+"""Devices, plans and document streams for bluesky and ophyd."""

@@ -1,0 +1,1 @@
+"""Configs, cubes, seeds, band files and run files."""

@@ -1,0 +1,54 @@
+"""The command line. Commands import their machinery only when run, which keeps --help quick."""
+
+import importlib
+import logging
+from typing import Any
+
+import click
+
+COMMANDS = (
+    "demo",
+    "run",
+    "replay",
+    "publish",
+    "simulate",
+    "init",
+    "bin",
+    "reconstruct",
+    "compare",
+    "view",
+    "report",
+    "keys",
+)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        if name not in COMMANDS:
+            return None
+        return importlib.import_module(f"._{name}", __name__).command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        from ...solver._errors import InputError
+
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            raise click.ClickException(str(error)) from None
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            named = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+            raise click.ClickException(named) from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="bandwatch")
+@click.option("--verbose", "-v", is_flag=True, help="Log more, tracebacks included.")
+def main(verbose: bool) -> None:
+    """Live band reconstruction and drift monitoring for photoemission."""
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+    logging.getLogger("bandwatch").setLevel(logging.DEBUG if verbose else logging.INFO)

@@ -1,0 +1,1 @@
+"""From event batches to numbered results: binning, windows, drift and alarms."""

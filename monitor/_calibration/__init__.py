@@ -1,0 +1,1 @@
+"""From raw detector columns to voxels."""

@@ -1,0 +1,1 @@
+"""Change against a reference, its noise, and alarms."""

@@ -1,0 +1,61 @@
+"""What a comparison with the reference says. Energies are in eV; errors are one deviation."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Alarm:
+    kind: Literal["shift", "band", "shape", "width"]
+    #: One plain sentence: what moved, by how much, and the usual cause.
+    text: str
+    size: float
+    error: float
+    band: int | None = None
+    #: Raised by the cumulative test, not by this window alone.
+    creep: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """One window against the reference. A band that cannot be compared has NaN."""
+
+    #: The paper's band-structure distance, as an RMS energy, and its standard error over the bands.
+    distance: float
+    distance_error: float
+    #: The distance that noise alone would give.
+    noise_floor: float
+    #: The move of all bands together, which the distance leaves out.
+    shift: float
+    shift_error: float
+    band_distance: np.ndarray
+    band_floor: np.ndarray
+    band_shift: np.ndarray
+    band_shift_error: np.ndarray
+    #: The change of each line's full width at half maximum.
+    width_change: np.ndarray
+    width_change_error: np.ndarray
+    cosine: np.ndarray
+    #: (band, term): the change of each Zernike coefficient.
+    change: np.ndarray
+    change_error: np.ndarray
+    alarms: tuple[Alarm, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class DelayResponse:
+    """Each band against the fourth axis, relative to the bins before time zero.
+
+    Arrays are (band, bin), and NaN in bins that the data do not support.
+    """
+
+    shift: np.ndarray
+    shift_error: np.ndarray
+    distance: np.ndarray
+    distance_error: np.ndarray
+    noise_floor: np.ndarray
+    #: (bin,): the electrons in each bin, and which bins form the baseline.
+    electrons: np.ndarray
+    baseline: np.ndarray

@@ -1,0 +1,1 @@
+"""What is read off finished bands: Zernike terms, distances, masses and gaps."""

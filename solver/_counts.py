@@ -1,0 +1,114 @@
+"""An immutable histogram that stores only its occupied voxels."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+
+from ._errors import InputError
+from ._threads import in_blocks
+
+MAX_ENERGY_BINS = 65_535
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Spectra on a grid of nodes, shaped ``(*nodes, energy)``, in compressed rows.
+
+    Nodes are numbered in C order. Node ``i`` owns the entries ``start[i]:start[i + 1]`` of
+    ``bin`` (uint16, ascending) and ``value`` (float32). Most voxels of a live window are empty, so
+    this is far smaller than the cube, and several windows can be held at once.
+    """
+
+    shape: tuple[int, ...]
+    start: np.ndarray
+    bin: np.ndarray
+    value: np.ndarray
+
+    @classmethod
+    def from_dense(cls, cube: np.ndarray) -> "Counts":
+        """Copy the non-zero voxels of ``cube``, whose last axis is energy. NaN counts as zero."""
+        if cube.shape[-1] > MAX_ENERGY_BINS:
+            raise InputError(f"{cube.shape[-1]} energy bins exceed the limit of {MAX_ENERGY_BINS}")
+        if cube.dtype != np.uint32:
+            cube = np.nan_to_num(cube.astype(np.float32), copy=False, posinf=0, neginf=0)
+        rows = np.ascontiguousarray(cube).reshape(-1, cube.shape[-1])
+        start = np.zeros(len(rows) + 1, np.int64)
+        in_blocks(lambda a, b: _count_occupied(rows[a:b], start[a + 1 :]), len(rows), 4096)
+        np.cumsum(start, out=start)
+        bins, values = np.empty(start[-1], np.uint16), np.empty(start[-1], np.float32)
+        in_blocks(lambda a, b: _compress(rows[a:b], start[a:], bins, values), len(rows), 4096)
+        return cls(cube.shape, start, bins, values)
+
+    @property
+    def nodes(self) -> tuple[int, ...]:
+        return self.shape[:-1]
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.value.sum(dtype=np.float64))
+
+    @cached_property
+    def are_counts(self) -> bool:
+        """Whether the values are whole and not negative, as counted electrons are."""
+        return bool(np.all((self.value >= 0) & (self.value == np.rint(self.value))))
+
+    def spectra(self, nodes: np.ndarray) -> np.ndarray:
+        """The float32 spectra at flat node numbers, shaped ``(*nodes.shape, energy)``."""
+        flat = np.asarray(nodes, np.int64).ravel()
+        if flat.size and not 0 <= flat.min() <= flat.max() < len(self.start) - 1:
+            raise IndexError("node number outside the grid")
+        out = np.zeros((flat.size, self.shape[-1]), np.float32)
+        _expand(self.start, self.bin, self.value, flat, out)
+        return out.reshape(*np.shape(nodes), self.shape[-1])
+
+    def dense(self) -> np.ndarray:
+        return self.spectra(np.arange(math.prod(self.nodes)).reshape(self.nodes))
+
+    def per_node(self, first: int = 0, stop: int = MAX_ENERGY_BINS) -> np.ndarray:
+        """Each node's sum over the energy bins ``first`` to ``stop - 1``."""
+        return _sum_rows(self.start, self.bin, self.value, first, stop).reshape(self.nodes)
+
+
+@njit(cache=True, nogil=True)
+def _count_occupied(rows: np.ndarray, out: np.ndarray) -> None:
+    for i in range(rows.shape[0]):
+        occupied = 0
+        for j in range(rows.shape[1]):
+            occupied += rows[i, j] != 0
+        out[i] = occupied
+
+
+@njit(cache=True, nogil=True)
+def _compress(rows: np.ndarray, start: np.ndarray, bins: np.ndarray, values: np.ndarray) -> None:
+    for i in range(rows.shape[0]):
+        at, stop, j = start[i], start[i + 1], 0
+        # Writing every voxel and advancing only past occupied ones avoids an unpredictable branch.
+        while at < stop:
+            bins[at] = j
+            values[at] = rows[i, j]
+            at += rows[i, j] != 0
+            j += 1
+
+
+@njit(cache=True, nogil=True)
+def _expand(
+    start: np.ndarray, bins: np.ndarray, values: np.ndarray, nodes: np.ndarray, out: np.ndarray
+) -> None:
+    for i, node in enumerate(nodes):
+        for at in range(start[node], start[node + 1]):
+            out[i, bins[at]] = values[at]
+
+
+@njit(cache=True, nogil=True)
+def _sum_rows(
+    start: np.ndarray, bins: np.ndarray, values: np.ndarray, first: int, stop: int
+) -> np.ndarray:
+    out = np.zeros(len(start) - 1)
+    for node in range(len(out)):
+        for at in range(start[node], start[node + 1]):
+            if first <= bins[at] < stop:
+                out[node] += values[at]
+    return out

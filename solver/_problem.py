@@ -1,0 +1,59 @@
+"""What a reconstruction is given, apart from the counts."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from ._geometry import Symmetry
+from ._seed import Seed
+
+PerBand = float | tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """The paper's preprocessing. Sizes are in bins; None is chosen from the data."""
+
+    equalise: bool = True
+    kernel_size: tuple[int, ...] | None = None
+    n_bins: int = 256
+    clip_limit: float = 0.15
+    smoothing: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """The config's ``solver`` section. Whatever is None is chosen from the data."""
+
+    method: Literal["refined", "mrf"] = "refined"
+    backend: Literal["auto", "numba", "tensorflow"] = "auto"
+    min_electrons: float | None = None
+    #: Whether neighbours along a fourth axis inform each other, or each slice stands alone.
+    coupled: bool = True
+    k_scale: float | None = None
+    k_offset: tuple[float, float] | None = None
+    k_angle: float | None = None
+    shift: PerBand | None = None
+    eta: PerBand | None = None
+    width: PerBand | None = None
+    smoothness: PerBand | None = None
+    preprocessing: Preprocessing = field(default_factory=Preprocessing)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """``axes`` holds the node centres: (k,), (kx, ky) or (kx, ky, fourth axis).
+
+    ``energy`` holds the bin centres in eV, evenly spaced, ascending or descending.
+    """
+
+    axes: tuple[np.ndarray, ...]
+    energy: np.ndarray
+    seed: Seed
+    symmetry: Symmetry = field(default_factory=Symmetry)
+    options: SolverOptions = field(default_factory=SolverOptions)
+
+    @property
+    def nodes(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes)

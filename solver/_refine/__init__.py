@@ -1,0 +1,1 @@
+"""The self-tuning joint fit of all bands to the raw counts."""
