@@ -1,0 +1,128 @@
+"""The built-in crystals."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...monitor._grid import Axis, Grid
+from ...solver import _models
+from ...solver._errors import InputError
+from ...solver._geometry import Symmetry, Zone
+from ...solver._seed import Seed
+from ._crystal import Crystal, Pump, Surfaces
+
+
+def square_grid(reach: float, bins: int, low: float, high: float, energy_bins: int) -> Grid:
+    k = Axis(min=-reach, max=reach, bins=bins)
+    return Grid({"kx": k, "ky": k, "energy": Axis(min=low, max=high, bins=energy_bins)})
+
+
+def theory(
+    dispersion: Surfaces, grid: Grid, flatness: float, offsets: np.ndarray | float = 0.0
+) -> Seed:
+    """A seed with ``flatness`` times the true bandwidths, each band off by its offset in eV."""
+    axes = grid.node_axes[:2]
+    bands = dispersion(*np.meshgrid(*axes, indexing="ij"))
+    mean = bands.mean(axis=(1, 2), keepdims=True)
+    return Seed.of(mean + flatness * (bands - mean) + np.reshape(offsets, (-1, 1, 1)), axes)
+
+
+def _ripples(rng: np.random.Generator, count: int, wavenumbers: tuple[float, float]) -> Surfaces:
+    """``count`` random smooth surfaces that span -1 to 1 where |kx| and |ky| are below 1."""
+    length = rng.uniform(*wavenumbers, (count, 4))
+    heading = rng.uniform(0, np.pi, (count, 1)) + np.arange(4) * np.pi / 4
+    phase, height = rng.uniform(0, 2 * np.pi, (count, 4)), rng.uniform(0.4, 1, (count, 4))
+    waves = np.stack([length * np.cos(heading), length * np.sin(heading), phase, height], -1)
+
+    def raw(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+        return np.array([sum(h * np.cos(p * kx + q * ky + f) for p, q, f, h in w) for w in waves])
+
+    sample = raw(*np.mgrid[-1:1:65j, -1:1:65j])
+    low, high = sample.min(axis=(1, 2)), sample.max(axis=(1, 2))
+    return lambda kx, ky: (2 * (raw(kx, ky).T - low) / (high - low) - 1).T
+
+
+def three_band_crystal(seed: int = 0) -> Crystal:
+    """One of a family of crystals without symmetry, on 64 × 64 × 180.
+
+    Three unequal lines 0.15 to 0.25 eV wide, the upper two 0.25 to 0.4 eV apart, with a matrix
+    element and 20 % background. The theory is 20 % too flat and up to 0.2 eV off.
+    """
+    rng = np.random.default_rng([seed, 3])
+    shapes, brightness = _ripples(rng, 3, (1.5, 4.0)), _ripples(rng, 3, (1.0, 2.5))
+    top, deep = rng.uniform(-1.0, -0.85), rng.uniform(-2.6, -2.4)
+    swing = rng.uniform(0.3, 0.45, 2)
+
+    def dispersion(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+        first, gap, third = shapes(kx, ky)
+        upper = top + swing[0] * first
+        return np.array([upper, upper - 0.325 - 0.075 * gap, deep + swing[1] * third])
+
+    # With equal Gaussian and Lorentzian widths, a Voigt line is 1.638 times as wide as either.
+    part = rng.uniform(0.15, 0.25, 3) / 1.638
+    grid, heading = square_grid(1.0, 64, -3.6, 0.0, 180), rng.uniform(0, 2 * np.pi)
+    return Crystal(
+        dispersion,
+        grid,
+        theory(dispersion, grid, 0.8, rng.uniform(-0.2, 0.2, 3)),
+        amplitude=tuple(rng.permutation([1.0, 0.7, 0.5])),
+        sigma=tuple(part / 2.3548),
+        gamma=tuple(part / 2),
+        modulation=lambda kx, ky: 1 + 0.25 * brightness(kx, ky),
+        tilt=(0.35 * np.cos(heading), 0.35 * np.sin(heading)),
+        background=0.2,
+    )
+
+
+def pumped(crystal: Crystal, delays: int = 16, band: int = 0) -> Crystal:
+    """``crystal`` with one band dropping 40 meV at time zero, on delays from -0.5 to 1.5 ps."""
+    axes = {**crystal.grid.axes, "delay": Axis(min=-0.5, max=1.5, bins=delays)}
+    return replace(crystal, grid=Grid(axes), pump=Pump(band))
+
+
+def wse2_crystal(bands: int = 4, grid: Grid | None = None) -> Crystal:
+    """The top ``bands`` (up to 14) of a WSe2-like crystal. The theory is 10 % too flat."""
+    dispersion = partial(_models.wse2, count=bands)
+    if grid is None:
+        low = round(float(dispersion(*np.mgrid[0:1.3:20j, 0:1.3:20j]).min()) - 0.6, 1)
+        grid = square_grid(1.6, 80, low, 0.0, round(-low / 0.02))
+    number = np.arange(bands)
+
+    def modulation(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+        return np.array([1 + 0.3 * np.cos(1.6 * np.hypot(kx, ky) + 2.1 * n) for n in number])
+
+    return Crystal(
+        dispersion,
+        grid,
+        theory(dispersion, grid, 0.9, 0.08 + 0.04 * np.cos(2.4 * number)),
+        amplitude=tuple(0.8 + 0.2 * np.cos(1.9 * number)),
+        sigma=0.035,
+        gamma=tuple(0.035 + 0.002 * number),
+        modulation=modulation,
+        tilt=(0.25, 0.1),
+        background=0.15,
+        symmetry=Symmetry(6, mirror=True),
+        zone=Zone("hexagon", _models.WSE2_LATTICE),
+    )
+
+
+def full_size_crystal() -> Crystal:
+    """All 14 WSe2-like bands on 256 × 256 × 470."""
+    return wse2_crystal(14, square_grid(1.9, 256, -8.0, 0.45, 470))
+
+
+MODELS: dict[str, Callable[[], Crystal]] = {
+    "wse2": wse2_crystal,
+    "wse2-full": full_size_crystal,
+    "wse2-pumped": lambda: pumped(wse2_crystal(2, square_grid(1.6, 48, -2.5, 0.0, 125))),
+    "three-band": three_band_crystal,
+    "three-band-pumped": lambda: pumped(three_band_crystal()),
+}
+
+
+def model(name: str) -> Crystal:
+    if name.lower() not in MODELS:
+        raise InputError(f"unknown model {name!r}; choose from {', '.join(MODELS)}")
+    return MODELS[name.lower()]()

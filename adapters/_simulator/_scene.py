@@ -1,0 +1,79 @@
+"""What the simulator draws electrons from, and the ways in which that can be disturbed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from ...monitor._grid import Grid
+from ...solver._geometry import Symmetry, Zone
+from ...solver._seed import Seed
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """How the sample and the beam differ from their undisturbed state. Energies are in eV."""
+
+    #: Moves the whole spectrum, Fermi edge and background included, as charging does.
+    shift: float = 0.0
+    #: Moves single bands, by their number.
+    band_shifts: Mapping[int, float] = field(default_factory=dict)
+    #: The RMS of a bowl added to every band. Its mean over the zone is zero.
+    shape: float = 0.0
+    #: The full width of a Lorentzian that every line is convolved with.
+    broadening: float = 0.0
+    #: Multiplies the event rate.
+    flux: float = 1.0
+    #: Multiplies the matrix element's tilt; -1 reverses it.
+    tilt: float = 1.0
+
+
+UNDISTURBED = Conditions()
+
+
+class Scene(Protocol):
+    """A sample under the beam, with the settings that suit it."""
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def symmetry(self) -> Symmetry: ...
+
+    @property
+    def zone(self) -> Zone | None: ...
+
+    @property
+    def seed(self) -> Seed: ...
+
+    def draw(
+        self,
+        n: int,
+        rng: np.random.Generator,
+        conditions: Conditions = UNDISTURBED,
+        elapsed: np.ndarray | None = None,
+    ) -> Columns:
+        """``n`` electrons. ``elapsed`` holds their seconds since the start, for a moving stage."""
+        ...
+
+
+@dataclass(frozen=True)
+class Bowl:
+    """A paraboloid with mean 0 and RMS 1 over a region. Being round, it keeps any symmetry."""
+
+    centre: tuple[float, float]
+    mean: float
+    spread: float
+
+    @classmethod
+    def over(cls, kx: np.ndarray, ky: np.ndarray) -> "Bowl":
+        """The bowl for the region that the points (kx, ky) cover evenly."""
+        squared = (kx - kx.mean()) ** 2 + (ky - ky.mean()) ** 2
+        return cls((kx.mean(), ky.mean()), squared.mean(), squared.std() or 1.0)
+
+    def __call__(self, kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+        squared = (kx - self.centre[0]) ** 2 + (ky - self.centre[1]) ** 2
+        return (squared - self.mean) / self.spread

@@ -1,0 +1,121 @@
+"""A stream of simulated electrons in which things go wrong on cue."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Literal, get_args
+
+import numpy as np
+
+from ...monitor._events import TIME_COLUMN, EventBatch
+from ...solver._errors import InputError
+from ._scene import Conditions, Scene
+
+Kind = Literal["charging", "band", "shape", "broadening", "flux", "tilt", "beam_loss"]
+KINDS: tuple[str, ...] = get_args(Kind)
+
+#: A ramp is played as this many level steps.
+_RAMP_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Change:
+    """Sets in ``at`` seconds from the start, over ``ramp`` seconds, and is undone at ``until``.
+
+    ``size`` is in eV for charging, band, shape (an RMS) and broadening (added full width), and is
+    a factor for flux. The kinds tilt, which reverses it, and beam_loss need none.
+    """
+
+    kind: Kind
+    at: float = 0.0
+    size: float = 0.0
+    ramp: float = 0.0
+    until: float = math.inf
+    band: int = 0
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise InputError(f"unknown change {self.kind!r}; choose from {', '.join(KINDS)}")
+        if not all(map(math.isfinite, (self.at, self.size, self.ramp))):
+            raise InputError(f"{self.kind}: at, size and ramp must be finite")
+        if self.ramp < 0 or not self.until > self.at:
+            raise InputError(f"{self.kind}: ramp must not be negative, and until must follow at")
+        if self.size < 0 and self.kind in ("broadening", "flux"):
+            raise InputError(f"{self.kind}: size must not be negative")
+
+    def applied(self, to: Conditions, elapsed: float) -> Conditions:
+        if not self.at <= elapsed < self.until:
+            return to
+        share = min(1.0, (elapsed - self.at) / self.ramp) if self.ramp else 1.0
+        size = share * self.size
+        match self.kind:
+            case "charging":
+                return replace(to, shift=to.shift + size)
+            case "band":
+                moved = {self.band: to.band_shifts.get(self.band, 0.0) + size}
+                return replace(to, band_shifts={**to.band_shifts, **moved})
+            case "shape":
+                return replace(to, shape=to.shape + size)
+            case "broadening":
+                return replace(to, broadening=to.broadening + size)
+            case "flux":
+                return replace(to, flux=to.flux * (1 - share + size))
+            case "tilt":
+                return replace(to, tilt=to.tilt * (1 - 2 * share))
+            case "beam_loss":
+                return replace(to, flux=to.flux * (1 - share))
+
+    def moments(self) -> np.ndarray:
+        """The times at which the conditions step."""
+        steps = _RAMP_STEPS if self.ramp else 0
+        return np.append(np.linspace(self.at, self.at + self.ramp, steps + 1), self.until)
+
+
+class Simulator:
+    """Poisson arrivals at ``rate`` a second. It has no clock: time passes only in `advance`."""
+
+    def __init__(
+        self,
+        scene: Scene,
+        rate: float,
+        script: Iterable[Change] = (),
+        seed: int | None = 0,
+        start_time: float = 0.0,
+        run: str = "",
+    ) -> None:
+        if not 0 < rate < math.inf:
+            raise InputError(f"the rate must be positive, not {rate:g}")
+        self.scene, self.rate, self.script = scene, rate, tuple(script)
+        self.start_time, self.run = start_time, run
+        self.elapsed, self.events = 0.0, 0
+        self._rng = np.random.default_rng(seed)
+        self._moments = np.unique(np.concatenate([[], *(c.moments() for c in self.script)]))
+        # A change that the scene cannot play is refused now, not an hour into the run.
+        for change in self.script:
+            scene.draw(0, self._rng, change.applied(Conditions(), change.at))
+
+    def conditions(self, elapsed: float) -> Conditions:
+        """The truth at a number of seconds from the start."""
+        conditions = Conditions()
+        for change in self.script:
+            conditions = change.applied(conditions, elapsed)
+        return conditions
+
+    def advance(self, seconds: float) -> EventBatch:
+        """The electrons of the next ``seconds``, in order. The batch's time is that span's end."""
+        start, end = self.elapsed, self.elapsed + seconds
+        steps = self._moments[(self._moments > start) & (self._moments < end)]
+        parts = []
+        for first, last in pairwise([start, *steps, end]):
+            conditions = self.conditions((first + last) / 2)
+            n = self._rng.poisson(self.rate * conditions.flux * (last - first))
+            # Normalised sums of exponential gaps are sorted uniform times, without the sort.
+            arrivals = np.cumsum(self._rng.standard_exponential(n + 1))
+            elapsed = first + arrivals[:-1] * ((last - first) / arrivals[-1])
+            columns = self.scene.draw(n, self._rng, conditions, elapsed)
+            parts.append(columns | {TIME_COLUMN: self.start_time + elapsed})
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        batch = EventBatch(columns, self.start_time + end, first_event=self.events, run=self.run)
+        self.elapsed, self.events = end, self.events + len(batch)
+        return batch
