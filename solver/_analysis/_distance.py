@@ -1,0 +1,93 @@
+"""How far apart two band structures are (Xian, Stimper et al., arXiv:2005.10210, Methods)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import InputError
+from .._geometry import Zone
+from ._zernike import zone_basis, zone_nodes
+
+#: A band with less dispersion than this RMS, in eV, is flat and has no direction to compare.
+_FLAT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class BandDistance:
+    """A second band structure against a first, in eV. A band that cannot be compared has NaN."""
+
+    #: The mean of ``band_distance``, and its standard error over the bands (NaN for one band).
+    distance: float
+    error: float
+    #: The change of the grand mean, which the distances leave out.
+    shift: float
+    band_distance: np.ndarray
+    band_shift: np.ndarray
+    cosine: np.ndarray
+    #: (band, term): the second's coefficients less the first's.
+    change: np.ndarray
+
+
+def cosine_similarity(first: np.ndarray, second: np.ndarray | None = None) -> np.ndarray:
+    """Each band of ``first`` against each of ``second`` (or itself), from (band, term) arrays.
+
+    The piston is left out. A flat band gives NaN.
+    """
+
+    def directions(coefficients: np.ndarray) -> np.ndarray:
+        length = np.linalg.norm(coefficients[:, 1:], axis=1, keepdims=True)
+        return coefficients[:, 1:] / np.where(length > _FLAT, length, np.nan)
+
+    if first.shape[1] == 1:
+        return np.full((len(first), len(first if second is None else second)), np.nan)
+    return np.clip(directions(first) @ directions(first if second is None else second).T, -1, 1)
+
+
+def coefficient_distance(first: np.ndarray, second: np.ndarray) -> BandDistance:
+    """The distance between two (band, term) arrays of Zernike coefficients."""
+    change = second - first
+    compared = np.isfinite(change).all(axis=1)
+    change[~compared] = np.nan
+    count = int(compared.sum())
+    shift = float(change[compared, 0].mean()) if count else math.nan
+    each = np.hypot(change[:, 0] - shift, np.linalg.norm(change[:, 1:], axis=1))
+    return BandDistance(
+        distance=float(each[compared].mean()) if count else math.nan,
+        error=float(each[compared].std(ddof=1) / math.sqrt(count)) if count > 1 else math.nan,
+        shift=shift,
+        band_distance=each,
+        band_shift=change[:, 0],
+        cosine=np.diag(cosine_similarity(first, second)).copy(),
+        change=change,
+    )
+
+
+def band_distance(
+    first: np.ndarray,
+    second: np.ndarray,
+    axes: tuple[np.ndarray, ...],
+    zone: Zone | None = None,
+    order: int = 6,
+    measured: np.ndarray | None = None,
+) -> BandDistance:
+    """The distance between two sets of (band, kx, ky) or (band, k) energies on the same axes.
+
+    Each band is compared over the part of the zone where both are finite and ``measured``.
+    """
+    first, second = np.asarray(first, float), np.asarray(second, float)
+    plane = tuple(map(len, axes[:2]))
+    if first.shape != second.shape or first.shape[1:] != plane:
+        raise InputError(
+            f"bands shaped {first.shape} and {second.shape} cannot be compared on axes of {plane}"
+        )
+    basis = zone_basis(axes, zone, order)
+    usable = np.isfinite(first) & np.isfinite(second) & zone_nodes(axes, zone)
+    if measured is not None:
+        usable &= measured
+    coefficients = np.full((2, len(first), len(basis.orders)), np.nan)
+    for band in np.flatnonzero(usable.reshape(len(first), -1).any(axis=1)):
+        if not np.array_equal(basis.region, usable[band]):
+            basis = zone_basis(axes, zone, order, usable[band])
+        coefficients[:, band] = basis.coefficients(np.array([first[band], second[band]]))
+    return coefficient_distance(*coefficients)
