@@ -16,7 +16,7 @@ State = Literal["waiting", "live", "alarm", "beam lost", "paused", "fault", "end
 
 @dataclass(frozen=True)
 class Counters:
-    """Totals since the start. In events, received = binned + outside + rejected + dropped."""
+    """Totals for the run. In events, received = binned + outside + rejected + dropped."""
 
     received: int = 0
     binned: int = 0
@@ -47,6 +47,8 @@ class Row:
     rate: float
     state: State
     full: bool = False
+    #: The seed's number for each band of the fit and of the arrays here.
+    bands: tuple[int, ...] = ()
     precision: float = math.nan
     #: Further acquisition needed to reach the target: 0 once there, NaN while unknown.
     seconds_to_target: float = math.nan
@@ -72,14 +74,16 @@ class Result:
     #: None only in a run file that was saved without its histogram.
     counts: Counts | None
     fit: BandFit | None = None
-    #: The seed's number for each band of the fit.
-    bands: tuple[int, ...] = ()
     #: (band, kx, ky): the bands that drift is measured from.
     reference: np.ndarray | None = None
     response: DelayResponse | None = None
     note: str = ""
     #: The last command that had taken effect when the window closed.
     ticket: int = 0
+
+    @property
+    def bands(self) -> tuple[int, ...]:
+        return self.row.bands
 
 
 @dataclass(frozen=True)
@@ -113,6 +117,8 @@ class Status:
     #: Rises whenever the history is cleared (a new run, a seek), so that viewers start afresh.
     epoch: int = 0
     playback: Playback | None = None
+    #: Whether results can be relied on to keep coming: the source is heard, and the solver works.
+    healthy: bool = False
 
 
 class Sink(Protocol):

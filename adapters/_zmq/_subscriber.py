@@ -1,0 +1,142 @@
+"""The receiving end of the event stream."""
+
+import threading
+from collections import Counter, deque
+from contextlib import AbstractContextManager
+from dataclasses import asdict
+from typing import Self
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from ...monitor._events import EventBatch, Item, Loss
+from ...solver._errors import InputError
+from ._keys import Keys
+from ._sequence import Sequencer
+from ._sockets import EVENTS_ADDRESS, connected
+from ._wire import MAX_MESSAGE_BYTES, decode
+
+BACKLOG_BYTES = 512 * 2**20
+# What an item costs beyond its columns, so that a flood of empty batches is bounded too.
+_ITEM_BYTES = 4096
+_POLL_MS = 100
+_REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+
+
+class Backlog:
+    """Items waiting for ingest. Past ``limit`` bytes the oldest batches go, and are counted."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit, self._bytes = limit, 0
+        self._items: deque[Item] = deque()
+        self._lost: Counter[str] = Counter()
+        self._changed = threading.Condition()
+
+    def put(self, item: Item) -> None:
+        with self._changed:
+            self._items.append(item)
+            self._bytes += _size(item)
+            while self._bytes > self._limit and len(self._items) > 1:
+                oldest = self._pop()
+                if isinstance(oldest, EventBatch):
+                    self._lost["dropped_events"] += len(oldest)
+                elif isinstance(oldest, Loss):
+                    self._lost.update({k: n for k, n in asdict(oldest).items() if k != "reason"})
+            self._changed.notify()
+
+    def get(self, timeout: float) -> Item | None:
+        with self._changed:
+            if self._lost:
+                lost, self._lost = self._lost, Counter()
+                return Loss(
+                    "Events arrive faster than they can be binned; some were dropped.", **lost
+                )
+            self._changed.wait_for(lambda: self._items, timeout)
+            return self._pop() if self._items else None
+
+    def _pop(self) -> Item:
+        item = self._items.popleft()
+        self._bytes -= _size(item)
+        return item
+
+
+def _size(item: Item) -> int:
+    columns = item.columns.values() if isinstance(item, EventBatch) else ()
+    return _ITEM_BYTES + sum(column.nbytes for column in columns)
+
+
+class Subscriber:
+    """A `Source` that connects to a sender. Use it as a context manager.
+
+    Its own thread empties the socket at once, so the sender is never slowed, and overload is
+    counted in events here and not lost unseen inside ZeroMQ.
+    """
+
+    def __init__(
+        self,
+        address: str = EVENTS_ADDRESS,
+        *,
+        pull: bool = False,
+        keys: Keys | None = None,
+        backlog_bytes: int = BACKLOG_BYTES,
+    ) -> None:
+        self._address, self._kind, self._keys = address, zmq.PULL if pull else zmq.SUB, keys
+        self._backlog = Backlog(backlog_bytes)
+        self._sequencer = Sequencer()
+        self._stop, self._opened = threading.Event(), threading.Event()
+        self._thread = threading.Thread(target=self._run, name="bandwatch-socket", daemon=True)
+        self._error: Exception | None = None
+
+    def receive(self, timeout: float) -> Item | None:
+        if self._error:
+            raise RuntimeError("the event socket has failed") from self._error
+        return self._backlog.get(timeout)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        self._opened.wait()
+        if self._error:
+            raise self._error
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._stop.set()
+        self._thread.join()
+
+    def _connect(self) -> AbstractContextManager[tuple[zmq.Socket, zmq.Socket]]:
+        events = zmq.EVENT_DISCONNECTED | _REFUSED
+        return connected(
+            self._kind, self._address, self._keys, events, maxmsgsize=MAX_MESSAGE_BYTES
+        )
+
+    def _run(self) -> None:
+        try:
+            # After an oversized frame or a refused key ZeroMQ never reconnects, so the socket is
+            # built anew whenever the link drops.
+            while not self._stop.is_set():
+                with self._connect() as (socket, link):
+                    self._opened.set()
+                    self._listen(socket, link)
+                self._stop.wait(_POLL_MS / 1000)
+        except Exception as error:
+            self._error = error
+            self._opened.set()
+
+    def _listen(self, socket: zmq.Socket, link: zmq.Socket) -> None:
+        while not self._stop.is_set():
+            if socket.poll(_POLL_MS):
+                self._take(socket.recv_multipart(copy=False))
+            elif link.poll(0) and not socket.poll(0):
+                if recv_monitor_message(link)["event"] & _REFUSED:
+                    reason = f"{self._address} refuses the link; check the keys and --pull."
+                    self._backlog.put(Loss(reason))
+                return
+
+    def _take(self, frames: list[zmq.Frame]) -> None:
+        try:
+            message = decode([frame.buffer for frame in frames])
+        except InputError as error:
+            self._backlog.put(Loss(f"A message was skipped: {error}.", rejected_messages=1))
+            return
+        for item in self._sequencer.admit(message):
+            self._backlog.put(item)

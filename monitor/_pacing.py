@@ -1,0 +1,48 @@
+"""Playing recorded time against the wall clock."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ._events import TIME_COLUMN, EventBatch
+
+
+class Pace:
+    """Says how long to wait for an event time, at ``speed`` times the recorded speed."""
+
+    def __init__(self, speed: float, clock: Callable[[], float] = time.monotonic) -> None:
+        self.speed, self._clock = speed, clock
+        self._anchor: tuple[float, float] | None = None
+
+    def restart(self, event_time: float) -> None:
+        """Let ``event_time`` be now."""
+        self._anchor = (event_time, self._clock())
+
+    def position(self) -> float:
+        """The event time that is now."""
+        if self._anchor is None or math.isinf(self.speed):
+            return math.inf
+        return self._anchor[0] + (self._clock() - self._anchor[1]) * self.speed
+
+    def wait_for(self, event_time: float) -> float:
+        """Seconds until ``event_time``. The first time asked about is now."""
+        if self._anchor is None:
+            self.restart(event_time)
+        return 0.0 if math.isinf(self.speed) else max(0, event_time - self.position()) / self.speed
+
+
+def slices(batch: EventBatch, seconds: float, rows: int) -> Iterator[tuple[float, EventBatch]]:
+    """Cut a batch into pieces of at most ``seconds`` and ``rows``, each with its last time."""
+    if not len(batch) or TIME_COLUMN not in batch.columns:
+        times = np.full(max(len(batch), 1), np.nan if batch.time is None else batch.time)
+    else:
+        times = np.asarray(batch.columns[TIME_COLUMN], np.float64)
+    # Judging by the earliest time still to come keeps a stray future timestamp from stalling play.
+    times = np.fmin.accumulate(times[::-1])[::-1]
+    start = 0
+    while start < len(times):
+        stop = min(int(np.searchsorted(times, times[start] + seconds, "right")), start + rows)
+        yield float(times[stop - 1]), batch.rows(start, stop)
+        start = stop

@@ -1,0 +1,80 @@
+"""A monitor's state as plain numbers and text, for devices and the control channel."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, Protocol
+
+import numpy as np
+
+from ._commands import Command, MonitorView
+from ._result import Row
+
+MOST_ROWS = 500
+
+Reading = dict[str, Any]
+
+
+class Link(Protocol):
+    """A monitor in this process or elsewhere. Both calls raise `TimeoutError` if it is gone."""
+
+    def read(self, after: int | None = None) -> Reading: ...
+
+    def submit(self, command: Command) -> int: ...
+
+
+class LocalLink:
+    def __init__(self, view: MonitorView) -> None:
+        self._view = view
+
+    def submit(self, command: Command) -> int:
+        return self._view.submit(command)
+
+    def read(self, after: int | None = None) -> Reading:
+        """The status and the latest refresh, and with ``after`` the rows numbered above it."""
+        view = self._view
+        status, latest, settings = view.status(), view.latest(), view.settings
+        rows: Sequence[Row] = () if after is None else view.history(after)[:MOST_ROWS]
+        return {
+            "state": status.state,
+            "message": status.message,
+            "healthy": status.healthy,
+            "run": status.run,
+            "epoch": status.epoch,
+            "rate": float(status.rate),
+            "counters": asdict(status.counters),
+            "warnings": list(status.warnings),
+            "bands": status.seed_bands,
+            "tracked": list(settings.track),
+            "window": settings.window.model_dump(),
+            "target_mev": settings.target_mev,
+            "ticket": latest.ticket if latest else 0,
+            "latest": _plain(latest.row, status.seed_bands) if latest else None,
+            "rows": [_plain(row, status.seed_bands) for row in rows],
+        }
+
+
+def _plain(row: Row, bands: int) -> dict[str, Any]:
+    drift = row.drift
+    plain: dict[str, Any] = {
+        "number": row.number,
+        "time": float(row.time),
+        "start": float(row.start),
+        "electrons": int(row.electrons),
+        "rate": float(row.rate),
+        "state": row.state,
+        "full": bool(row.full),
+        "uncertainty": float(row.precision),
+        "seconds_to_target": float(row.seconds_to_target),
+        "alarm": row.alarm,
+        "alarm_text": " ".join(alarm.text for alarm in drift.alarms) if drift else "",
+        "tracked": {name: list(map(float, pair)) for name, pair in row.tracked.items()},
+    }
+    for name in ("distance", "distance_error", "noise_floor", "shift", "shift_error"):
+        plain[name] = float(getattr(drift, name)) if drift else math.nan
+    for name in ("band_distance", "band_shift", "band_shift_error", "width_change"):
+        values = np.full(bands, np.nan)
+        if drift:
+            values[list(row.bands)] = getattr(drift, name)
+        plain[name] = values.tolist()
+    return plain
