@@ -1,0 +1,59 @@
+"""The gaps, masses and energies that the config asks to follow."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..solver._analysis._local import Measured, Surface, best_covered, fit_local, gap
+from ..solver._analysis._path import equivalents
+from ..solver._analysis._surfaces import surfaces
+from ..solver._errors import InputError
+from ..solver._fit import BandFit
+from ._settings import Settings, Tracked
+
+_UNKNOWN = (math.nan, math.nan)
+
+
+def check_tracked(settings: Settings, count: int) -> None:
+    """Refuse, before the run, what could never be measured with a seed of ``count`` bands."""
+    for name, tracked in settings.track.items():
+        try:
+            equivalents(tracked.at, settings.zone)
+        except InputError as error:
+            raise InputError(f"track.{name}.at: {error}") from None
+        if not 0 <= min(tracked.bands) <= max(tracked.bands) < count:
+            raise InputError(f"track.{name}.bands: the bands are numbered 0 to {count - 1}")
+
+
+def measure_tracked(
+    settings: Settings, fit: BandFit, bands: Sequence[int] = ()
+) -> dict[str, Measured]:
+    """Values and errors in eV or electron masses; NaN for what this fit does not cover.
+
+    ``bands`` gives the seed's number for each band of the fit. With a fourth axis the values are
+    those of the bins before time zero.
+    """
+    if not settings.track:
+        return {}
+    axes = settings.grid.node_axes
+    slices = axes[2] < settings.drift.time_zero if len(axes) > 2 else None
+    found = surfaces(fit, axes, settings.symmetry, slices)
+    numbered = dict(zip(bands or range(len(found)), found, strict=True))
+    return {
+        name: _measure(tracked, numbered, equivalents(tracked.at, settings.zone))
+        for name, tracked in settings.track.items()
+    }
+
+
+def _measure(tracked: Tracked, bands: dict[int, Surface], places: np.ndarray) -> Measured:
+    if not set(tracked.bands) <= set(bands):
+        return _UNKNOWN
+    at = best_covered(bands[tracked.bands[0]], places, tracked.radius)
+    try:
+        fits = [fit_local(bands[number], at, tracked.radius) for number in tracked.bands]
+    except InputError:
+        return _UNKNOWN
+    if tracked.kind == "gap":
+        return gap(*fits)
+    return fits[0].mass() if tracked.kind == "mass" else fits[0].energy()
