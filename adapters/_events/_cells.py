@@ -1,0 +1,214 @@
+"""A table's columns, of whatever type and spelling, as numbers and Unix seconds."""
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ...monitor._events import TIME_COLUMN
+from ...solver._errors import InputError
+from .._files._sed_config import SedConfig
+from .._files._text import MINUS_SIGNS, ODD_SPACES, quoted
+
+#: The years 1990 to 2100. They span less than a factor of 1000, so at most one unit fits.
+PLAUSIBLE_SECONDS = (6.3e8, 4.1e9)
+_TIME_UNITS = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}
+_UNITS = {
+    "kx": r"(1/(å|a|ang(strom)?)|(å|a|ang(strom)?)\^?(-1|⁻¹))",
+    "energy": "ev",
+    "delay": "ps",
+    TIME_COLUMN: "(s|ms|us|μs|ns|utc)",
+}
+_UNITS["ky"] = _UNITS["kx"]
+
+_NUMBER = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)$"
+_BLANK = r"(?i)^(|-+|na|n/a|#n/a|#nv|null|none|nat)$"
+_THOUSANDS = r"^[-+]?[1-9]\d{{0,2}}[{0}]\d{{3}}$"
+_GROUPED = r"^[-+]?[1-9]\d{{0,2}}([{0}]\d{{3}})+([^{0}\d]\d+)?$"
+_DECIMAL = r"^[-+]?[\d{1}]*[{0}]\d+([eE][-+]?\d+)?$"
+_ISO_DATE = r"^\d{4}-\d\d-\d\d"
+_ZONED = r":\d\d([.,]\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$"
+
+logger = logging.getLogger(__name__)
+
+
+def standard_names(names: Sequence[str], config: SedConfig) -> list[str]:
+    """Respell columns such as "KX" and "Energy (eV)" as they are known here."""
+    exact = {name: name for name in _UNITS} | dict(config.renames)
+    folded = {name.casefold(): to for name, to in exact.items()} | {"timestamps": TIME_COLUMN}
+
+    def standard(name: str) -> str:
+        bare, unit = re.fullmatch(r"(?s)(.*?)(?: ?[(\[](.*)[)\]])?", name).groups()  # type: ignore[union-attr]
+        known = exact.get(bare) or folded.get(bare.casefold())
+        if not known or (known != name and known in names):
+            return name
+        return known if unit is None or re.fullmatch(_UNITS[known], unit.casefold()) else name
+
+    names = [" ".join(name[:200].replace("\ufeff", "").split()) for name in names]
+    standard_ = [standard(name) for name in names]
+    seen: set[str] = set()
+    for name in filter(None, standard_):
+        if name in seen:
+            raise InputError(f"two columns are named {quoted(name)}")
+        seen.add(name)
+    return standard_
+
+
+def essential_names(config: SedConfig) -> set[str]:
+    """The columns, case-folded, in which a cell that is no number is an error."""
+    return {name.casefold() for name in (*_UNITS, *astuple(config.calibration.roles))}
+
+
+class Cells:
+    """Converts one file's batches. What the first shows of the spelling holds for the rest."""
+
+    def __init__(self, path: Path, config: SedConfig, usual_mark: str | None = ".") -> None:
+        """``usual_mark`` is taken for the decimal mark unless the cells show another."""
+        self._path, self._usual_mark = path, usual_mark
+        self._essential = essential_names(config)
+        self._marks: set[str] = set()
+        self._numeric: dict[str, bool] = {}
+        self._per_second: int | None = None
+
+    def convert(self, table: Mapping[str, pa.Array | np.ndarray]) -> dict[str, np.ndarray]:
+        """Columns that hold no numbers, such as comments, are left out."""
+        table = {name: _plain(column) for name, column in table.items() if name}
+        if not self._marks:
+            self._marks = _decimal_marks([c for c in table.values() if _is_text(c)])
+        columns = {}
+        for name, column in table.items():
+            if name == TIME_COLUMN:
+                columns[name] = self._times(column)
+            elif (numbers := self._numbers(name, column)) is not None:
+                columns[name] = numbers
+        return columns
+
+    def _numbers(self, name: str, column: pa.Array | np.ndarray) -> np.ndarray | None:
+        if isinstance(column, np.ndarray):
+            return column
+        if _is_text(column):
+            return self._parse(name, column) if self._numeric.get(name, True) else None
+        if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+            return column.to_numpy(zero_copy_only=False)
+        if any(test(column.type) for test in (pa.types.is_decimal, pa.types.is_boolean)) or (
+            pa.types.is_null(column.type)
+        ):
+            return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        if name.casefold() in self._essential:
+            raise InputError(f"the column {quoted(name)} holds {column.type}, not numbers")
+        return None
+
+    def _parse(self, name: str, given: pa.Array) -> np.ndarray | None:
+        if self._marks == {"."} or (not self._marks and self._usual_mark == "."):
+            try:
+                return given.cast(pa.float64()).to_numpy(zero_copy_only=False)
+            except pa.ArrowInvalid:
+                pass
+        text = self._with_points(name, _tidy(given))
+        good = pc.match_substring_regex(text, _NUMBER)
+        bad = pc.invert(pc.or_(good, pc.match_substring_regex(text, _BLANK)))
+        if name.casefold() in self._essential and bad.true_count:
+            value = quoted(given.filter(bad)[0].as_py())
+            raise InputError(f"the column {quoted(name)} holds {value}, which is not a number")
+        if not self._numeric.setdefault(name, bad.true_count <= good.true_count):
+            return None
+        return pc.if_else(good, text, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+    def _with_points(self, name: str, text: pa.Array) -> pa.Array:
+        """Drop the marks between thousands, and turn decimal commas into points."""
+        decimal = self._marks or {self._usual_mark}
+        for mark in ",.":
+            if decimal == {mark} or not pc.match_substring(text, mark).true_count:
+                continue
+            unclear = pc.match_substring_regex(text, _THOUSANDS.format(mark))
+            if len(self._marks) != 1 and unclear.true_count and name.casefold() in self._essential:
+                value = text.filter(unclear)[0].as_py()
+                raise InputError(
+                    f"{value} in the column {quoted(name)} is ambiguous: {mark!r} may mark "
+                    "decimals or thousands; save the table with commas between the columns "
+                    "and decimal points"
+                )
+            grouped = pc.match_substring_regex(text, _GROUPED.format(mark))
+            text = pc.if_else(grouped, pc.replace_substring(text, mark, ""), text)
+        return pc.replace_substring(text, ",", ".")
+
+    def _times(self, column: pa.Array | np.ndarray) -> np.ndarray:
+        if _is_text(column) and pc.match_substring_regex(_tidy(column[:100]), _ISO_DATE).true_count:
+            column = _dates(column)
+        if isinstance(column, pa.Array) and pa.types.is_timestamp(column.type):
+            if column.type.tz is None and self._per_second is None:
+                logger.info("%s: its times name no time zone; taking them as UTC", self._path)
+            self._per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[column.type.unit]
+            return column.cast(pa.int64()).to_numpy(zero_copy_only=False) / self._per_second
+        try:
+            ticks = np.asarray(self._numbers(TIME_COLUMN, column), float)
+        except InputError as error:
+            raise InputError(f"{error}; use Unix seconds or dates like 2024-02-01T13:00Z") from None
+        if self._per_second is None and (finite := ticks[np.isfinite(ticks)]).size:
+            self._per_second = self._time_unit(float(np.quantile(finite, 0.5, method="lower")))
+        return ticks if self._per_second in (None, 1) else ticks / (self._per_second or 1)
+
+    def _time_unit(self, typical: float) -> int:
+        low, high = PLAUSIBLE_SECONDS
+        for unit, per_second in _TIME_UNITS.items():
+            if low <= typical / per_second <= high and per_second > 1:
+                logger.info("%s: taking %s as Unix %s", self._path, TIME_COLUMN, unit)
+                return per_second
+        if abs(typical) > high:
+            raise InputError(
+                f"{TIME_COLUMN} is about {typical:.4g}, which is no date in Unix seconds, "
+                "milliseconds, microseconds or nanoseconds"
+            )
+        return 1
+
+
+def _plain(column: pa.Array | np.ndarray) -> pa.Array | np.ndarray:
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if isinstance(column, pa.DictionaryArray):
+        column = column.dictionary_decode()
+    is_view = isinstance(column, pa.Array) and column.type in (pa.string_view(), pa.large_string())
+    return column.cast(pa.string()) if is_view else column  # type: ignore[union-attr]
+
+
+def _is_text(column: pa.Array | np.ndarray) -> bool:
+    return isinstance(column, pa.Array) and pa.types.is_string(column.type)
+
+
+def _tidy(text: pa.Array) -> pa.Array:
+    text = pc.utf8_trim(text.fill_null(""), f" \t\"'{ODD_SPACES}")
+    if pc.match_substring_regex(text, f"[{MINUS_SIGNS}{ODD_SPACES} '’]").true_count:
+        text = pc.replace_substring_regex(text, f"[{MINUS_SIGNS}]", "-")
+        spaces = f" '’{ODD_SPACES}"
+        grouped = pc.match_substring_regex(text, _GROUPED.format(spaces))
+        text = pc.if_else(grouped, pc.replace_substring_regex(text, f"[{spaces}]", ""), text)
+    return text
+
+
+def _decimal_marks(columns: list[pa.Array]) -> set[str]:
+    """The marks that some cell shows to be decimal, as 0,5 does and 1,500 does not."""
+    marks = set()
+    for column in columns:
+        text = _tidy(column[:10_000])
+        for mark, other in (".,", ",."):
+            decimal = pc.match_substring_regex(text, _DECIMAL.format(mark, other))
+            if pc.and_not(
+                decimal, pc.match_substring_regex(text, _THOUSANDS.format(mark))
+            ).true_count:
+                marks.add(mark)
+    return marks
+
+
+def _dates(given: pa.Array) -> pa.Array:
+    text = pc.replace_substring(pc.replace_substring(_tidy(given), ",", "."), " UTC", "Z")
+    text = pc.if_else(pc.match_substring_regex(text, _BLANK), None, text)
+    zone = "UTC" if pc.match_substring_regex(text, _ZONED).true_count else None
+    try:
+        return text.cast(pa.timestamp("ns", zone))
+    except pa.ArrowInvalid as error:
+        raise InputError(f"{TIME_COLUMN}: {str(error)[:120]}") from None

@@ -1,0 +1,173 @@
+"""The event files of a run, read as one stream."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...monitor._calibration._columns import Means
+from ...monitor._events import TIME_COLUMN, EventBatch, Loss
+from ...solver._errors import InputError
+from .._files._sed_config import SedConfig
+from ._formats import event_files_in, is_companion, natural_key, reader_for
+from ._joining import NOMINAL_RATE, Joiner, slow_columns
+from ._reader import Unreadable
+
+#: A larger file that cannot count its events is not read through just to find the run's end.
+SCAN_BYTES = 50_000_000
+
+logger = logging.getLogger(__name__)
+
+
+class EventFiles:
+    """Iterates over the batches of files, or of the files in folders, in natural name order.
+
+    A file that is empty or cut off is named in a warning and in a ``Loss``; if no file is left,
+    ``InputError`` is raised. Every batch has a ``timeStamp`` column unless ``columns``, which
+    names all that the caller needs, leaves it out. Where the calibration needs a column's mean,
+    the files are read twice and each batch brings the whole run's.
+    """
+
+    def __init__(
+        self,
+        paths: Iterable[str | Path],
+        sed_config: SedConfig | None = None,
+        columns: frozenset[str] | None = None,
+    ) -> None:
+        self.config, self.columns = sed_config or SedConfig(), columns
+        self.paths = _expand(list(map(Path, paths)), self.config)
+
+    def __iter__(self) -> Iterator[EventBatch | Loss]:
+        needs_time = self.columns is None or TIME_COLUMN in self.columns
+        joiner = Joiner(self.config, values=self._means, needs_time=needs_time)
+        skipped, found = [], False
+        for ordinal, path in enumerate(self.paths):
+            for item in read_file(path, ordinal, joiner, self.columns):
+                if isinstance(item, Loss) and item.skipped_files:
+                    skipped.append(item.reason)
+                    if len(skipped) == len(self.paths) and not found:
+                        raise nothing_readable(skipped)
+                    logger.warning("%s", item.reason)
+                found |= isinstance(item, EventBatch)
+                yield item
+
+    def size(self) -> tuple[int | None, float | None, float | None]:
+        """The number of events, and the first and last time; None for what is costly to find."""
+        counts = [_count(path, self.config) for path in self.paths]
+        first = next((t[0] for path in self.paths for t in self._times(path)), None)
+        last = None
+        for i, path in reversed(list(enumerate(self.paths))):
+            if counts[i] is None and path.stat().st_size > SCAN_BYTES:
+                break
+            ends = [(len(times), times[-1]) for times in self._times(path)]
+            if counts[i] is None:
+                counts[i] = sum(events for events, _ in ends)
+            if ends:
+                last = ends[-1][1]
+                break
+        events = None if None in counts else sum(count or 0 for count in counts)
+        if first is not None and math.isnan(first):
+            readable = next(path for path in self.paths if any(map(len, self._times(path))))
+            first = float(int(readable.stat().st_mtime))
+            last = first + (events - 1) / NOMINAL_RATE if events else None
+        return events, _finite(first), _finite(last)
+
+    def _times(self, path: Path) -> Iterator[np.ndarray]:
+        joiner = Joiner(self.config, needs_time=False)
+        for item in read_file(path, 0, joiner, frozenset([TIME_COLUMN])):
+            if isinstance(item, EventBatch):
+                yield item.columns.get(TIME_COLUMN, np.broadcast_to(np.nan, len(item)))
+
+    @cached_property
+    def _means(self) -> dict[str, float]:
+        if not (averaged := self.config.calibration.averaged):
+            return {}
+        return combine([survey(path, self.config, averaged) for path in self.paths])[0]
+
+
+def read_file(
+    path: Path, ordinal: int, joiner: Joiner, columns: frozenset[str] | None
+) -> Iterator[EventBatch | Loss]:
+    """The batches of the run's file number ``ordinal``."""
+    events = losses = 0
+    try:
+        for item in reader_for(path, joiner.config, columns).read():
+            if isinstance(item, Loss):
+                losses += 1
+                yield item
+            elif len(item):
+                events += len(item)
+                yield joiner.join(item, path, ordinal)
+        if not events:
+            raise Unreadable("it holds no " + ("usable events" if losses else "events"))
+    except (Unreadable, OSError) as error:
+        yield skipped(path, error, events)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def skipped(path: Path, error: Exception, events: int = 0) -> Loss:
+    what = f"skipped after {events:,} events" if events else "skipped"
+    cause = error.strerror if isinstance(error, OSError) and error.strerror else error
+    return Loss(f"{path} is {what}: {cause}", skipped_files=1)
+
+
+def nothing_readable(reasons: Sequence[str]) -> InputError:
+    first = reasons[0].replace(" is skipped:", ":", 1)
+    return InputError(first if len(reasons) == 1 else f"none of the files can be read; {first}")
+
+
+def survey(path: Path, config: SedConfig, columns: frozenset[str]) -> dict[str, Any]:
+    """What the rest of a run needs to know of one file, as plain data."""
+    joiner, means, events = Joiner(config, needs_time=False), Means(), 0
+    for item in read_file(path, 0, joiner, columns):
+        if isinstance(item, EventBatch):
+            means.include(item, config.calibration.averaged)
+            events += len(item)
+    latest = {name: value for name, value in joiner.latest.items() if not math.isnan(value)}
+    return {"events": events, "sums": means.sums, "latest": latest, "slow": slow_columns(config)}
+
+
+def combine(surveys: Iterable[dict[str, Any]]) -> tuple[dict[str, float], list[dict[str, float]]]:
+    """The run's means as batch values, and what each file inherits from those before it."""
+    means, inherited = Means(), [dict[str, float]()]
+    for file in surveys:
+        for name, (total, count) in file["sums"].items():
+            means.add(name, total, count)
+            if name in file["slow"] and name in inherited[-1]:
+                ahead_of_first_reading = file["events"] - count
+                means.add(
+                    name, ahead_of_first_reading * inherited[-1][name], ahead_of_first_reading
+                )
+        inherited.append(inherited[-1] | file["latest"])
+    return means.values(), inherited[:-1]
+
+
+def _expand(given: list[Path], config: SedConfig) -> list[Path]:
+    paths: dict[Path, Path] = {}
+    for entry in given:
+        if not entry.exists():
+            raise InputError(f"{entry}: no such file")
+        for path in event_files_in(entry, config) if entry.is_dir() else [entry]:
+            if path.resolve() in paths:
+                logger.warning("%s is given twice; reading it once", path)
+            elif not is_companion(path, config):
+                paths[path.resolve()] = path
+    if not paths:
+        raise InputError(f"no event files in {', '.join(map(str, given)) or 'an empty list'}")
+    return sorted(paths.values(), key=natural_key)
+
+
+def _count(path: Path, config: SedConfig) -> int | None:
+    with suppress(InputError, OSError):
+        return reader_for(path, config).count()
+    return 0
+
+
+def _finite(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None

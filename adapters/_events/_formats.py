@@ -1,0 +1,73 @@
+"""Which files hold events, in which order, and which reader each needs."""
+
+import re
+from pathlib import Path
+
+from .._files._sed_config import SedConfig
+from ._mpes import MpesReader
+from ._reader import Reader, Unreadable, is_numeric, open_hdf5
+from ._trains import FlashReader, SxpReader
+
+_HDF5 = (".h5", ".hdf5", ".hdf", ".he5", ".nxs")
+_PARQUET = (".parquet", ".pq", ".parq")
+_TEXT = (".csv", ".tsv", ".jsonl", ".ndjson", ".json")
+
+
+def natural_key(path: Path) -> tuple[list[str | int], str]:
+    """Sorts Scan_2 before Scan_10."""
+    parts = re.split(r"([0-9]+)", str(path).casefold())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
+
+
+def is_companion(path: Path, config: SedConfig) -> bool:
+    """Whether this is an SXP file of another data aggregator than the detector's."""
+    aggregator = re.search(r"-(DA\d+)-", path.name)
+    return config.loader == "sxp" and aggregator is not None and aggregator[1] != config.trains.daq
+
+
+def event_files_in(folder: Path, config: SedConfig) -> list[Path]:
+    """Hidden files are passed over: copying tools write to one and then rename it."""
+    suffixes = _HDF5 + _PARQUET + _TEXT if config.loader == "generic" else _HDF5 + _PARQUET
+    found = [
+        path
+        for path in folder.iterdir()
+        if path.suffix.lower() in suffixes
+        and not path.name.startswith((".", "~"))
+        and not is_companion(path, config)
+    ]
+    return sorted(found, key=natural_key)
+
+
+def reader_for(path: Path, config: SedConfig, columns: frozenset[str] | None = None) -> Reader:
+    """Goes by the file's first bytes, and by its name where those are damaged."""
+    with path.open("rb") as file:
+        magic = file.read(8)
+    if not magic:
+        raise Unreadable("it is empty")
+    is_hdf5 = magic.startswith(b"\x89HDF") or (
+        path.suffix.lower() in _HDF5 and magic[:4] != b"PAR1"
+    )
+    if is_hdf5 and (raw := _raw_format(path, config)):
+        return raw(path, config, columns)
+
+    # pyarrow takes a good part of a second to load, and raw files do not need it.
+    from ._tables import Hdf5TableReader, ParquetReader
+    from ._text_tables import TextReader
+
+    if is_hdf5:
+        return Hdf5TableReader(path, config, columns)
+    is_parquet = magic.startswith(b"PAR1") or path.suffix.lower() in _PARQUET
+    return (ParquetReader if is_parquet else TextReader)(path, config, columns)
+
+
+def _raw_format(path: Path, config: SedConfig) -> type[Reader] | None:
+    with open_hdf5(path) as file:
+        if "Stream_0" in file:
+            return MpesReader
+        if not len(file):
+            raise Unreadable("it is empty")
+        if config.loader == "mpes" and any(c.dataset in file for c in config.channels.values()):
+            return MpesReader
+        if any(is_numeric(file.get(key), 1) for key in file):
+            return None
+    return {"flash": FlashReader, "sxp": SxpReader}.get(config.loader)

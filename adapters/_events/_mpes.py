@@ -1,0 +1,96 @@
+"""Raw files of the METIS momentum microscope, which sed calls "mpes"."""
+
+import logging
+from collections.abc import Iterator
+from datetime import datetime
+from functools import lru_cache
+
+import h5py
+import numpy as np
+
+from ...monitor._events import TIME_COLUMN, EventBatch
+from ._reader import Reader, Unreadable, is_numeric, number_attribute, open_hdf5, text_attribute
+
+logger = logging.getLogger(__name__)
+
+
+class MpesReader(Reader):
+    reads_growing = True
+    _start: float | None = None
+
+    def count(self) -> int:
+        with open_hdf5(self.path) as file:
+            return min(map(len, self._streams(file).values()))
+
+    def read(self, growing: bool = False, complete: bool = True) -> Iterator[EventBatch]:
+        with open_hdf5(self.path) as file:
+            streams, values = self._streams(file), self._values(file)
+            rows = min(map(len, streams.values()))
+            markers = self._markers(file) if self.wants(TIME_COLUMN) else None
+            if growing and markers is not None:
+                # An event's time is known only once its millisecond has been closed.
+                rows = min(rows, markers.max(initial=0))
+            chosen = [name for name in streams if self.wants(name)]
+            for span in self.spans(rows, growing):
+                columns = {name: streams[name][span] for name in chosen}
+                if markers is not None:
+                    columns[TIME_COLUMN] = _times(self._start_time(file, markers), markers, span)
+                yield self.batch(columns or {name: s[span] for name, s in streams.items()}, values)
+
+    def _streams(self, file: h5py.File) -> dict[str, h5py.Dataset]:
+        keys = {
+            name: channel.dataset
+            for name, channel in self.config.channels.items()
+            if channel.format == "per_electron"
+        } or {
+            text_attribute(file[key], "Name") or key: key
+            for key in file
+            if key.startswith("Stream_")
+        }
+        streams = {name: node for name, key in keys.items() if is_numeric(node := file.get(key), 1)}
+        roles = self.config.calibration.roles
+        lacking = [keys[name] for name in {roles.x, roles.y, roles.tof} & keys.keys() - {*streams}]
+        if lacking or not streams:
+            raise Unreadable(f"it holds no event stream {', '.join(sorted(lacking))}".rstrip())
+        return streams
+
+    def _values(self, file: h5py.File) -> dict[str, float]:
+        keys = {
+            name: channel.dataset
+            for name, channel in self.config.channels.items()
+            if channel.format == "per_file"
+        }
+        found = {
+            name: value
+            for name, key in {**self.config.stage_keys, **keys}.items()
+            if (value := number_attribute(file, key)) is not None
+        }
+        for name in keys.keys() - found.keys():
+            _warn_once(f"{self.path} has no attribute {keys[name]}; going on without {name}")
+        return found
+
+    def _markers(self, file: h5py.File) -> np.ndarray | None:
+        node = file.get(self.config.markers_key)
+        # A marker that is allotted but not yet written reads as 0.
+        return np.maximum.accumulate(node[:].astype(np.int64)) if is_numeric(node, 1) else None
+
+    def _start_time(self, file: h5py.File, markers: np.ndarray) -> float:
+        if self._start is None:
+            try:
+                stamp = text_attribute(file, self.config.start_time_key) or ""
+                self._start = datetime.fromisoformat(stamp).timestamp()
+            except ValueError:
+                self._start = self.path.stat().st_mtime - len(markers) / 1000
+        return self._start
+
+
+def _times(start: float, markers: np.ndarray, span: slice) -> np.ndarray:
+    """An event's millisecond is the number of markers at or before it."""
+    first, last = np.searchsorted(markers, [span.start, span.stop - 1], "right")
+    events = np.diff(markers[first:last], prepend=span.start, append=span.stop)
+    return np.repeat(start + np.arange(first, last + 1) / 1000, events)
+
+
+@lru_cache(maxsize=64)
+def _warn_once(message: str) -> None:
+    logger.warning(message)

@@ -1,0 +1,113 @@
+"""What the readers of all event formats share."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ...monitor._events import EventBatch, Loss
+from ...solver._errors import InputError
+from .._files._sed_config import SedConfig
+
+BATCH_EVENTS = 1 << 20
+
+
+class Unreadable(InputError):
+    """A file is empty, damaged or not yet complete. The other files of its run are still good."""
+
+
+class Reader:
+    """One file. Each call of ``read`` carries on after the events that were already delivered."""
+
+    #: Whether rows that are in the file can be trusted while the writer is still adding more.
+    reads_growing = False
+
+    def __init__(self, path: Path, config: SedConfig, columns: frozenset[str] | None) -> None:
+        self.path, self.config = path, config
+        self._wanted = None if columns is None else {name.casefold() for name in columns}
+        self.delivered = 0
+        self._seen = 0
+
+    def read(self, growing: bool = False, complete: bool = True) -> Iterator[EventBatch | Loss]:
+        """``growing``: it changed a moment ago. ``complete``: the writer has moved on."""
+        raise NotImplementedError
+
+    def count(self) -> int | None:
+        """The number of events, if it can be told without reading them."""
+        return None
+
+    def wants(self, name: str) -> bool:
+        return self._wanted is None or name.casefold() in self._wanted
+
+    def choose(self, names: Iterable[str]) -> list[str]:
+        """The wanted columns; all of them if none is, so that a message can list them."""
+        names = list(names)
+        return [name for name in names if self.wants(name)] or names
+
+    def spans(self, rows: int, growing: bool) -> Iterator[slice]:
+        """The rows still to deliver, a batch at a time.
+
+        A writer extends a dataset before it fills it, so of a growing file only the rows that
+        were already there at the previous look are taken.
+        """
+        stop, self._seen = min(rows, self._seen) if growing else rows, rows
+        for start in range(self.delivered, stop, BATCH_EVENTS):
+            yield slice(start, min(start + BATCH_EVENTS, stop))
+
+    def batch(self, columns: dict[str, np.ndarray], values: dict[str, float]) -> EventBatch:
+        batch = EventBatch(columns, values=values, first_event=self.delivered)
+        self.delivered += len(batch)
+        return batch
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Open without a lock, which would make the acquisition's next write fail."""
+    try:
+        with ExitStack() as stack:
+            yield stack.enter_context(_open_unlocked(path, stack))
+    except InputError:
+        raise
+    # h5py reports damage under all of these, depending on where the library meets it.
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
+        raise Unreadable(f"cut off, damaged or still being written ({error})") from error
+
+
+def _open_unlocked(path: Path, stack: ExitStack) -> h5py.File:
+    # The variable overrides the argument. Through a Python file object there is never a lock.
+    if os.environ.get("HDF5_USE_FILE_LOCKING", "FALSE") in ("FALSE", "0"):
+        for swmr in (False, True):
+            try:
+                return h5py.File(path, "r", locking=False, swmr=swmr)
+            except OSError:
+                continue
+    return h5py.File(stack.enter_context(path.open("rb")), "r")
+
+
+def is_numeric(node: Any, dimensions: int | None = None) -> bool:
+    return (
+        isinstance(node, h5py.Dataset)
+        and node.shape is not None
+        and node.dtype.kind in "biuf"
+        and dimensions in (None, node.ndim)
+    )
+
+
+def text_attribute(node: Any, name: str) -> str | None:
+    value = node.attrs.get(name)
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return value.strip("\0 ") if isinstance(value, str) else None
+
+
+def number_attribute(node: Any, name: str) -> float | None:
+    try:
+        return float(np.asarray(node.attrs[name]).item())
+    except (KeyError, ValueError, TypeError):
+        return None

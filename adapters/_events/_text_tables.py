@@ -1,0 +1,246 @@
+"""Event tables in CSV and JSON Lines, as programs and spreadsheets save them."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.json
+
+from ...monitor._events import EventBatch, Loss
+from ...solver._errors import InputError
+from .._files._sed_config import SedConfig
+from .._files._text import detect_encoding, quoted, unix_lines
+from ._cells import Cells, essential_names, standard_names
+from ._reader import Reader, Unreadable
+
+BLOCK_BYTES = 1 << 22
+MAX_COLUMNS = 1000
+MAX_TITLE_LINES = 200
+_DELIMITERS = ",;\t| "
+
+
+@dataclass(frozen=True)
+class _Header:
+    line: str
+    delimiter: str
+    names: list[str]
+
+
+class TextReader(Reader):
+    reads_growing = True
+
+    def __init__(self, path: Path, config: SedConfig, columns: frozenset[str] | None) -> None:
+        super().__init__(path, config, columns)
+        self._offset = 0
+        self._encoding = ""
+        self._header: _Header | None = None
+        self._json_names: list[str] = []
+        self._cells = Cells(path, config)
+
+    def read(self, growing: bool = False, complete: bool = True) -> Iterator[EventBatch | Loss]:
+        while True:
+            text, size = self._next_lines(complete)
+            if not size:
+                return
+            is_json = self._json_names or (
+                not self._header and text.lstrip().startswith(("{", "["))
+            )
+            table, bad = self._json(text) if is_json else self._csv(text)
+            columns = self._cells.convert(table)
+            self._offset += size
+            if columns:
+                yield self.batch(columns, {})
+            if bad:
+                reason = f"{self.path.name}: incomplete rows are left out, such as {quoted(bad[0])}"
+                yield Loss(reason, rejected_events=len(bad))
+
+    def _next_lines(self, complete: bool) -> tuple[str, int]:
+        """A block of whole lines and its size in bytes. An unended line may be half written."""
+        with self.path.open("rb") as file:
+            if not self.delivered and not self._header:
+                self._encoding, mark = detect_encoding(file.read(1 << 16))
+                self._offset = max(self._offset, mark)
+            file.seek(self._offset)
+            raw = file.read(BLOCK_BYTES)
+        if len(raw) == BLOCK_BYTES or not complete:
+            end = _end_of_last_line(raw, self._encoding)
+            if not end and len(raw) == BLOCK_BYTES:
+                raise Unreadable(f"a line is longer than the limit of {BLOCK_BYTES:,} bytes")
+            raw = raw[:end]
+        text = unix_lines(raw.decode(self._encoding, "replace")).rstrip("\x1a\0")
+        return text.replace("\ufeff", ""), len(raw)
+
+    def _csv(self, text: str) -> tuple[dict[str, pa.Array], list[str]]:
+        if self._header is None:
+            if not text.strip():
+                return {}, []
+            self._header, text = _find_header(text, self.config)
+            usual = None if self._header.delimiter == ";" else "."
+            self._cells = Cells(self.path, self.config, usual)
+        header, bad = self._header, []
+        # Blank rows, comments, and the header again where files were joined.
+        noise = rf"\n(?:[ \t,;|\"]*|#.*|{re.escape(header.line)})(?=\n)"
+        text = re.sub(noise, "", f"\n{text}\n")
+        if header.delimiter == " ":
+            text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
+        if not text.strip():
+            return {}, []
+        table = _split(text, header, bad)
+        if bad:
+            table = _split(_fit_rows(text, header), header, bad := [])
+        if len(bad) > max(1, len(table)):
+            raise InputError(
+                f"rows such as {quoted(bad[0])} do not have the header's {len(header.names)} "
+                "columns; with decimal commas, separate the columns by semicolons"
+            )
+        chosen = self.choose(filter(None, header.names)) if len(table) else []
+        return {name: table.column(header.names.index(name)) for name in chosen}, bad
+
+    def _json(self, text: str) -> tuple[dict[str, pa.Array], list[str]]:
+        if not self._json_names and text.lstrip().startswith("["):
+            raise InputError("it is one JSON list; save it as JSON Lines, one event a line")
+        table, bad = _flat_json(text), []
+        if table is None:
+            table = _any_json(text, bad)
+        if not len(table):
+            if bad and not self._json_names:
+                raise Unreadable(f"{quoted(bad[0])} is not a JSON record on one line")
+            return {}, bad
+        names = standard_names(table.column_names, self.config)
+        self._json_names = self._json_names or self.choose(names)
+        return {
+            name: table.column(names.index(name)) if name in names else pa.nulls(len(table))
+            for name in self._json_names
+        }, bad
+
+
+def _end_of_last_line(raw: bytes, encoding: str) -> int:
+    for ending in ("\n".encode(encoding), "\r".encode(encoding)):
+        at = raw.rfind(ending)
+        while at > 0 and at % len(ending):
+            at = raw.rfind(ending, 0, at + len(ending) - 1)
+        if at >= 0:
+            return at + len(ending)
+    return 0
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = " ".join(line.split())
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _find_header(text: str, config: SedConfig) -> tuple[_Header, str]:
+    """The line that names the most known columns, and the text below it."""
+    if "\0" in text[:4096]:
+        raise Unreadable("it is not an event table (Parquet, HDF5, CSV or JSON Lines)")
+    lines, known = text.split("\n", MAX_TITLE_LINES), essential_names(config)
+    best: tuple[tuple[int, bool, int], _Header] | None = None
+    for number, line in enumerate(lines[:MAX_TITLE_LINES]):
+        for delimiter in _DELIMITERS if re.search("[A-DF-Za-df-z]", line) else ():
+            fields = _fields(line.lstrip("#% "), delimiter)
+            if not 1 < len(fields) <= MAX_COLUMNS:
+                continue
+            score = len({standard_names([field], config)[0].casefold() for field in fields} & known)
+            # A title may name the columns too, but the header comes last and has real separators.
+            rank = score, delimiter != " ", number
+            if score and (best is None or rank > best[0]):
+                best = rank, _Header(line, delimiter, fields)
+    if best is None:
+        roles = config.calibration.roles
+        raise InputError(
+            f"no header names the columns kx, ky and energy, or {roles.x}, {roles.y} and "
+            f"{roles.tof}; the file begins with {quoted(text.lstrip()[:100])}"
+        )
+    (_, _, number), header = best
+    names = standard_names(header.names, config)
+    return _Header(header.line, header.delimiter, names), "\n".join(lines[number + 1 :])
+
+
+def _split(text: str, header: _Header, bad: list[str]) -> pa.Table:
+    def skip(row: pyarrow.csv.InvalidRow) -> str:
+        bad.append(row.text)
+        return "skip"
+
+    places = [str(i) for i in range(len(header.names))]
+    raw = text.encode()
+    try:
+        return pyarrow.csv.read_csv(
+            io.BytesIO(raw),
+            pyarrow.csv.ReadOptions(
+                column_names=places, use_threads=False, block_size=len(raw) + 1
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=header.delimiter, newlines_in_values=True, invalid_row_handler=skip
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(places, pa.string()),
+                strings_can_be_null=True,
+                null_values=[""],
+            ),
+        )
+    except pa.ArrowException as error:
+        raise InputError(f"it cannot be read as CSV ({str(error)[:100]})") from None
+
+
+def _fit_rows(text: str, header: _Header) -> str:
+    """Mend rows that differ from the header only in empty cells at the end, or in quoting."""
+    width = len(header.names)
+    named = max(i for i, name in enumerate(header.names) if name) + 1
+    out = io.StringIO()
+    writer = csv.writer(out, delimiter=header.delimiter, lineterminator="\n")
+    for line in filter(None, text.split("\n")):
+        fields = _fields(line, header.delimiter) or [line]
+        if len(fields) >= named and not "".join(fields[named:]).strip():
+            fields = (fields + [""] * width)[:width]
+        writer.writerow(fields)
+    return out.getvalue()
+
+
+def _flat_json(text: str) -> pa.Table | None:
+    """The quick way, for records without nesting whose columns keep their type."""
+    if "[" in text or re.search(r"\{[^{}\n]*[{\n]", text) or re.search(r"(?m)^[^{\n]", text):
+        return None
+    raw = text.encode()
+    try:
+        options = pyarrow.json.ReadOptions(use_threads=False, block_size=len(raw) + 1)
+        # Each new key makes a column as long as the block.
+        if len(set(re.findall(r'"([^"]*)"\s*:', text))) > MAX_COLUMNS:
+            raise InputError(f"it has more than the limit of {MAX_COLUMNS} columns")
+        return pyarrow.json.read_json(io.BytesIO(raw), options)
+    except pa.ArrowException:
+        return None
+
+
+def _any_json(text: str, bad: list[str]) -> pa.Table:
+    records = []
+    for line in filter(None, map(str.strip, text.split("\n"))):
+        try:
+            pairs = json.loads(line.rstrip(","), object_pairs_hook=tuple)
+        except (ValueError, RecursionError):
+            pairs = None
+        if not isinstance(pairs, tuple):
+            bad.append(line)
+        elif len(record := dict(pairs)) < len(pairs):
+            raise InputError(f"a key is given twice in {quoted(line)}")
+        else:
+            records.append(record)
+    names = list(dict.fromkeys(name for record in records for name in record))
+    if len(names) > MAX_COLUMNS:
+        raise InputError(f"it has more than the limit of {MAX_COLUMNS} columns")
+
+    def cell(value: object) -> bytes | None:
+        plain = "(nested)" if isinstance(value, list | tuple) else value
+        return None if plain is None else str(plain).encode(errors="replace")
+
+    columns = [pa.array([cell(r.get(name)) for r in records], pa.string()) for name in names]
+    return pa.table(columns, names=[name.encode(errors="replace").decode() for name in names])
