@@ -1,6 +1,7 @@
 """A monitor's state as plain numbers and text, for devices and the control channel."""
 
 import math
+import uuid
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, Protocol
@@ -26,6 +27,8 @@ class Link(Protocol):
 class LocalLink:
     def __init__(self, view: MonitorView) -> None:
         self._view = view
+        # Tickets and row numbers mean nothing once the monitor has been restarted.
+        self._instance = uuid.uuid4().hex
 
     def submit(self, command: Command) -> int:
         return self._view.submit(command)
@@ -36,6 +39,7 @@ class LocalLink:
         status, latest, settings = view.status(), view.latest(), view.settings
         rows: Sequence[Row] = () if after is None else view.history(after)[:MOST_ROWS]
         return {
+            "instance": self._instance,
             "state": status.state,
             "message": status.message,
             "healthy": status.healthy,
@@ -48,7 +52,6 @@ class LocalLink:
             "tracked": list(settings.track),
             "window": settings.window.model_dump(),
             "target_mev": settings.target_mev,
-            "ticket": latest.ticket if latest else 0,
             "latest": _plain(latest.row, status.seed_bands) if latest else None,
             "rows": [_plain(row, status.seed_bands) for row in rows],
         }
@@ -58,6 +61,7 @@ def _plain(row: Row, bands: int) -> dict[str, Any]:
     drift = row.drift
     plain: dict[str, Any] = {
         "number": row.number,
+        "ticket": row.ticket,
         "time": float(row.time),
         "start": float(row.start),
         "electrons": int(row.electrons),

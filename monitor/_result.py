@@ -59,6 +59,8 @@ class Row:
     #: The config's tracked gaps, masses and energies, as (value, error).
     tracked: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     solve_seconds: float = math.nan
+    #: The last command that had taken effect when the window closed.
+    ticket: int = 0
 
     @property
     def alarm(self) -> bool:
@@ -78,12 +80,14 @@ class Result:
     reference: np.ndarray | None = None
     response: DelayResponse | None = None
     note: str = ""
-    #: The last command that had taken effect when the window closed.
-    ticket: int = 0
 
     @property
     def bands(self) -> tuple[int, ...]:
         return self.row.bands
+
+    @property
+    def ticket(self) -> int:
+        return self.row.ticket
 
 
 @dataclass(frozen=True)

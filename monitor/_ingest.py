@@ -1,0 +1,211 @@
+"""From batches to windows: binning, the refresh schedule, and the count of every event."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..solver._errors import InputError
+from ._beam import BeamWatch
+from ._calibration._binner import Binner
+from ._calibration._misses import describe_misses, nearly_all_miss
+from ._events import TIME_COLUMN, EventBatch, Loss
+from ._histogram import RollingHistogram
+from ._notices import Notices
+from ._result import Counters
+from ._settings import Settings, WindowSettings
+from ._timeline import Stretch, Timeline
+from ._window import Window
+
+# A night between two files would otherwise add tens of thousands of empty refreshes.
+MOST_EMPTY_REFRESHES = 1000
+# Events are judged against the grid in samples of at least this many.
+_MISS_SAMPLE = 1000
+
+
+class Ingest:
+    """One thread calls this. Any thread may read ``counters``, ``rate`` and ``electrons``."""
+
+    def __init__(self, settings: Settings, binner: Binner, notices: Notices) -> None:
+        self._settings, self._binner, self._notices = settings, binner, notices
+        self._interval = settings.refresh.seconds
+        self._histogram = RollingHistogram(settings.grid, settings.window)
+        self.begin()
+
+    def begin(
+        self, counters: Counters | None = None, first: int = 0, quiet_until: float = -math.inf
+    ) -> None:
+        """Start afresh, numbering electrons from ``first``, with no refresh before a given time."""
+        self.counters = self._judged = counters or Counters()
+        self.rate = 0.0
+        self._timeline = Timeline()
+        self._beam = BeamWatch(self._settings.drift.beam_loss_fraction)
+        self._quiet_until = quiet_until
+        self.reset()
+        self._histogram.first = first
+
+    def reset(self) -> None:
+        """Empty the window. The next refresh falls one interval after the next event."""
+        self._histogram.clear()
+        self._origin: float | None = None
+        self._filled_since = math.nan
+        self._refreshes = 0
+        self._in_interval = 0
+        self._unseen = False
+
+    def resize(self, window: WindowSettings) -> None:
+        before = self._histogram.window
+        if window.rolls and not before.rolls:
+            self.reset()
+        elif before.rolls and self._histogram.oldest is not None:
+            self._filled_since = self._histogram.oldest
+        self._histogram.resize(window)
+
+    @property
+    def electrons(self) -> int:
+        return self._histogram.electrons
+
+    @property
+    def now(self) -> float | None:
+        return self._timeline.now
+
+    def count(self, **more: int) -> None:
+        """Add to the counters in one step, so that a reader always sees them add up."""
+        totals = {name: getattr(self.counters, name) + n for name, n in more.items()}
+        arrived = sum(more.get(name, 0) for name in ("binned", "outside", "rejected", "dropped"))
+        self.counters = replace(self.counters, received=self.counters.received + arrived, **totals)
+
+    def lose(self, loss: Loss) -> None:
+        self.count(
+            lost_messages=loss.lost_messages,
+            rejected_messages=loss.rejected_messages,
+            rejected=loss.rejected_events,
+            dropped=loss.dropped_events,
+            skipped_files=loss.skipped_files,
+        )
+        if loss.skipped_files:
+            self._notices.withdraw("file")
+        topic = next((name for name, n in vars(loss).items() if isinstance(n, int) and n), "source")
+        self._notices.post("file" if loss.skipped_files else topic, loss.reason)
+
+    def take(self, batch: EventBatch) -> Iterator[Window]:
+        """Bin a batch, pausing at each refresh that falls due.
+
+        A batch that cannot be binned is counted as rejected before `InputError` is raised.
+        """
+        try:
+            voxels = self._binner.voxels(batch) if len(batch) else np.empty(0, np.uint32)
+        except InputError:
+            self.count(rejected=len(batch), rejected_messages=1)
+            raise
+        if len(batch) and TIME_COLUMN in batch.columns:
+            times = np.asarray(batch.columns[TIME_COLUMN], np.float64)
+        else:
+            times = np.full(max(len(batch), 1), np.nan if batch.time is None else batch.time)
+        for stretch in self._timeline.order(voxels, times):
+            yield from self._add(stretch)
+        if self._timeline.unit != 1:
+            unit = {1e3: "milli", 1e6: "micro", 1e9: "nano"}[self._timeline.unit]
+            self._notices.post("unit", f"Timestamps are not in seconds; read as {unit}seconds.")
+        self._judge_grid(batch)
+
+    def flush(self) -> Iterator[Window]:
+        """Refresh for the events of an unfinished interval, when no more are coming."""
+        for stretch in self._timeline.release():
+            yield from self._add(stretch)
+        if self._unseen and self.now is not None:
+            yield self._window(self.now)
+
+    def _due(self, ahead: int = 1) -> float:
+        assert self._origin is not None
+        return self._origin + (self._refreshes + ahead) * self._interval
+
+    def _add(self, stretch: Stretch) -> Iterator[Window]:
+        voxels, times = stretch.voxels, stretch.times
+        if stretch.retimed:
+            self.count(retimed=stretch.retimed)
+            self._notices.post("time", "Some timestamps are out of order or impossible.")
+        if math.isnan(times[0]):
+            self.count(rejected=len(voxels))
+            return
+        if stretch.restart:
+            self._notices.post("clock", "The sender's clock was changed, so the window restarts.")
+            self.reset()
+        while len(times):
+            if self._origin is None:
+                # After a reset, empty batches must still bring the refresh that shows beam loss.
+                if not len(voxels) and not self.counters.received:
+                    return
+                self._origin = self._filled_since = float(times[0])
+            if times[0] >= self._due():
+                yield from self._refresh_until(float(times[0]))
+                continue
+            stop = int(np.searchsorted(times, self._due()))
+            if len(voxels):
+                outside, invalid = self._histogram.add(voxels[:stop], times[:stop])
+                self.count(binned=stop - outside - invalid, outside=outside, rejected=invalid)
+                self._in_interval += stop
+                self._unseen = True
+            voxels, times = voxels[stop:], times[stop:]
+
+    def _refresh_until(self, time: float) -> Iterator[Window]:
+        for _ in range(MOST_EMPTY_REFRESHES):
+            # A command applied between two windows may have reset the schedule.
+            if self._origin is None or time < self._due():
+                return
+            end = self._due()
+            self.rate = self._in_interval / self._interval
+            self._beam.update(self.rate, self._interval)
+            self._refreshes += 1
+            self._in_interval = 0
+            if end >= self._quiet_until:
+                yield self._window(end)
+            else:
+                self._histogram.expire(end)
+        if self._origin is not None:
+            self._refreshes += max(0, int((time - self._due()) // self._interval))
+
+    def _window(self, end: float) -> Window:
+        histogram, length = self._histogram, self._histogram.window
+        if histogram.crowded:
+            self._notices.post("room", "The window holds too many electrons and was cut short.")
+        histogram.expire(end)
+        start, full = self._filled_since, True
+        if length.seconds:
+            # Sums of intervals may fall short of the window by a rounding error.
+            full = end - start >= length.seconds - 1e-5
+            start = max(start, end - length.seconds)
+        elif length.events:
+            full = histogram.electrons >= length.events
+            start = histogram.oldest or start
+        elapsed = end - self._due(0)
+        if elapsed > 0 and (not self._refreshes or elapsed > self._interval / 2):
+            self.rate = self._in_interval / elapsed
+        self._unseen = False
+        return Window(
+            histogram.snapshot(),
+            start,
+            end,
+            histogram.first,
+            histogram.electrons,
+            full,
+            self.rate,
+            self._beam.lost,
+        )
+
+    def _judge_grid(self, batch: EventBatch) -> None:
+        binned = self.counters.binned - self._judged.binned
+        seen = binned + sum(
+            getattr(self.counters, name) - getattr(self._judged, name)
+            for name in ("outside", "rejected")
+        )
+        if seen < _MISS_SAMPLE or not len(batch):
+            return
+        self._judged = self.counters
+        if nearly_all_miss(binned, seen):
+            sample = self._binner.coordinates(batch.rows(0, _MISS_SAMPLE))
+            text = f"Nearly all events miss the grid: {describe_misses(self._binner.grid, sample)}."
+            self._notices.post("grid", text, lasting=True)
+        else:
+            self._notices.withdraw("grid")
