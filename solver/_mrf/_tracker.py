@@ -1,0 +1,241 @@
+"""The paper's reconstruction, repeated on window after window.
+
+A search that starts from the last result wanders with the noise, and sticks when the bands move
+as a whole. So the only things carried over are a *guide*, which is the seed as first laid on the
+data, and its rigid shift. Each window moves the guide rigidly, bends it, and runs ICM from there.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._counts import Counts
+from .._errors import InputError, TooFewElectrons
+from .._fit import BandFit
+from .._problem import Problem
+from ._align import Ridges, Sample, bend, between_bins, corridors, place, rigid_move
+from ._backend import Landscape, choose_backend
+from ._fold import Fold
+from ._lattice import Lattice
+from ._quality import assess
+from ._tuning import Survey, Tuning, per_band
+
+EPOCHS = 100
+#: Electrons for each band below which even the widest smoothing shows no line.
+_FEWEST = 300
+#: Added before the logarithm, as a share of the mean, so that an empty voxel is merely unlikely.
+_FLOOR = 0.02
+#: How far from a seed its bands are looked for, in eV.
+_REACH_FLAT, _REACH_THEORY = 1.2, 0.6
+#: How far a band may bend from the guide, and ICM may go from there, in line standard deviations.
+_BEND, _SEARCH = 4.0, 2.0
+#: The nodes kept around a wedge, at least.
+_MARGIN = 8
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """What one window hands to the next. Maps are on the fold's box, in energy bins."""
+
+    fold: Fold
+    tuning: Tuning
+    seed: np.ndarray  # (band, *nodes), in eV
+    guide: np.ndarray | None = None
+    shift: np.ndarray | float = 0.0  # (band, slice, 1, 1): of the guide since it was laid
+    #: The electrons that the guide was laid on, and how well it has matched at best.
+    laid_on: float = np.inf
+    match: float = 0.0
+
+
+class MrfTracker:
+    """``start`` is an earlier result, which then serves as the guide."""
+
+    def __init__(self, problem: Problem, start: BandFit | None = None) -> None:
+        options, bands = problem.options, problem.seed.count
+        if len(problem.energy) < 3:
+            raise InputError("a reconstruction needs at least 3 energy bins")
+        if start is not None and start.energy.shape != (bands, *problem.nodes):
+            raise InputError("the earlier result has other bands or another grid")
+        self._problem, self._start = problem, start
+        self._backend = choose_backend(options.backend)
+        self._step = float(problem.energy[-1] - problem.energy[0]) / (len(problem.energy) - 1)
+        self._shift = None if options.shift is None else per_band(options.shift, "shift", bands)
+        self._eta = None if options.eta is None else per_band(options.eta, "eta", bands)
+        if self._eta is not None and self._eta.min() <= 0:
+            raise InputError("solver.eta must be positive")
+        self._state: _State | None = None
+
+    def fit(self, counts: Counts) -> BandFit:
+        """Raises `TooFewElectrons`, and keeps its state, where the counts support no bands."""
+        fit, state = self._solve(counts)
+        if self._problem.options.min_electrons is None and not fit.supported.any():
+            raise TooFewElectrons(f"no band stands out from the noise of {counts.total:.0f} counts")
+        self._state = state
+        return fit
+
+    def _solve(self, counts: Counts) -> tuple[BandFit, _State]:
+        problem = self._problem
+        self._check(counts)
+        survey = Survey.of(counts)
+        state = self._tuned(counts, survey)
+        fold, tuning = state.fold, state.tuning
+        recipes = (
+            tuning.recipe(problem.options.preprocessing, counts, survey, fold, index)
+            for index in range(fold.slices)
+        )
+        slices = (self._backend.preprocess(counts, recipe) for recipe in recipes)
+        landscape = self._backend.landscape(slices, fold.slices, _FLOOR)
+        state, start = self._aligned(state, landscape, counts.total)
+        bands, etas = self._modes(landscape, start, tuning.ridge)
+        unfolded = fold.unfold(bands)
+        error, supported = assess(counts, survey, fold, tuning, bands, unfolded)
+        energy = problem.energy[0] + unfolded * self._step
+        shift = _supported_mean(energy - state.seed, supported)
+        shift = shift if self._shift is None else self._shift
+        fit = BandFit(
+            energy,
+            error * abs(self._step),
+            supported,
+            state.seed + shift.reshape(-1, *(1,) * len(problem.axes)),
+            "mrf",
+            self._backend.name,
+            etas | {"shift": shift.tolist()} | tuning.record(problem),
+        )
+        return fit, state
+
+    def _check(self, counts: Counts) -> None:
+        problem = self._problem
+        if counts.shape != (*problem.nodes, len(problem.energy)):
+            raise InputError(f"the counts are shaped {counts.shape}, which the axes are not")
+        fewest = problem.options.min_electrons
+        if fewest is None:
+            fewest = _FEWEST * problem.seed.count if counts.are_counts else 0
+        if not counts.value.size or (counts.are_counts and counts.total < fewest):
+            raise TooFewElectrons(
+                f"{counts.total:.0f} electrons of the {max(fewest, 1):.0f} needed"
+            )
+
+    def _tuned(self, counts: Counts, survey: Survey) -> _State:
+        """The last state, tuned afresh only if the exposure has changed: smoothing has a bias."""
+        problem, state = self._problem, self._state
+        if state is not None and state.tuning.suits(survey):
+            return state
+        fold = state.fold if state else Fold(problem.axes, problem.symmetry, _MARGIN)
+        tuning = Tuning.of(problem, counts, survey, fold)
+        margin = _MARGIN * int(1 + 2.5 * tuning.typical_blur // _MARGIN)
+        if margin != fold.margin:
+            fold = Fold(problem.axes, problem.symmetry, margin)
+        if state is None:
+            guide = None if self._start is None else self._in_bins(fold, self._start.energy)
+            return _State(fold, tuning, self._seed(counts), guide, laid_on=counts.total)
+        if state.guide is not None and fold is not state.fold:
+            state = replace(state, guide=fold.mean(state.fold.unfold(state.guide)))
+        return replace(state, fold=fold, tuning=tuning, match=0.0)
+
+    def _seed(self, counts: Counts) -> np.ndarray:
+        problem, options = self._problem, self._problem.options
+        if problem.seed.energy is not None:
+            return problem.seed.on(
+                problem.axes, options.k_scale or 1, options.k_angle or 0, options.k_offset or (0, 0)
+            )
+        if self._start is not None:
+            return self._start.seed
+        from .._refine._find import find_bands
+
+        return find_bands(problem, counts)
+
+    def _in_bins(self, fold: Fold, energy: np.ndarray) -> np.ndarray:
+        return fold.mean((energy - self._problem.energy[0]) / self._step)
+
+    def _aligned(
+        self, state: _State, landscape: Landscape, signal: float
+    ) -> tuple[_State, np.ndarray]:
+        """The state with its guide moved onto this window, and the bands where ICM starts."""
+        fold, tuning = state.fold, state.tuning
+        sample = Sample((fold.slices, *fold.shape), tuning.typical_blur)
+        ridges = sample.ridges(landscape, tuning.ridge, fold.grid)
+        # A guide laid on far fewer electrons holds their noise, and perhaps their mistakes.
+        if state.guide is None or signal > 3 * state.laid_on:
+            state = self._laid(state, sample, ridges, signal)
+        moved, start, match = self._followed(state, sample, ridges)
+        if match < 0.7 * state.match:
+            again = self._followed(self._laid(moved, sample, ridges, signal), sample, ridges)
+            if again[2] > 1.1 * match:
+                moved, start, match = again
+            return replace(moved, match=match), start
+        return replace(moved, match=max(match, state.match)), start
+
+    def _laid(self, state: _State, sample: Sample, ridges: Ridges, signal: float) -> _State:
+        """A new guide from the seed, which keeps the shift that all bands have shared so far."""
+        seed = self._in_bins(state.fold, state.seed)
+        if self._shift is not None:
+            seed += (self._shift / self._step)[:, None, None, None]
+        common = np.median(state.shift)
+        coarse = sample.take(seed) + common
+        flat = bool(np.ptp(coarse, axis=(2, 3)).max() < ridges.width)
+        reach = min((_REACH_FLAT if flat else _REACH_THEORY) / abs(self._step), ridges.bins / 2)
+        how = {"flat": flat, "shifted": self._shift is not None}
+        if self._problem.options.coupled:
+            move = place(ridges, coarse, reach, **how)
+        else:
+            alone = range(state.fold.slices)
+            move = np.hstack([place(ridges.slice(i), coarse[:, [i]], reach, **how) for i in alone])
+        return replace(state, guide=seed + sample.spread(move), shift=common, laid_on=signal)
+
+    def _followed(
+        self, state: _State, sample: Sample, ridges: Ridges
+    ) -> tuple[_State, np.ndarray, float]:
+        assert state.guide is not None
+        guide = sample.take(state.guide)
+        reach = min(_REACH_THEORY / abs(self._step), ridges.bins / 3)
+        shift = rigid_move(ridges, guide, state.shift, reach)
+        coupled = self._problem.options.coupled
+        move = bend(ridges, guide + shift, _BEND * ridges.width, coupled=coupled)
+        match = float(ridges.profiles(guide + shift + move, np.zeros(1)).mean())
+        return replace(state, shift=shift), state.guide + shift + sample.spread(move), match
+
+    def _modes(
+        self, landscape: Landscape, start: np.ndarray, width: float
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """ICM's bands, placed within their bins, and the η used."""
+        problem, last = self._problem, len(self._problem.energy) - 1
+        eta = _eta(start, width) if self._eta is None else self._eta / abs(self._step)
+        chosen: dict[str, Any] = {"eta": (eta * abs(self._step)).tolist()}
+        along: np.ndarray | float = 0.0
+        if start.shape[1] > 1 and problem.options.coupled:
+            # A random walk's variance grows with the gap, and must allow the steps that are seen.
+            gaps = np.abs(np.diff(problem.axes[2]))
+            steps = np.sqrt(np.mean(np.diff(start, axis=1) ** 2, axis=(2, 3))) / eta[:, None]
+            variance = np.maximum(gaps / np.median(gaps), (4 * steps.max(axis=0)) ** 2)
+            along = 1 / np.maximum(variance, 0.1)
+            chosen["delay_coupling"] = along.tolist()
+        lattice = Lattice.of(start.shape[1:], 0.5 / eta**2, [along, 1.0, 1.0])
+        low, high = corridors(start, start, width, max(_SEARCH * width, 1.5))
+        first, low, high = (
+            np.clip(np.rint(bins), 0, last).astype(np.int32).reshape(len(start), -1)
+            for bins in (start, low, high)
+        )
+        found = landscape.icm(lattice, first, low, high, EPOCHS)
+        near = (landscape.at(np.clip(found + offset, 0, last)) for offset in (-1, 0, 1))
+        inside = (found > 0) & (found < last)
+        bands = (found + inside * between_bins(*near)).reshape(start.shape)
+        # Beyond the energy axis there is nothing to measure, and the seed's shape is the best guess.
+        return np.where((start < -1) | (start > last + 1), start, bands), chosen
+
+
+def reconstruct_mrf(problem: Problem, counts: Counts) -> BandFit:
+    """One cold reconstruction. Unlike a tracker's, it is returned even if nothing is supported."""
+    return MrfTracker(problem)._solve(counts)[0]
+
+
+def _eta(start: np.ndarray, width: float) -> np.ndarray:
+    """Wide enough, in bins, that the prior neither flattens the bands nor holds them in place."""
+    steps = [np.diff(start, axis=axis) for axis in (2, 3) if start.shape[axis] > 1]
+    slope = np.sqrt(sum((np.mean(s**2, axis=(1, 2, 3)) for s in steps), np.zeros(len(start))))
+    return np.maximum(1.0 * width, 3 * slope)
+
+
+def _supported_mean(maps: np.ndarray, supported: np.ndarray) -> np.ndarray:
+    axes = tuple(range(1, maps.ndim))
+    return maps.sum(axis=axes, where=supported) / np.maximum(supported.sum(axis=axes), 1)
