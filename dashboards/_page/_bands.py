@@ -1,0 +1,243 @@
+"""The bands as stacked surfaces, as a gallery of maps, and as one large map."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from bokeh.models import FixedTicker
+from bokeh.plotting import figure
+from matplotlib.ticker import MaxNLocator
+
+from . import _plots as plots
+from ._choice import Choice
+from ._drawing import Drawing, Panel
+from ._scene import Bands, NothingToDraw, Scene
+from ._words import band_name, mev, number
+
+KX, KY = "kx (1/Å)", "ky (1/Å)"
+#: About how many nodes the surfaces and the gallery hold, over all their bands.
+SURFACE_NODES, GALLERY_NODES = 40_000, 120_000
+MAP_SIDE = 256
+#: The spacing of the gallery's tiles over their size. The gap above each holds its title.
+PITCH_X, PITCH_Y = 1.08, 1.2
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """One quantity for each band, NaN where unsupported. Without ``limits`` each has its own."""
+
+    numbers: Sequence[int]
+    values: np.ndarray
+    label: str
+    colours: str
+    limits: tuple[float, float] | None
+    caption: str
+
+    @classmethod
+    def of_change(cls, bands: Bands, change: np.ndarray, label: str) -> "Maps":
+        values = 1000 * bands.masked(change)
+        reach = max(plots.ceiling(values[:, ::2, ::2]), 1.0)
+        return cls(bands.numbers, values, label, "coolwarm", (-reach, reach), bands.caption)
+
+
+def chosen_maps(scene: Scene, choice: Choice) -> Maps:
+    bands = scene.bands(choice)
+    if choice.quantity == "energy":
+        energy = bands.masked(bands.energy)
+        return Maps(bands.numbers, energy, "energy (eV)", "viridis", None, bands.caption)
+    if choice.quantity == "uncertainty":
+        if bands.uncertainty is None:
+            raise NothingToDraw("the uncertainty of past bands is not kept")
+        error = 1000 * bands.masked(bands.uncertainty)
+        limits = 0, plots.ceiling(error[:, ::2, ::2], 98)
+        return Maps(bands.numbers, error, "uncertainty (meV)", "magma", limits, bands.caption)
+    result = scene.result
+    if result is None or result.reference is None:
+        raise NothingToDraw("no reference yet")
+    if tuple(bands.numbers) != result.bands:
+        raise NothingToDraw("the reference holds other bands")
+    return Maps.of_change(bands, bands.energy - result.reference, "minus reference (meV)")
+
+
+def span(values: np.ndarray) -> tuple[float, float]:
+    """The lowest and highest finite value, kept apart for a flat or empty map."""
+    known = values[np.isfinite(values)]
+    low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
+    return (low, high) if high - low > 1e-3 else (low - 5e-4, high + 5e-4)
+
+
+def momentum_plot(theme: plots.Theme, colours: str, unit: str) -> figure:
+    """An image over kx and ky, under the zone's outline and points."""
+    plot = plots.make_plot(theme, KX, KY, match_aspect=True)
+    plots.add_image(plot, theme, colours, unit).name = "picture"
+    outline = plots.source("zone", "xs", "ys")
+    plot.multi_line("xs", "ys", source=outline, color="#10151d", line_width=3, alpha=0.45)
+    plot.multi_line("xs", "ys", source=outline, color="white", line_width=1.2)
+    halo = {"text_outline_color": "#10151d", "text_outline_width": 0.6}
+    points = plots.add_labels(
+        plot, "points", x_offset=4, y_offset=-2, text_font_size="1rem", **halo
+    )
+    plot.scatter("x", "y", source=points.data_source, size=5, color="white", line_color="#10151d")
+    return plot
+
+
+def zone_marks(scene: Scene, offsets: Sequence[tuple[float, float]] = ((0, 0),)) -> dict[str, Any]:
+    """The sources of `momentum_plot`'s outline and points, as far as the grid reaches."""
+    zone = scene.settings.zone
+    if zone is None:
+        return {}
+    corners = zone.outline()
+    steps = np.linspace(0, len(corners), 361)
+    x, y = (np.interp(steps, np.arange(len(c)), c, period=len(c)) for c in corners.T)
+    x = np.where(scene.covers(x, y), x, np.nan)
+    points = [(*at, name) for name, at in zone.points().items() if scene.covers(*at)]
+    # In a crowded gallery the first tile's names serve for all.
+    named = len(offsets) if len(offsets) <= 6 else 1
+    marks = [
+        (kx + dx, ky + dy, name if tile < named else "", "white")
+        for tile, (dx, dy) in enumerate(offsets)
+        for kx, ky, name in points
+    ]
+    return {
+        "zone": plots.columns([(x + dx, y + dy) for dx, dy in offsets], "xs", "ys"),
+        "points": plots.columns(marks, "x", "y", "text", "colour"),
+    }
+
+
+def colour_scale(maps: Maps, limits: tuple[float, float]) -> dict[str, dict[str, Any]]:
+    colours = {"palette": plots.palette(maps.colours), "low": limits[0], "high": limits[1]}
+    return {"colours": colours, "bar": {"title": maps.label, "visible": True}}
+
+
+def gallery_plot(theme: plots.Theme) -> figure:
+    plot = momentum_plot(theme, "viridis", "")
+    # Invisible corners make room for the titles of the top row.
+    room = plot.scatter("x", "y", source=plots.source("room", "x", "y"), alpha=0)
+    plot.y_range.renderers.append(room)
+    plots.add_labels(plot, "titles", y_offset=-2, text_font_size=plots.SMALL)
+    for axis, name in ((plot.xaxis, "x_ticks"), (plot.yaxis, "y_ticks")):
+        axis.ticker = FixedTicker(ticks=[], name=name)
+    return plot
+
+
+def gallery(scene: Scene, choice: Choice, maps: Maps) -> Drawing:
+    """All bands in one plot, which a browser draws far faster than a plot for each."""
+    left, bottom, width, height = scene.box
+    count, step_x, step_y = len(maps.numbers), PITCH_X * width, PITCH_Y * height
+    across = min(
+        range(1, count + 1),
+        key=lambda n: max(n * step_x / choice.aspect, math.ceil(count / n) * step_y),
+    )
+    offsets = [(i % across * step_x, -(i // across) * step_y) for i in range(count)]
+    side = int(math.sqrt(GALLERY_NODES / count))
+    tiles, titles = [], []
+    for band, values, (dx, dy) in zip(maps.numbers, maps.values, offsets, strict=True):
+        tile, title = plots.thinned(values, side, side), band_name(band)
+        if not np.isfinite(values).any():
+            title += ": no support" if count <= 6 else ": none"
+        elif maps.limits is None:
+            low, high = span(values)
+            tile = (tile - low) / (high - low)
+            digits = 2 if count <= 6 else 1
+            title = f"{band + 1}:  {number(low, digits)} … {number(high, digits)}"
+        tiles.append((tile, left + dx, bottom + dy, width, height))
+        titles.append((left + dx, bottom + height + dy, title, plots.band_colour(band)))
+
+    models = colour_scale(maps, maps.limits or (0, 1))
+    models["bar"]["visible"] = maps.limits is not None
+    models |= _ticks("x", left, width, sorted({dx for dx, _ in offsets}))
+    models |= _ticks("y", bottom, height, sorted({dy for _, dy in offsets}))
+    scale = "" if maps.limits else "each from its lowest (dark) to its highest energy, in eV"
+    return Drawing(
+        sources=zone_marks(scene, offsets)
+        | {
+            "image": plots.images(tiles),
+            "titles": plots.columns(titles, "x", "y", "text", "colour"),
+            "room": {"x": [left], "y": [bottom + step_y]},
+        },
+        models=models,
+        caption=maps.caption or scale,
+        extra={"tiles": [(b, *tile[1:]) for b, tile in zip(maps.numbers, tiles, strict=True)]},
+    )
+
+
+def _ticks(axis: str, start: float, length: float, offsets: list[float]) -> dict[str, Any]:
+    """The same round momenta under every tile."""
+    values = MaxNLocator(4 if len(offsets) < 4 else 2, steps=[1, 2, 5, 10]).tick_values(
+        start, start + length
+    )
+    values = values[(values > start + 0.03 * length) & (values < start + 0.97 * length)].round(9)
+    labels = {float(k + by): f"{k:zg}".replace("-", "−") for by in offsets for k in values}
+    return {
+        f"{axis}_ticks": {"ticks": list(labels)},
+        f"{axis}_axis": {"major_label_overrides": labels},
+    }
+
+
+def _map_plot(theme: plots.Theme) -> figure:
+    plot = momentum_plot(theme, "viridis", "")
+    tips = (KX, "$x{0.000}"), (KY, "$y{0.000}"), ("value", "@image{0.000}")
+    plots.add_hover(plot, plot.renderers[0], *tips)
+    return plot
+
+
+def _draw_map(scene: Scene, choice: Choice) -> Drawing:
+    maps = chosen_maps(scene, choice)
+    at = list(maps.numbers).index(choice.band) if choice.band in maps.numbers else 0
+    values = maps.values[at]
+    reading = band_name(maps.numbers[at])
+    if not np.isfinite(values).any():
+        raise NothingToDraw(f"the data support {reading} nowhere")
+    if choice.past is None:
+        reading += f", known to {mev(scene.fit.band_precision[at])}"
+    image = plots.images([(plots.thinned(values, MAP_SIDE, MAP_SIDE), *scene.box)])
+    return Drawing(
+        sources=zone_marks(scene) | {"image": image},
+        models=colour_scale(maps, maps.limits or span(values)),
+        reading=reading,
+        caption=maps.caption or "blank where the data do not support the band",
+    )
+
+
+def _draw_surfaces(scene: Scene, choice: Choice) -> Drawing:
+    bands = scene.bands(choice)
+    shown = bands.supported & scene.in_zone
+    if not shown.any():
+        raise NothingToDraw("the data support no band inside the zone")
+    side = min(96, int(math.sqrt(SURFACE_NODES / len(shown))))
+    energy = plots.thinned(bands.energy, side, side)
+    share = plots.thinned(shown.astype(np.float32), side, side)
+    surfaces = [
+        {"name": str(band + 1), "colour": plots.band_colour(band), "energy": z, "shown": keep}
+        for band, z, keep in zip(bands.numbers, energy, share, strict=True)
+    ]
+    zone = scene.settings.zone
+    points = zone.points().items() if zone else ()
+    return Drawing(
+        caption=bands.caption,
+        extra={
+            "surfaces": surfaces,
+            "kx": plots.thinned(scene.kx, side),
+            "ky": plots.thinned(scene.ky, side),
+            "palette": plots.palette("viridis"),
+            "zone": zone.outline().tolist()
+            if zone and scene.covers(*zone.outline().T).all()
+            else [],
+            "points": [[name, *at] for name, at in points if scene.covers(*at)],
+        },
+    )
+
+
+PANELS = (
+    Panel("surfaces", "Band surfaces", _draw_surfaces, None, ("delay", "past")),
+    Panel(
+        "gallery",
+        "Band maps",
+        lambda scene, choice: gallery(scene, choice, chosen_maps(scene, choice)),
+        gallery_plot,
+        ("quantity", "aspect", "delay", "past"),
+    ),
+    Panel("map", "Map", _draw_map, _map_plot, ("quantity", "band", "delay", "past")),
+)

@@ -1,0 +1,101 @@
+// Puts drawings (see _drawing.py) and the status on screen. Text only ever goes in as text.
+
+const find = (selector, within = document) => within.querySelector(selector);
+const findAll = (selector, within = document) => [...within.querySelectorAll(selector)];
+
+function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+/** Leaves unchanged text alone, so that it can be selected and copied. */
+function setText(target, text) {
+  if (target.textContent !== text) target.textContent = text;
+}
+
+/** Whether `value` differs from the last one given for `owner`. */
+function isNew(owner, value) {
+  const [before, now] = [isNew.seen.get(owner), JSON.stringify(value)];
+  isNew.seen.set(owner, now);
+  return before !== now;
+}
+isNew.seen = new WeakMap();
+
+function setTable(table, rows) {
+  if (!isNew(table, rows)) return;
+  table.replaceChildren(...rows.map((row) => element("tr", {}, ...row.map((text) => element("td", {}, text)))));
+}
+
+function showStatus({ texts, flagged, tables }) {
+  for (const target of findAll("[data-text]")) {
+    setText(target, texts[target.dataset.text] ?? "");
+    target.classList.toggle("flagged", flagged.includes(target.dataset.text));
+  }
+  for (const table of findAll("[data-table]")) setTable(table, tables[table.dataset.table]);
+}
+
+/** Reads JSON in which arrays are packed as base64. */
+function unpack(text) {
+  return JSON.parse(text, (key, value) => {
+    if (value?.$map) return new Map(value.$map);
+    if (value?.$array === undefined) return value;
+    const letters = atob(value.$array), bytes = new Uint8Array(letters.length);
+    for (let i = 0; i < bytes.length; i++) bytes[i] = letters.charCodeAt(i);
+    if (value.shape.length === 1) return new Float64Array(bytes.buffer);
+    return Bokeh.require("core/util/ndarray").ndarray(bytes.buffer, value);
+  });
+}
+
+class Panel {
+  constructor(section, emptyPlot) {
+    Object.assign(this, { section, emptyPlot, name: section.dataset.panel, extra: {}, plot: null });
+    this.content = find(".content", section);
+    this.surfaces = this.content.tagName === "CANVAS" ? new Surfaces(this.content) : null;
+    /** Called with the point in the plot's own units. */
+    this.onTap = () => {};
+  }
+
+  async show(drawing) {
+    const { section } = this;
+    const [headline, ...reason] = drawing.note.split("\n");
+    this.extra = drawing.extra;
+    section.classList.toggle("empty", Boolean(drawing.note));
+    find(".note", section).replaceChildren(element("b", {}, headline), reason.join("\n"));
+    setText(find(".reading", section), drawing.reading);
+    setText(find(".caption", section), drawing.caption);
+    const mark = ([colour, kind, text]) => element("span", {}, element("i", { className: kind, style: `color: ${colour}` }), text);
+    find(".legend", section).replaceChildren(...drawing.legend.map(mark));
+    if (this.surfaces) this.surfaces.show(drawing.extra);
+    else if (!this.emptyPlot) setTable(find("table", section), drawing.table);
+    else if (this.plot || !drawing.note) await this.fill(drawing);
+  }
+
+  /** A plot is built when it first has something to show, which keeps the page quick to open. */
+  async fill({ sources, models }) {
+    const fresh = !this.plot;
+    const doc = fresh ? Bokeh.require("document").Document.from_json(this.emptyPlot.doc) : this.plot.document;
+    for (const model of doc.all_models) {
+      if (model.type === "ColumnDataSource" && model.name) {
+        model.data = sources[model.name] ?? Object.fromEntries(model.columns().map((name) => [name, []]));
+      } else if (model.name in models) {
+        model.setv(models[model.name]);
+      }
+    }
+    if (!fresh) return;
+    [this.plot] = doc.roots();
+    this.plot.on_event("tap", { execute: ({ x, y }) => Number.isFinite(x + y) && this.onTap(x, y) });
+    this.plot.on_event("doubletap", { execute: () => this.resetZoom() });
+    await Bokeh.embed.add_document_standalone(doc, this.content);
+  }
+
+  resetZoom() {
+    this.plot?.reset.emit();
+  }
+}
+
+function makePanels() {
+  Bokeh.set_log_level("warn");
+  const plots = JSON.parse(find("#plots").textContent);
+  return Object.fromEntries(findAll("[data-panel]").map((section) => [section.id, new Panel(section, plots[section.dataset.panel])]));
+}
