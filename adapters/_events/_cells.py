@@ -61,7 +61,8 @@ def standard_names(names: Sequence[str], config: SedConfig) -> list[str]:
 
 def essential_names(config: SedConfig) -> set[str]:
     """The columns, case-folded, in which a cell that is no number is an error."""
-    return {name.casefold() for name in (*_UNITS, *astuple(config.calibration.roles))}
+    raw = astuple(config.calibration.roles) if config.document else ()
+    return {name.casefold() for name in (*_UNITS, *raw)}
 
 
 class Cells:

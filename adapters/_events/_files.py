@@ -8,8 +8,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...monitor._calibration._columns import Means
 from ...monitor._events import TIME_COLUMN, EventBatch, Loss
 from ...solver._errors import InputError
@@ -56,32 +54,42 @@ class EventFiles:
                 found |= isinstance(item, EventBatch)
                 yield item
 
+    def count(self) -> int | None:
+        """The number of events, if every file can tell without being read."""
+        return None if None in self._counts else sum(filter(None, self._counts))
+
+    def start_time(self) -> float | None:
+        batches = (batch for path in self.paths for batch in self._times(path, nominal=True))
+        return next((_finite(batch.columns[TIME_COLUMN][0]) for batch in batches), None)
+
     def size(self) -> tuple[int | None, float | None, float | None]:
         """The number of events, and the first and last time; None for what is costly to find."""
-        counts = [_count(path, self.config) for path in self.paths]
-        first = next((t[0] for path in self.paths for t in self._times(path)), None)
-        last = None
-        for i, path in reversed(list(enumerate(self.paths))):
-            if counts[i] is None and path.stat().st_size > SCAN_BYTES:
+        events, first, last = self.count(), self.start_time(), None
+        for path, count in zip(reversed(self.paths), reversed(self._counts), strict=True):
+            if count is None and path.stat().st_size > SCAN_BYTES:
                 break
-            ends = [(len(times), times[-1]) for times in self._times(path)]
-            if counts[i] is None:
-                counts[i] = sum(events for events, _ in ends)
-            if ends:
-                last = ends[-1][1]
-                break
-        events = None if None in counts else sum(count or 0 for count in counts)
-        if first is not None and math.isnan(first):
-            readable = next(path for path in self.paths if any(map(len, self._times(path))))
-            first = float(int(readable.stat().st_mtime))
-            last = first + (events - 1) / NOMINAL_RATE if events else None
-        return events, _finite(first), _finite(last)
+            rows, batch = 0, None
+            for batch in self._times(path, nominal=False):
+                rows += len(batch)
+            if batch is None:
+                continue
+            events = rows if len(self.paths) == 1 else events
+            if TIME_COLUMN in batch.columns:
+                last = _finite(batch.columns[TIME_COLUMN][-1])
+            elif events and first is not None:
+                last = first + (events - 1) / NOMINAL_RATE
+            break
+        return events, first, last
 
-    def _times(self, path: Path) -> Iterator[np.ndarray]:
-        joiner = Joiner(self.config, needs_time=False)
-        for item in read_file(path, 0, joiner, frozenset([TIME_COLUMN])):
-            if isinstance(item, EventBatch):
-                yield item.columns.get(TIME_COLUMN, np.broadcast_to(np.nan, len(item)))
+    def _times(self, path: Path, nominal: bool) -> Iterator[EventBatch]:
+        items = read_file(
+            path, 0, Joiner(self.config, needs_time=nominal), frozenset([TIME_COLUMN])
+        )
+        return (item for item in items if isinstance(item, EventBatch))
+
+    @cached_property
+    def _counts(self) -> list[int | None]:
+        return [_count(path, self.config) for path in self.paths]
 
     @cached_property
     def _means(self) -> dict[str, float]:
@@ -169,5 +177,5 @@ def _count(path: Path, config: SedConfig) -> int | None:
     return 0
 
 
-def _finite(value: float | None) -> float | None:
-    return float(value) if value is not None and math.isfinite(value) else None
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

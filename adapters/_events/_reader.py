@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -78,14 +78,22 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
 
 
 def _open_unlocked(path: Path, stack: ExitStack) -> h5py.File:
-    # The variable overrides the argument. Through a Python file object there is never a lock.
-    if os.environ.get("HDF5_USE_FILE_LOCKING", "FALSE") in ("FALSE", "0"):
-        for swmr in (False, True):
-            try:
-                return h5py.File(path, "r", locking=False, swmr=swmr)
-            except OSError:
-                continue
+    swmr = _has_swmr_writer(path)
+    # The variable overrides the argument. SWMR readers and writers do not lock each other out.
+    if swmr or os.environ.get("HDF5_USE_FILE_LOCKING", "FALSE") in ("FALSE", "0"):
+        # This fails if the same process has the file open in another way.
+        with suppress(OSError):
+            return h5py.File(path, "r", locking=False, swmr=swmr)
+    # Through a Python file object there is never a lock.
     return h5py.File(stack.enter_context(path.open("rb")), "r")
+
+
+def _has_swmr_writer(path: Path) -> bool:
+    """Read from the superblock: SWMR mode cannot just be tried, as it accepts cut-off files."""
+    with path.open("rb") as file:
+        head = file.read(36).ljust(36, b"\0")
+    version, flags, end = head[8], head[11], int.from_bytes(head[28:], "little")
+    return version >= 3 and bool(flags & 4) and end <= path.stat().st_size
 
 
 def is_numeric(node: Any, dimensions: int | None = None) -> bool:

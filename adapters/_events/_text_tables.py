@@ -158,8 +158,8 @@ def _find_header(text: str, config: SedConfig) -> tuple[_Header, str]:
     if best is None:
         roles = config.calibration.roles
         raise InputError(
-            f"no header names the columns kx, ky and energy, or {roles.x}, {roles.y} and "
-            f"{roles.tof}; the file begins with {quoted(text.lstrip()[:100])}"
+            f"no header names the columns kx, ky and energy, or with a sed config {roles.x}, "
+            f"{roles.y} and {roles.tof}; the file begins with {quoted(text.lstrip()[:100])}"
         )
     (_, _, number), header = best
     names = standard_names(header.names, config)

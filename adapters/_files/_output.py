@@ -2,20 +2,22 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from ...solver._errors import InputError
 
 
-def check_output(path: str | Path, overwrite: bool) -> Path:
+def check_output(path: str | Path, overwrite: bool, inputs: Iterable[Path] = ()) -> Path:
     """Refuse, before any work is done, an output that cannot or must not be written."""
     path = Path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder; give a file name")
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not an ordinary file")
+    if path.exists() and any(map(path.samefile, inputs)):
+        raise InputError(f"{path} is one of the inputs; give another output")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; give --overwrite to replace it")
     if not path.parent.is_dir():
