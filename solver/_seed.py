@@ -1,12 +1,16 @@
 """What is known of the bands before any data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 from ._errors import InputError
 from ._geometry import rotation_matrix
+
+#: Nodes added around a seed, so that a spline's end conditions do not bend its edges.
+_MARGIN = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,25 +48,62 @@ class Seed:
         The seed's point q lands at ``scale · R(angle) q + offset``. Beyond its edge, and where it
         is NaN, it keeps its nearest value; along axes that it lacks it is constant.
         """
-        if self.energy is None:
-            raise InputError("the seed gives only a number of bands")
-        nodes, own = tuple(map(len, axes)), self.energy.ndim - 1
-        if own > len(axes) or own == 1 < len(axes):
-            raise InputError(f"the seed has {own} momentum axes, but the data have {len(axes)}")
-        bands = self.energy
+        own = self.dimension(len(axes))
+        bands = np.asarray(self.energy)
         if own:
             k = np.stack(np.meshgrid(*axes[:own], indexing="ij"))
-            plane = min(own, 2)
-            k[:plane] = (k[:plane].T - np.asarray(offset[:plane])).T / scale
-            if plane == 2:
-                k[:2] = np.tensordot(rotation_matrix(-angle), k[:2], 1)
-            own_axes = self.axes or tuple(
-                np.linspace(a[0], a[-1], n) for a, n in zip(axes, bands.shape[1:], strict=False)
-            )
-            at = [_fractional_index(x, axis) for x, axis in zip(k, own_axes, strict=True)]
-            bands = np.array([ndimage.map_coordinates(_filled(b), at, order=1) for b in bands])
+            bands = self.at(k, axes, scale, angle, offset)[0]
         bands = bands.reshape(bands.shape + (1,) * (len(axes) - own))
-        return np.broadcast_to(bands, (self.count, *nodes)).copy()
+        return np.broadcast_to(bands, (self.count, *map(len, axes))).copy()
+
+    def dimension(self, data_axes: int) -> int:
+        """How many axes the seed has, once they are known to suit the data's."""
+        if self.energy is None:
+            raise InputError("the seed gives only a number of bands")
+        own = self.energy.ndim - 1
+        if own > data_axes or own == 1 < data_axes:
+            raise InputError(f"the seed has {own} momentum axes, but the data have {data_axes}")
+        return own
+
+    def at(
+        self,
+        k: np.ndarray,
+        axes: tuple[np.ndarray, ...],
+        scale: float = 1.0,
+        angle: float = 0.0,
+        offset: tuple[float, ...] = (0.0, 0.0),
+        order: int = 3,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The bands as (band, *points) at ``k``, (axis, *points), placed as by `on`.
+
+        Also how far each point lies inside the seed's grid, as a share of its size; negative
+        outside. Cubic interpolation keeps the facets of a coarse theory out of the result.
+        """
+        shape, plane = np.shape(self.energy)[1:], min(len(k), 2)
+        k = np.array(k, float)
+        k[:plane] = (k[:plane].T - np.asarray(offset[:plane])).T / scale
+        if plane == 2:
+            k[:2] = np.tensordot(rotation_matrix(-angle), k[:2], 1)
+        own_axes = self.axes or tuple(
+            np.linspace(a[0], a[-1], n) for a, n in zip(axes, shape, strict=False)
+        )
+        at = [_fractional_index(x, axis) + _MARGIN for x, axis in zip(k, own_axes, strict=True)]
+        table = self._splines if order == 3 else self._padded
+        bands = [ndimage.map_coordinates(b, at, order=order, prefilter=False) for b in table]
+        depth = [
+            np.minimum(x - axis.min(), axis.max() - x) / (np.ptp(axis) or 1.0)
+            for x, axis in zip(k[:plane], own_axes, strict=False)
+        ]
+        return np.array(bands), np.min(depth, axis=0)
+
+    @cached_property
+    def _padded(self) -> list[np.ndarray]:
+        bands = np.asarray(self.energy, float)
+        return [np.pad(_filled(b), _MARGIN, "reflect", reflect_type="odd") for b in bands]
+
+    @cached_property
+    def _splines(self) -> list[np.ndarray]:
+        return [ndimage.spline_filter(band) for band in self._padded]
 
 
 def _fractional_index(x: np.ndarray, axis: np.ndarray) -> np.ndarray:

@@ -1,0 +1,73 @@
+"""The fitted spectrum at every node of the unsymmetrised data."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._counts import Counts
+from .._fit import Lines
+from .._problem import Problem
+from ._align import per_band
+from ._domain import domain_of
+from ._engine import choose_engine
+from ._model import OWN, REACH, Model
+from ._optimise import Climb, Data, fittable
+from ._sketch import Sketch
+from ._smoothness import loosen, loosen_steps
+from ._spectrum import EnergyAxis
+
+
+def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Lines:
+    """Amplitudes, widths and a background for bands whose (band, *nodes) energies are held."""
+    domain, axis = domain_of(problem), EnergyAxis(np.asarray(problem.energy, float))
+    usable, pedestal = fittable(counts)
+    data = Data(domain.fold(usable), choose_engine(problem.options.backend), counts.are_counts)
+    span = float(band_energy.min()), float(band_energy.max())
+    given = per_band("width", problem.options.width, len(band_energy))
+    width = Sketch(problem, usable, span, None).width if given is None else float(np.median(given))
+    shapes = axis.background_shapes(span[0] - REACH * width, span[1] + REACH * width, width)
+    model = Model(domain, axis, domain.average(band_energy), shapes, data.counts.shape[1])
+    model.mean[model.width] = axis.width_parameter(width if given is None else given)
+    model.constant[model.width] = model.mean[model.width]
+    model.variance[model.fields :, OWN] = 2.0**2 * model.bands
+    model.resize(model.width, int(given is None))
+    model.resize(model.share, 1)
+    loosen(model, slice(model.bands, model.fields), 0.3, 10)
+    if model.slices > 1:
+        loosen_steps(model, 1)
+        model.step_free[model.energy] = False
+    model.follow_bands()
+    climb = Climb(model, data)
+    climb.settle(5, 10)
+    return lines_of(climb, usable, pedestal, model.bands)
+
+
+def lines_of(climb: Climb, counts: Counts, pedestal: float, bands: int) -> Lines:
+    """The lines of the first ``bands`` bands, scaled to each node's own electrons.
+
+    The fit shares its amplitudes between images, but a matrix element need not be symmetric. So
+    each node's neighbourhood says how far every component departs from the shared value there.
+    """
+    model, domain, score = climb.model, climb.model.domain, climb.score
+    spectra = model.spectra()
+    if domain.symmetric:
+        rows = (domain.cell_of[:, None] * model.slices + np.arange(model.slices)).ravel()
+        spectra = spectra.take(rows)
+        score = climb.data.engine.score(counts, spectra, model.tables(), len(model.axis.centres))
+    scale = (score.electrons / np.maximum(score.area, 1e-30)).astype(np.float32)
+    amplitude = (spectra.amplitude * scale[:, None]).T.reshape(-1, *counts.nodes)
+    if domain.symmetric:
+        excess = score.gradient[:, model.bands : model.fields].T.reshape(amplitude.shape)
+        each = score.electrons.mean() / climb.noise / model.bands
+        size = int(np.sqrt(300 / max(each, 1e-3))) | 1
+        for line, extra in zip(amplitude[: model.bands], excess, strict=False):
+            both = ndimage.uniform_filter(np.array([extra, line]), size, axes=(1, 2))
+            line *= np.clip(1 + both[0] / (np.maximum(both[1], 0) + 1e-30), 0.02, 10)
+
+    constant, background, shapes = model.constant, amplitude[model.bands :], model.shapes
+    if pedestal:
+        background = np.concatenate([background, np.full_like(background[:1], -pedestal)])
+        shapes = np.vstack([shapes, np.ones(shapes.shape[1])])
+    variance, gamma = model.axis.voigt(constant[model.width], constant[model.share])[:, :bands]
+    edge = model.axis.edge(constant[model.edge] if model.has_edge else None)[0]
+    amplitude = np.ascontiguousarray(amplitude[:bands])
+    return Lines(amplitude, np.sqrt(variance), gamma, np.array(background), shapes, edge)

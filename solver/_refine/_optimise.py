@@ -1,0 +1,134 @@
+"""Climbing the posterior by Fisher scoring."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._counts import Counts
+from ._engine import Engine, Score
+from ._model import OWN, Model
+from ._posterior import Posterior
+from ._smoothness import resize, retune
+
+#: Data without noise are treated as this many electrons a spectrum, which single precision allows.
+_NOISELESS = 3e6
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Folded spectra, and the back end that compares models with them."""
+
+    counts: Counts  # (cell, slice, energy)
+    engine: Engine
+    counted: bool
+
+    def score(self, model: Model) -> Score:
+        block = max(1, round(np.median(model.widths) / abs(model.axis.step) / 2))
+        return self.engine.score(self.counts, model.spectra(), model.tables(), block)
+
+    def noise(self, score: Score) -> float:
+        """The variance of the data over that of counted electrons.
+
+        Residuals are summed over half a line width first. That way smoothed data and a model that
+        does not quite fit both widen the error bars, as they should.
+        """
+        scale = score.misfit.sum() / max(score.expected_misfit.sum(), 1e-300)
+        if self.counted:
+            return max(float(scale), 1.0)
+        return max(float(scale), score.electrons.max() / _NOISELESS, 1e-300)
+
+
+class Climb:
+    """A model on its way to the maximum, with its latest score and curvature."""
+
+    def __init__(self, model: Model, data: Data) -> None:
+        self.model, self.data = model, data
+        self.posterior: Posterior
+        self.rescore()
+
+    def rescore(self) -> None:
+        """To be called after any change to the model from outside."""
+        self.score = self.data.score(self.model)
+        self.noise = self.data.noise(self.score)
+
+    @property
+    def electrons(self) -> np.ndarray:
+        """The electrons in the window as (cell, slice), or as many as would be equally noisy."""
+        return self.score.electrons.reshape(-1, self.model.slices) / self.noise
+
+    def round(self, steps: int = 3, tolerance: float = 0.5) -> float:
+        """Find the curvature and take Newton steps with it. Returns the gain in log posterior."""
+        self.noise = self.data.noise(self.score)
+        self.posterior = Posterior(self.model, self.data.engine, self.electrons)
+        return self.steps(steps, tolerance)
+
+    def steps(self, most: int, tolerance: float) -> float:
+        gained = 0.0
+        for _ in range(most):
+            prior, pull = self.model.prior()
+            height = self.score.likelihood.sum() / self.noise + prior
+            gradient = self.model.chain(self.score.gradient) / self.noise + pull
+            direction = self.posterior.solve(gradient)
+            slope = float(gradient @ direction)
+            if slope < 2 * tolerance:
+                break
+            length = self._longest(direction)
+            for _ in range(5):
+                model = self.model.moved(length * direction)
+                score = self.data.score(model)
+                gain = score.likelihood.sum() / self.noise + model.prior()[0] - height
+                if gain > 0.05 * length * slope:
+                    break
+                # The top of the parabola through what is known.
+                length *= np.clip(0.5 / (1 - gain / (length * slope)), 0.15, 0.6)
+            else:
+                break
+            self.model, self.score, self.posterior.model = model, score, model
+            gained += gain
+            if gain < tolerance:
+                break
+        return gained
+
+    def settle(self, rounds: int, tolerance: float = 2.0) -> None:
+        """Climb with the prior held."""
+        for _ in range(rounds):
+            if self.round(2, tolerance / 2) < tolerance:
+                break
+
+    def tune(self, rounds: int, lengths: np.ndarray | None = None) -> None:
+        """Climb, and adapt the prior to the data, until neither changes."""
+        for remaining in reversed(range(rounds)):
+            tolerance = 0.5 + 0.002 * len(self.model.vector)
+            gained = self.round(3, tolerance)
+            wanted = retune(self.model, self.posterior, lengths)
+            if remaining and resize(self.model, wanted):
+                self.rescore()
+                continue
+            self.posterior.factorise()
+            retuned = self.steps(2, tolerance)
+            steady = self.data.noise(self.score) > 0.9 * self.noise
+            if steady and retuned < 4 * tolerance and gained < 2 * len(self.model.vector):
+                break
+
+    def _longest(self, direction: np.ndarray) -> float:
+        """The share of a step within which the quadratic approximation may hold."""
+        model = self.model
+        change = np.linalg.norm(model.unpack(direction)[0][:, OWN:], axis=1)
+        change[model.energy] *= 2 / model.resolution
+        change[model.width] *= 3
+        change[model.background] /= 2
+        return float(min(1.0, 1.5 / max(change.max(), 1e-9)))
+
+
+def fittable(counts: Counts) -> tuple[Counts, float]:
+    """The data without negative values, and the pedestal added to that end.
+
+    Subtracting a background leaves noise about zero. On a pedestal it is nearly as even as it was.
+    """
+    if counts.are_counts or not len(counts.value) or counts.value.min() >= 0:
+        return counts, 0.0
+    negative = counts.value[counts.value < 0]
+    pedestal = -6 * float(np.median(negative)) if len(negative) > 0.01 * len(counts.value) else 0.0
+    cube = counts.dense()
+    cube += pedestal * cube.any(axis=-1, keepdims=True).astype(np.float32)
+    return Counts.from_dense(np.maximum(cube, 0, out=cube)), pedestal

@@ -1,0 +1,142 @@
+"""The Gaussian approximation to the posterior: curvature, Newton steps and error bars."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack
+
+from .._threads import in_blocks
+from ._domain import Sites
+from ._engine import Engine
+from ._model import OWN, Model
+
+
+class Posterior:
+    """The curvature of the log posterior in all free unknowns together.
+
+    The likelihood's part is its Fisher information. That varies slowly with momentum, so it is
+    summed over a few sites for each mode, at a cost that does not grow with the grid.
+    """
+
+    def __init__(self, model: Model, engine: Engine, electrons: np.ndarray) -> None:
+        """``electrons`` is (cell, slice), already divided by the noise scale."""
+        self.model = model
+        self.sites = sites = model.domain.sites(int(np.clip(5 * model.sizes.max(), 200, 3000)))
+        self.electrons = sites.gather(electrons).astype(np.float32)
+        #: What one electron tells of each band's energy, in 1/eV², as (site, slice, band).
+        self.sharpness = np.zeros((*self.electrons.shape, model.bands), np.float32)
+        self._data = self._curvature(engine)
+        self.factorise()
+
+    def factorise(self) -> None:
+        """Combine the likelihood's curvature with the model's prior as it now stands."""
+        self.__dict__.pop("covariance", None)
+        # The curvature is summed in single precision, and may fall just short of being definite.
+        for slack in 2e-6 * 10.0 ** np.arange(9):
+            matrix = self._data.astype(float)
+            matrix[np.diag_indices(len(matrix))] *= 1 + slack
+            self.model.add_precision(matrix)
+            self._factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+            if not failed:
+                return
+        raise FloatingPointError("the fit's curvature is not finite")
+
+    def solve(self, gradient: np.ndarray) -> np.ndarray:
+        return cho_solve((self._factor, True), gradient, check_finite=False)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """Only the lower triangle is filled; `block` gives symmetric parts."""
+        return lapack.dpotri(self._factor, lower=True)[0]
+
+    def block(self, places: np.ndarray) -> np.ndarray:
+        lower = self.covariance[np.ix_(places, places)]
+        return lower + np.tril(lower, -1).T
+
+    @property
+    def occam(self) -> float:
+        """The log of the share of the prior's volume that the posterior fills."""
+        prior = self.model.pack(self.model.variance, self.model.step_variance)
+        return -float(np.log(np.diag(self._factor) * np.sqrt(prior)).sum())
+
+    def variance(self, field: int, sites: Sites, modes: np.ndarray) -> np.ndarray:
+        """A field's variance as (site, slice), whatever all other unknowns may be.
+
+        ``modes`` holds enough of the domain's modes at the sites.
+        """
+        model = self.model
+        mine = np.arange(len(model.free))[:, None] == field
+        chosen = model.pack(
+            mine & model.free, np.broadcast_to(mine[: model.fields], model.steps.shape)
+        )
+        covariance = self.block(np.flatnonzero(chosen))
+        columns = self._columns(field, sites, modes)
+        size, moving = columns.shape[1], modes[:, : model.step_free[field].sum()]
+        static = np.einsum("sm,sm->s", columns @ covariance[:size, :size], columns)
+        out = np.repeat(static[:, None], model.slices, axis=1)
+        if model.slices > 1 and moving.size:
+            shape = (model.slices - 1, moving.shape[1])
+            cross = covariance[:size, size:].reshape(size, *shape).cumsum(axis=1)
+            walk = covariance[size:, size:].reshape(shape + shape).cumsum(axis=0).cumsum(axis=2)
+            for t in range(model.slices - 1):
+                both = 2 * columns @ cross[:, t] + moving @ walk[t, :, t]
+                out[:, t + 1] += np.einsum("sm,sm->s", both, moving)
+        return np.maximum(out, 0)
+
+    def _columns(self, parameter: int, sites: Sites, modes: np.ndarray) -> np.ndarray:
+        free = self.model.free[parameter]
+        columns = modes[:, : free[OWN:].sum()]
+        if free[:OWN].any():
+            return np.hstack([self.model.own[parameter][free[:OWN]][:, sites.cells].T, columns])
+        return columns
+
+    def _curvature(self, engine: Engine) -> np.ndarray:
+        """The upper triangle of the likelihood's curvature. Fills in `sharpness` on the way."""
+        model, sites = self.model, self.sites
+        spectra, tables = model.spectra(), model.tables()
+        modes = model.domain.modes_at(sites.cells, max(model.sizes.max(), model.steps.shape[2]))
+        static = np.hstack([self._columns(p, sites, modes) for p in range(len(model.free))])
+        sizes, step_sizes = model.free.sum(axis=1), model.step_free.sum(axis=1)
+        moving = np.hstack([modes[:, :size] for size in step_sizes])
+        first, width = static.shape[1], moving.shape[1]
+        out = np.zeros((first + width * (model.slices - 1),) * 2, np.float32)
+        # A step moves every later slice, so the information is summed from the last one back.
+        local = np.zeros((len(sites.cells), len(sizes), len(sizes)), np.float32)
+        for t in reversed(range(model.slices)):
+            if self.electrons[:, t].any():
+                one = engine.information(spectra.take(sites.cells * model.slices + t), tables)
+                self.sharpness[:, t] = one.diagonal(axis1=1, axis2=2)[:, model.energy]
+                one *= self.electrons[:, t, None, None]
+                local += one
+            if t and width:
+                here = slice(first + width * (t - 1), first + width * t)
+                out[:first, here] = _gram(local, moving, step_sizes, static, sizes).T
+                among = _gram(local, moving, step_sizes, moving, step_sizes)
+                out[first : here.stop, here] = np.tile(among, (t, 1))
+        out[:first, :first] = _gram(local, static, sizes, static, sizes, upper=True)
+        return out
+
+
+def _gram(
+    local: np.ndarray,
+    left: np.ndarray,
+    left_sizes: np.ndarray,
+    right: np.ndarray,
+    right_sizes: np.ndarray,
+    upper: bool = False,
+) -> np.ndarray:
+    """Σ over sites of leftᵀ · local · right, whose columns come in one run for each parameter."""
+    ends = np.cumsum(left_sizes)
+
+    def part(a: int, b: int) -> np.ndarray:
+        out = np.zeros((left.shape[1], right.shape[1]), np.float32)
+        for p in np.flatnonzero(left_sizes):
+            rows = slice(ends[p] - left_sizes[p], ends[p])
+            q, column = (p, rows.start) if upper else (0, 0)
+            weighted = np.repeat(local[a:b, p, q : len(right_sizes)], right_sizes[q:], axis=1)
+            weighted *= right[a:b, column:]
+            out[rows, column:] = left[a:b, rows].T @ weighted
+        return out
+
+    first, *rest = in_blocks(part, len(local), max(300, len(local) // 4))
+    return sum(rest, first)

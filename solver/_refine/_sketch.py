@@ -1,0 +1,133 @@
+"""A small, smoothed picture of the data's ridges, in which a cold start looks for bands."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from .._counts import Counts
+from .._problem import Problem
+from ._domain import merge_rows
+from ._spectrum import EnergyAxis
+
+_MOST_NODES = {1: 600, 2: 64}
+#: Momentum is blurred until a spectrum has this many electrons for each band.
+_ELECTRONS = 40
+
+
+class Sketch:
+    """``ridge`` is (*nodes, energy) with energy ascending: near 1 on a band, 0 on background."""
+
+    def __init__(
+        self, problem: Problem, counts: Counts, span: tuple[float, float], width: float | None
+    ) -> None:
+        """Bands are expected within ``span``, in eV. A fourth axis is summed over."""
+        momentum = problem.axes[:2]
+        factors = [-(-len(axis) // _MOST_NODES[len(momentum)]) for axis in momentum]
+        blocks = [np.arange(len(axis)) // f for axis, f in zip(momentum, factors, strict=True)]
+        #: Where the sketch's nodes lie, as fractional node numbers and as momenta.
+        self.places = [np.bincount(b, np.arange(len(b))) / np.bincount(b) for b in blocks]
+        self.axes = tuple(
+            np.interp(at, np.arange(len(axis)), axis)
+            for at, axis in zip(self.places, momentum, strict=True)
+        )
+        self.shape = tuple(map(len, self.axes))
+        target = np.ravel_multi_index(np.meshgrid(*blocks, indexing="ij"), self.shape)
+        target = np.repeat(target.ravel(), np.prod(problem.nodes[2:], dtype=int))
+        cube = merge_rows(counts, target, (*self.shape, counts.shape[-1])).dense()
+        energy = np.asarray(problem.energy, float)
+        if energy[0] > energy[-1]:
+            cube, energy = cube[..., ::-1], energy[::-1]
+
+        near = np.clip(1 - np.maximum(span[0] - energy, energy - span[1]) / 0.7, 0, 1)
+        #: The typical FWHM of a line, in eV.
+        self.width = width or _line_width(cube, near, EnergyAxis(energy), counts.are_counts)
+        merge = int(np.clip(self.width / (energy[1] - energy[0]) / 4, 1, max(len(energy) // 8, 1)))
+        firsts = np.arange(0, len(energy) - merge + 1, merge)
+        cube = cube[..., : firsts[-1] + merge].reshape(*self.shape, -1, merge).sum(axis=-1)
+        self.energy = energy[firsts] + (merge - 1) / 2 * (energy[1] - energy[0])
+        self.step = float(self.energy[1] - self.energy[0])
+        if len(momentum) == 2 and problem.symmetry.order > 1:
+            cube = self._symmetrised(cube, problem)
+        near = near[firsts] > 0.5
+        #: Each node's electrons over those of a bright node, at most 1.
+        self.weight = cube.sum(axis=-1)
+        if counts.are_counts:
+            have = cube[..., near].sum() / max(np.count_nonzero(self.weight), 1)
+            nodes = _ELECTRONS * problem.seed.count / max(have, 1e-9)
+            blur = min(nodes ** (1 / len(momentum)) / np.sqrt(4 * np.pi), max(self.shape) / 16)
+            cube = ndimage.gaussian_filter(cube, blur, axes=range(len(momentum)), mode="nearest")
+        self.spectra = cube
+        self.weight = cube.sum(axis=-1)
+        self.weight = np.minimum(self.weight / (0.3 * np.quantile(self.weight, 0.95) + 1e-30), 1)
+        self.ridge = self._ridges(cube, near)
+
+    def along(self, bands: np.ndarray, shifts: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+        """``ridge``, (..., energy), at ``bands``, (band, ...), moved by each number of bins."""
+        at = np.rint((bands - self.energy[0]) / self.step).astype(np.int32)[..., None] + shifts
+        rows = np.arange(ridge[..., 0].size).reshape(ridge.shape[:-1]) * ridge.shape[-1]
+        inside = (at >= 0) & (at < ridge.shape[-1])
+        return ridge.take(at + rows[..., None], mode="clip") * inside
+
+    def shifts(self, reach: float) -> np.ndarray:
+        """The whole numbers of bins within ``reach`` eV."""
+        most = int(np.clip(reach / self.step, 1, len(self.energy)))
+        return np.arange(-most, most + 1, dtype=np.int32)
+
+    def height(self, bands: np.ndarray) -> np.ndarray:
+        """The mean height of the ridge under each of (band, *nodes)."""
+        under = self.along(bands, np.zeros(1, np.int32), self.ridge)
+        return under.reshape(len(bands), -1).sum(axis=1) / max(self.weight.sum(), 1e-9)
+
+    def shrink(self, maps: np.ndarray) -> np.ndarray:
+        """(map, *momentum nodes) at the sketch's nodes."""
+        at = np.meshgrid(*self.places, indexing="ij")
+        return np.array([ndimage.map_coordinates(m, at, order=1, mode="nearest") for m in maps])
+
+    def enlarge(self, maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The reverse of `shrink`."""
+        at = [
+            np.interp(np.arange(n), places, np.arange(len(places)))
+            for n, places in zip(shape, self.places, strict=True)
+        ]
+        at = np.meshgrid(*at, indexing="ij")
+        return np.array([ndimage.map_coordinates(m, at, order=1, mode="nearest") for m in maps])
+
+    def _symmetrised(self, cube: np.ndarray, problem: Problem) -> np.ndarray:
+        centre, out = np.array(problem.symmetry.centre), np.zeros_like(cube)
+        if min(self.shape) < 2:
+            return cube
+        k = np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1) - centre
+        first = np.array([axis[0] for axis in self.axes])
+        step = np.array([axis[1] - axis[0] for axis in self.axes])
+        for operation in problem.symmetry.operations():
+            at = np.rint((k @ operation.T + centre - first) / step).astype(int)
+            inside = np.all((at >= 0) & (at < self.shape), axis=-1)
+            out[inside] += cube[tuple(at[inside].T)]
+        return out
+
+    def _ridges(self, cube: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """Downward curvature along energy, over the root of the intensity as noise would be."""
+        sigma = max(self.width / self.step / 2.8, 0.7)
+        cube = cube / (cube.sum(axis=-1, keepdims=True) + np.float32(1e-30))
+        fine = ndimage.gaussian_filter1d(cube, sigma, mode="nearest")
+        coarse = ndimage.gaussian_filter1d(cube, 1.8 * sigma, mode="nearest")
+        ridge = (fine - coarse) / np.sqrt(coarse + np.float32(0.2 / cube.shape[-1]))
+        peaks = ridge[..., near if near.any() else slice(None)].max(axis=-1)
+        typical = np.sum(peaks * self.weight) / (self.weight.sum() + 1e-30)
+        return (ridge * self.weight[..., None] / max(typical, 1e-9)).astype(np.float32)
+
+
+def _line_width(cube: np.ndarray, near: np.ndarray, axis: EnergyAxis, counted: bool) -> float:
+    """The scale at which spectra are most curved, less what noise alone would give."""
+    rows = cube.reshape(-1, cube.shape[-1]) * near.astype(np.float32)
+    power = np.square(np.abs(fft.dct(rows, norm="ortho"))).sum(axis=0, dtype=float)
+    noise = np.median(power[3 * len(power) // 4 :])
+    if counted:
+        noise = min(noise, np.sum(rows * near) / len(near))
+    frequency = np.pi * np.arange(len(power)) / axis.span
+    widths = np.geomspace(1.5 * abs(axis.step), axis.width_limits[1] / 1.5, 40)
+    sigma = widths[:, None] / 2.3548
+    response = sigma**2.5 * frequency**4 * np.exp(-((frequency * sigma) ** 2))
+    scatter = noise * np.sqrt(2 * np.sum(response**2, axis=1) * len(near) / max(near.sum(), 1))
+    curved = response @ (power - noise) - 4 * scatter / np.sqrt(len(rows))
+    tops = np.flatnonzero((curved[:-1] > curved[1:]) & (curved[:-1] > 0.3 * curved.max()))
+    return float(widths[tops[0] if len(tops) else np.argmax(curved)])

@@ -1,0 +1,143 @@
+"""Choosing the prior from the data, by marginal likelihood.
+
+A field's modes have the variances of a Matérn field, the continuous form of a Markov random field,
+with a size, a correlation length and an order. Dividing the prior out of the posterior leaves what
+the data alone say of each mode, and against that every candidate on a grid is weighed.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ._model import OWN, Model
+from ._posterior import Posterior
+
+#: The most unknowns in one system. Its factorisation takes a time cubic in this.
+BUDGET = 4200
+_SIZES = np.geomspace(2e-5, 4, 30)
+_CORNERS = np.geomspace(0.7, 40, 9)
+_ORDERS = {1: (1.0, 2.0, 3.0, 5.0), 2: (2.0, 3.0, 4.5, 8.0)}
+_LEAST_SPREAD = np.array([0.2, 0.1, 0.2])
+#: For energies, then for log amplitudes: the RMS expected before any data, the fewest modes, and
+#: the ratio of signal to noise power below which a mode is not worth fitting.
+_TYPICAL, _FEWEST, _WORTH = (0.05, 0.3), (16, 6), (0.03, 0.3)
+
+
+@lru_cache(maxsize=8)
+def _spectra(dimension: int, modes: int) -> np.ndarray:
+    """Each candidate's variances for unit RMS, as (order and corner, mode), less the constant."""
+    wavenumber = np.arange(1, modes) ** (1 / dimension)
+    base = 1 + (wavenumber / _CORNERS[:, None]) ** 2
+    spectra = np.concatenate([base**-order for order in _ORDERS[dimension]])
+    return spectra / spectra.sum(axis=1, keepdims=True)
+
+
+def loosen(model: Model, fields: slice, size: float, modes: int) -> None:
+    """Free some fields to vary smoothly by about ``size``, until the data say better."""
+    spectra = _spectra(model.domain.dimension, model.domain.modes.shape[1])
+    model.variance[fields, OWN + 1 :] = size**2 * spectra[len(_CORNERS) + 3]
+    model.resize(fields, modes)
+
+
+def freedom(posterior: Posterior) -> np.ndarray:
+    """How many numbers the data determine of each parameter, not counting steps."""
+    model = posterior.model
+    left = model.unpack(np.diag(posterior.covariance))[0] / model.variance
+    return np.sum(np.where(model.free, 1 - left, 0), axis=1)
+
+
+def retune(model: Model, posterior: Posterior, lengths: np.ndarray | None = None) -> np.ndarray:
+    """Update the prior's variances, and return the number of modes that each field deserves.
+
+    ``lengths`` fixes the distance over which each band is averaged, in the units of momentum.
+    """
+    variance, step_variance = model.unpack(np.diag(posterior.covariance))
+    spectra = _spectra(model.domain.dimension, model.domain.modes.shape[1])
+    wanted = model.sizes[: model.fields]
+    for field in np.flatnonzero(wanted > 1):
+        kind, own = int(field >= model.bands), slice(OWN + 1, OWN + wanted[field])
+        prior, left = model.variance[field, own], variance[field, own]
+        precision = np.maximum(1 / left - 1 / prior, 1e-6 / prior)
+        evidence = (model.coefficients[field, own] / left) ** 2 / precision
+        signal = _SIZES[:, None, None] ** 2 * (spectra[:, : len(prior)] * precision)
+        gain = (1 + signal).astype(np.float32)
+        score = -0.5 * (np.log(gain) + evidence.astype(np.float32) / gain).sum(axis=2, dtype=float)
+        score -= 0.5 * (np.log(_SIZES / _TYPICAL[kind])[:, None] / 1.5) ** 2
+        if lengths is not None and field < len(lengths):
+            numbers = max(model.domain.extent / lengths[field] ** model.domain.dimension, 1)
+            score = np.maximum(score - score.max(), -20)
+            score -= 0.5 * (np.log((1 + (1 - 1 / gain).sum(axis=2)) / numbers) / 0.02) ** 2
+        weight = np.exp(score - score.max())
+        weight /= weight.sum()
+        best = weight.sum(axis=1) @ np.log(_SIZES**2) + weight.sum(axis=0) @ np.log(spectra)
+        model.variance[field, OWN + 1 :] = np.exp(best)
+        typical = np.median(precision[len(precision) // 2 :])
+        worth = 1 + np.sum(np.exp(best) * typical > _WORTH[kind])
+        wanted[field] = np.clip(worth, _FEWEST[kind], 2.5 * wanted[field])
+    for i, pool in enumerate(model.pools):
+        if len(at := model.places(pool)) > 1:
+            block = posterior.block(at)
+            known = len(at) - 1 - (np.trace(block) - block.sum() / len(at)) / model.spread[i] ** 2
+            scatter = len(at) * model.vector[at].var() + _LEAST_SPREAD[i] ** 2
+            model.spread[i] = np.sqrt(scatter / (max(known, 0) + 1))
+    if model.slices > 1:
+        _retune_steps(model, step_variance)
+    return np.minimum(wanted, model.domain.modes.shape[1])
+
+
+def resize(model: Model, wanted: np.ndarray) -> bool:
+    """Give the fields the modes that they want, within the budget. Says whether any changed."""
+    sizes = model.sizes[: model.fields]
+    room = max(BUDGET - model.step_free.sum() * (model.slices - 1), BUDGET // 3)
+    # Energies are what is asked for, so amplitudes give way first.
+    share = np.where(np.arange(model.fields) < model.bands, 1.0, 0.3)
+    cap = float(wanted.max())
+    while np.minimum(wanted, np.ceil(cap * share)).sum() > room and cap > 2:
+        cap *= 0.95
+    if wanted.sum() > room:
+        wanted = np.minimum(wanted, np.ceil(cap * share).astype(int) + 1)
+    if np.all((wanted <= 1.3 * sizes) & (wanted >= 0.5 * sizes)):
+        return False
+    for field, size in enumerate(wanted):
+        model.resize(field, size)
+    return True
+
+
+def loosen_steps(model: Model, modes: int) -> None:
+    """Free the energies to change from slice to slice in ``modes`` modes, and amplitudes in one."""
+    spare = BUDGET // 2 // (model.slices - 1) - (model.fields - model.bands)
+    modes = int(np.clip(spare // model.bands, 1, min(modes, model.domain.modes.shape[1])))
+    steps = np.zeros((model.slices - 1, model.fields, modes))
+    kept = min(modes, model.steps.shape[2])
+    steps[..., :kept] = model.steps[..., :kept]
+    model.steps, model.step_free = steps, np.zeros(steps.shape[1:], bool)
+    model.step_free[:, 0] = model.step_free[model.energy] = True
+    model.step_variance = np.full(steps.shape, 0.3**2)
+    model.step_variance[:, model.energy, 0] = 0.03**2
+    model.step_variance[:, model.energy, 1:] = 0.01**2 * _step_spectrum(model)
+
+
+def _step_spectrum(model: Model) -> np.ndarray:
+    spectra = _spectra(model.domain.dimension, model.domain.modes.shape[1])
+    return spectra[len(_CORNERS) + 3, : model.steps.shape[2] - 1]
+
+
+def _retune_steps(model: Model, left: np.ndarray) -> None:
+    """Give each step its own variance, under a heavy-tailed prior about the typical step's.
+
+    Quiet stretches are then averaged, while a jump such as time zero stays one slice wide.
+    """
+
+    def update(fields: slice, modes: slice, spectrum: np.ndarray, least: float) -> None:
+        at = (slice(None), fields, modes)
+        known = np.sum(1 - left[at] / model.step_variance[at], axis=2, keepdims=True)
+        seen = np.sum(model.steps[at] ** 2 / spectrum, axis=2, keepdims=True)
+        size = model.step_variance[at][..., :1] / spectrum[0]
+        typical = np.quantile((seen + 0.1 * size) / (np.maximum(known, 0) + 0.1), 0.6, axis=0)
+        size = (seen + 2 * np.maximum(typical, least**2)) / (np.maximum(known, 0) + 2)
+        model.step_variance[at] = size * spectrum
+
+    update(model.energy, slice(1), np.ones(1), 1e-3)
+    update(slice(model.bands, None), slice(1), np.ones(1), 1e-2)
+    if model.steps.shape[2] > 1:
+        update(model.energy, slice(1, None), _step_spectrum(model), 5e-4)
