@@ -151,6 +151,10 @@ class Monitor:
         elif not self._ending and item.run in ("", self._run_id):
             yield from self._end_run()
 
+    def name_run(self, name: str) -> None:
+        """Name the present run, whose events bring no name of their own."""
+        self._run = name
+
     def flush(self) -> Iterator[Window]:
         """Queue a refresh for the events of an unfinished interval."""
         return self._queued(self._ingest.flush())

@@ -33,14 +33,18 @@ class Replay:
         self,
         monitor: Monitor,
         recording: Iterable[Item | Command],
-        start: float,
-        end: float,
+        start: float | None,
+        end: float | None,
         speed: float = math.inf,
+        name: str = "",
         clock: Callable[[], float] = time.monotonic,
         wait: Callable[[float], object] | None = None,
     ) -> None:
         self._monitor, self._recording = monitor, recording
-        self._playback = Playback(start, end, start, speed)
+        start = start if start is not None and math.isfinite(start) else 0.0
+        # An end that is not known grows with the position.
+        self._playback = Playback(start, max(start, end or start), start, speed)
+        monitor.name_run(name)
         self._pace = Pace(speed, clock)
         self._stop = threading.Event()
         self._wait = wait or self._stop.wait
@@ -109,7 +113,8 @@ class Replay:
             if self._seek is None:
                 self._wait_for(window.end)
             self._seek = None
-            self._playback = replace(self._playback, position=window.end)
+            end = max(self._playback.end, window.end)
+            self._playback = replace(self._playback, position=window.end, end=end)
             self._monitor.work_off()
             while self._paused:
                 self._wait(_POLL_SECONDS)

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import zmq
@@ -85,13 +85,22 @@ class Keys:
         trusted = _read(Path(server))[0] if server else None
         return cls(public, private, trusted, _listed(allow), _listed(allow_view))
 
+    @property
+    def has_guests(self) -> bool:
+        """Whether any key is allowed to connect to this end."""
+        return bool(self.allowed or self.viewers)
+
+    def towards(self, server: Path) -> "Keys":
+        """The same identity, for connecting to another server."""
+        return replace(self, server=_read(server)[0])
+
     def callback(self, domain: str, key: bytes) -> bool:
         """The question that pyzmq's authenticator asks about each client."""
         return key in self.allowed or key in self.viewers
 
     def serve(self, socket: zmq.Socket) -> ThreadAuthenticator:
         """Call before binding: without a running authenticator, CURVE admits anyone."""
-        if not self.allowed and not self.viewers:
+        if not self.has_guests:
             raise InputError("no key is allowed to connect; list some with --allow")
         authenticator = ThreadAuthenticator(socket.context)
         authenticator.start()

@@ -1,0 +1,325 @@
+"""A monitor as an ophyd device."""
+
+import contextlib
+import logging
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from ophyd import Component, Device, DeviceStatus, Signal
+from ophyd.signal import InternalSignal
+
+from ...monitor._commands import Command, MonitorView, SetReference, SetTarget, SetWindow
+from ...monitor._reading import Link, LocalLink, Reading
+from ...monitor._settings import WindowSettings
+from ...solver._errors import InputError
+from .._zmq._control import ControlClient
+from .._zmq._keys import Keys
+from ._acquisition import Acquisition, Flight, Row, has_bands
+from ._values import data_key, row_values, tracked_key
+
+log = logging.getLogger(__name__)
+
+DRIFT, BEAM_LOSS, SILENCE = "drift", "beam loss", "a silent monitor"
+_POLL_SECONDS = 0.05
+_RESTORE_SECONDS = 5.0
+
+
+@dataclass
+class _Wait:
+    """A status that finishes once ``ready`` says so of the latest row, or fails at a deadline."""
+
+    status: DeviceStatus
+    acquisition: Acquisition
+    ready: Callable[[Row | None], bool]
+    since: float
+    #: Statuses of earlier triggers that a suspension left behind.
+    also: list[DeviceStatus] = field(default_factory=list)
+
+
+def _number() -> Component:
+    return Component(InternalSignal, value=math.nan)
+
+
+class BandMonitor(Device):
+    """A monitor in this process, or the address of one started with ``--control``.
+
+    The signals follow the monitor all the time, for suspenders and displays. `trigger` empties the
+    window and finishes with the first full one after that, which `read` then returns. With
+    ``target_mev`` set, it instead keeps all electrons until that precision or ``time_limit``.
+
+    A trigger fails after ``silence`` seconds without a healthy monitor, or with no result
+    ``timeout`` seconds after one was due, unless a suspender has paused the plan.
+    """
+
+    rate = _number()
+    electrons = Component(InternalSignal, value=0)
+    distance = Component(InternalSignal, value=math.nan, kind="hinted")
+    distance_error = _number()
+    noise_floor = _number()
+    shift = Component(InternalSignal, value=math.nan, kind="hinted")
+    shift_error = _number()
+    uncertainty = Component(InternalSignal, value=math.nan, kind="hinted")
+    seconds_to_target = _number()
+    band_distance = Component(InternalSignal, value=())
+    band_shift = Component(InternalSignal, value=())
+    band_shift_error = Component(InternalSignal, value=())
+    width_change = Component(InternalSignal, value=())
+    alarm = Component(InternalSignal, value=False)
+    alarm_text = Component(InternalSignal, value="")
+    state = Component(InternalSignal, value="waiting")
+    healthy = Component(InternalSignal, value=False)
+    #: Every present reason to hold a plan, joined by commas.
+    trouble = Component(InternalSignal, value=SILENCE, kind="omitted")
+    target_mev = Component(Signal, value=0.0, kind="config")
+    time_limit = Component(Signal, value=600.0, kind="config")
+
+    def __init__(
+        self,
+        monitor: MonitorView | str,
+        *,
+        name: str,
+        keys: Keys | None = None,
+        silence: float = 30.0,
+        timeout: float = 600.0,
+        clock: Callable[[], float] = time.monotonic,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(name=name, **kwargs)
+        remote = isinstance(monitor, str)
+        self._link: Link = (
+            ControlClient(monitor, keys=keys) if isinstance(monitor, str) else LocalLink(monitor)
+        )
+        self._source = f"bandwatch:{monitor if remote else 'local'}"
+        self._silence, self._timeout, self._clock = silence, timeout, clock
+        #: A signal for each gap, mass or energy under the config's ``track``.
+        self.tracked: dict[str, InternalSignal] = {}
+        self._reading: Reading | None = None
+        self._result: dict[str, Any] | None = None
+        self._waits: dict[str, _Wait] = {}
+        self._flight: Flight | None = None
+        self._own_window: WindowSettings | None = None
+        self._holding = False
+        self._healthy_at = clock()
+        self._answered, self._closed = threading.Event(), threading.Event()
+        self._thread = threading.Thread(target=self._run, name="bandwatch-device", daemon=True)
+        self._thread.start()
+
+    def wait_for_connection(self, all_signals: bool = False, timeout: float = 10.0) -> None:
+        if not self._answered.wait(timeout):
+            raise TimeoutError(f"{self._source} does not answer")
+
+    def submit(self, command: Command) -> None:
+        """Send the monitor a command, such as ``Save()`` or ``Pause()``."""
+        self._link.submit(command)
+
+    def set_reference(self) -> None:
+        """Measure drift from the latest result."""
+        self.submit(SetReference())
+
+    def close(self) -> None:
+        self._closed.set()
+        self._thread.join()
+        if isinstance(self._link, ControlClient):
+            self._link.close()
+        self._show(None)
+        for name in list(self._waits):
+            self._settle(name, RuntimeError(f"{self.name} was closed"))
+
+    # ---- As a detector
+
+    def trigger(self) -> DeviceStatus:
+        target, limit = float(self.target_mev.get()), float(self.time_limit.get())
+        began, self._result = self._clock(), None
+        preparation = self._restoration()
+        if target:
+            self._own_window = preparation[0].window if preparation else self._window()
+        acquisition = Acquisition(
+            [SetTarget(mev=target), SetWindow(window=WindowSettings())] if target else preparation
+        )
+
+        def ready(row: Row | None) -> bool:
+            if row is None:
+                return False
+            done = has_bands(row) and (
+                row["uncertainty"] <= target / 1000 if target else row["full"]
+            )
+            if done or (target and self._clock() - began >= limit):
+                self._result = self._values(row) | {"target_reached": bool(done and target)}
+            return self._result is not None
+
+        expected = limit if target else self._window().seconds or 0.0
+        return self._await("trigger", acquisition, ready, expected)
+
+    def read(self) -> dict[str, Any]:
+        result, self._result = self._result, None
+        return self._stamped(result or self._present(), time.time())
+
+    def describe(self) -> dict[str, Any]:
+        return self._described(self._present())
+
+    def unstage(self) -> list[object]:
+        self._waits.pop("trigger", None)
+        with contextlib.suppress(TimeoutError):
+            for command in self._restoration():
+                self.submit(command)
+                # The next plan must not take the borrowed window for the monitor's own.
+                deadline = time.monotonic() + _RESTORE_SECONDS
+                while self._window() != command.window and time.monotonic() < deadline:
+                    self._closed.wait(_POLL_SECONDS)
+        return super().unstage()
+
+    def pause(self) -> None:
+        self._holding = True
+
+    def resume(self) -> None:
+        self._healthy_at, self._holding = self._clock(), False
+        for wait in list(self._waits.values()):
+            wait.since = max(wait.since, self._clock())
+
+    # ---- As a flyer
+
+    def kickoff(self) -> DeviceStatus:
+        """Begin gathering one event for each refresh."""
+        self._flight = Flight()
+        return self._await("kickoff", self._flight, lambda row: True)
+
+    def complete(self) -> DeviceStatus:
+        """Finish with the next refresh."""
+        if (flight := self._flight) is None:
+            raise RuntimeError("complete() needs a kickoff() before it")
+        seen = flight.after
+        return self._await("complete", flight, lambda row: bool(row) and flight.after != seen)
+
+    def describe_collect(self) -> dict[str, Any]:
+        self.wait_for_connection()
+        assert self._reading is not None
+        return {self.name: self._described(row_values(None, self._reading))}
+
+    def collect(self) -> Iterator[dict[str, Any]]:
+        flight = self._flight
+        while flight and flight.rows and self._reading:
+            row = flight.rows.pop(0)
+            data = {f"{self.name}_{k}": v for k, v in row_values(row, self._reading).items()}
+            yield {
+                "time": row["time"],
+                "data": data,
+                "timestamps": dict.fromkeys(data, row["time"]),
+            }
+
+    # ---- Following the monitor
+
+    def _window(self) -> WindowSettings:
+        self.wait_for_connection()
+        assert self._reading is not None
+        return WindowSettings(**self._reading["window"])
+
+    def _restoration(self) -> list[SetWindow]:
+        window, self._own_window = self._own_window, None
+        return [] if window is None else [SetWindow(window=window)]
+
+    def _values(self, row: Row | None) -> dict[str, Any]:
+        self.wait_for_connection()
+        assert self._reading is not None
+        return row_values(row, self._reading) | {"healthy": bool(self.healthy.get())}
+
+    def _present(self) -> dict[str, Any]:
+        self.wait_for_connection()
+        row = self._reading["latest"] if self._reading and self.healthy.get() else None
+        return self._values(row) | {"state": self.state.get(), "target_reached": False}
+
+    def _stamped(self, values: dict[str, Any], stamp: float) -> dict[str, Any]:
+        return {f"{self.name}_{k}": {"value": v, "timestamp": stamp} for k, v in values.items()}
+
+    def _described(self, values: dict[str, Any]) -> dict[str, Any]:
+        return {f"{self.name}_{k}": data_key(k, v, self._source) for k, v in values.items()}
+
+    def _await(
+        self,
+        name: str,
+        acquisition: Acquisition,
+        ready: Callable[[Row | None], bool],
+        expected: float = 0.0,
+    ) -> DeviceStatus:
+        earlier = self._waits.get(name)
+        wait = _Wait(DeviceStatus(self), acquisition, ready, self._clock() + expected)
+        wait.also = [earlier.status, *earlier.also] if earlier else []
+        self._healthy_at, self._holding = self._clock(), False
+        self._waits[name] = wait
+        return wait.status
+
+    def _settle(self, name: str, error: Exception | None = None) -> None:
+        if (wait := self._waits.pop(name, None)) is None:
+            return
+        if name == "complete" and self._flight:
+            self._flight.landed = True
+        for status in (wait.status, *wait.also):
+            status.set_exception(error) if error else status.set_finished()
+
+    def _run(self) -> None:
+        while not self._closed.wait(_POLL_SECONDS):
+            flight = self._flight if self._flight and not self._flight.landed else None
+            try:
+                reading = self._link.read(flight.after if flight else None)
+                self._reading = reading
+                self._show(reading)
+                self._answered.set()
+                if flight:
+                    flight.request(self._link, reading)
+                    flight.gather(reading)
+                self._advance(reading)
+            except TimeoutError:
+                self._show(None)
+            except InputError as error:
+                self._show(None)
+                self._flight = None
+                for name in list(self._waits):
+                    self._settle(name, error)
+            self._give_up()
+
+    def _advance(self, reading: Reading) -> None:
+        for name, wait in list(self._waits.items()):
+            wait.acquisition.request(self._link, reading)
+            row = reading["latest"] if wait.acquisition.is_fresh(reading["latest"]) else None
+            if self._waits.get(name) is wait and wait.ready(row):
+                self._settle(name)
+
+    def _give_up(self) -> None:
+        now = self._clock()
+        if self.healthy.get():
+            self._healthy_at = now
+        for name, wait in [] if self._holding else list(self._waits.items()):
+            if now - self._healthy_at > self._silence:
+                self._settle(name, TimeoutError(f"{self._source} has gone silent"))
+            elif now - wait.since > self._timeout:
+                cause = self._reading["message"] if self._reading else ""
+                self._settle(name, TimeoutError(f"{self._source} gave no result: {cause}"))
+
+    def _show(self, reading: Reading | None) -> None:
+        values: dict[str, Any] = {"state": "silent", "healthy": False, "rate": math.nan}
+        if reading:
+            row = reading["latest"]
+            values = row_values(row, reading) | {name: reading[name] for name in values}
+            if row and not has_bands(row):
+                # A window without bands says nothing of the sample, so an alarm stands.
+                del values["alarm"], values["alarm_text"]
+            for name in reading["tracked"]:
+                key = tracked_key(name)
+                if name not in self.tracked:
+                    self.tracked[name] = InternalSignal(name=f"{self.name}_{key}")
+                _update(self.tracked[name], values[key])
+        for name in values.keys() & set(self.component_names):
+            _update(getattr(self, name), values[name])
+        lost = reading is not None and reading["state"] == "beam lost"
+        reasons = {DRIFT: self.alarm.get(), BEAM_LOSS: lost, SILENCE: not values["healthy"]}
+        # Pushed even when unchanged: a suspender that misses one update must get another.
+        self.trouble.put(", ".join(name for name, on in reasons.items() if on), internal=True)
+
+
+def _update(signal: InternalSignal, value: Any) -> None:
+    # Compared as text, since NaN never equals itself.
+    if repr(signal.get()) != repr(value):
+        signal.put(value, internal=True)

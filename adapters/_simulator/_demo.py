@@ -1,0 +1,75 @@
+"""The demo's detector: a model crystal that goes through the same troubles again and again."""
+
+import itertools
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from ...monitor._settings import Settings
+from .._zmq._publisher import Publisher
+from ._catalogue import model
+from ._simulator import Change, Simulator
+
+_BATCH_SECONDS = 0.05
+_CYCLE_SECONDS = 150.0
+_TROUBLES = (
+    Change("charging", at=8, size=0.02, ramp=15, until=45),
+    Change("shape", at=70, size=0.02, until=95),
+    Change("beam_loss", at=115, until=125),
+)
+_STORY = (
+    "Soon after the reference is taken the sample charges by 20 meV and recovers; later its bands "
+    "change shape, and then the beam is lost. Ctrl-C stops the demo."
+)
+
+
+class Demo:
+    def __init__(self, time_resolved: bool = False) -> None:
+        self._crystal = crystal = model("wse2-pumped" if time_resolved else "wse2")
+        self.seed = crystal.seed
+        self.story = "The top band drops by 40 meV at time zero. " * time_resolved + _STORY
+        self.settings = Settings.model_validate(
+            {
+                "axes": crystal.grid.axes,
+                # One whole sweep of the stage, where there is one.
+                "window": {"seconds": 10 if time_resolved else 6},
+                "refresh": {"seconds": 2 if time_resolved else 1},
+                "symmetry": crystal.symmetry,
+                "zone": crystal.zone,
+                "track": {"gap at K": {"kind": "gap", "at": "K", "bands": (0, 1)}},
+            }
+        )
+
+    @contextmanager
+    def sending(self, ready: Callable[[], bool]) -> Iterator[str]:
+        """Send from the address yielded. The troubles wait until ``ready`` says so.
+
+        On the first start the solver has to be compiled, and a reference taken after the sample had
+        begun to change would turn the story upside down.
+        """
+        stop = threading.Event()
+        with Publisher("tcp://127.0.0.1:0", run="demo") as publisher:
+            thread = threading.Thread(target=self._send, args=(publisher, ready, stop), daemon=True)
+            thread.start()
+            try:
+                yield publisher.address
+            finally:
+                stop.set()
+                thread.join()
+
+    def _send(self, publisher: Publisher, ready: Callable[[], bool], stop: threading.Event) -> None:
+        while not publisher.wait_for_monitor(0.1):
+            if stop.is_set():
+                return
+        now, sent = time.time(), 0
+        for cycle in itertools.count():
+            simulator = Simulator(self._crystal, 1e5, _TROUBLES if cycle else (), cycle, now)
+            while simulator.elapsed < _CYCLE_SECONDS if cycle else not ready():
+                batch = simulator.advance(_BATCH_SECONDS)
+                now = simulator.start_time + simulator.elapsed
+                if stop.wait(max(0.0, now - time.time())):
+                    return
+                publisher.send_batch(replace(batch, first_event=sent))
+                sent += len(batch)

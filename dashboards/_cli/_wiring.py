@@ -1,0 +1,154 @@
+"""Putting a monitor together from a config, and running it until it is told to stop."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+import numpy as np
+
+from ...adapters._files._config import load_settings
+from ...adapters._files._output import check_output
+from ...adapters._files._run_archive import RunArchive
+from ...adapters._files._run_view import newest_of_series, read_resume
+from ...adapters._files._sed_config import SedConfig, load_sed_config
+from ...adapters._files._seeds import load_seed, read_bands
+from ...monitor._commands import MonitorView
+from ...monitor._labelled import fit_of
+from ...monitor._live import Live
+from ...monitor._monitor import Monitor
+from ...monitor._notices import printable
+from ...monitor._settings import Settings
+from ...monitor._tracked import check_tracked
+from ...solver._errors import InputError
+from ...solver._fit import BandFit
+from ...solver._mrf._backend import choose_backend
+from ...solver._seed import Seed
+from ._page_options import PageOptions
+from ._signals import on_stop
+
+log = logging.getLogger(__name__)
+
+_REPORT_SECONDS = 60.0
+
+
+def read_config(path: Path) -> tuple[Settings, SedConfig | None]:
+    settings = load_settings(path)
+    return settings, load_sed_config(settings.calibration) if settings.calibration else None
+
+
+def read_monitor_config(path: Path) -> tuple[Settings, SedConfig | None, Seed]:
+    settings, sed = read_config(path)
+    for section in ("axes", "bands"):
+        if getattr(settings, section) is None:
+            raise InputError(f"{path}: the {section} section is missing")
+    return settings, sed, load_seed(settings)
+
+
+def default_output() -> Path:
+    return Path(time.strftime("bandwatch-%Y%m%d-%H%M%S.h5"))
+
+
+def build_monitor(
+    settings: Settings,
+    sed: SedConfig | None,
+    seed: Seed,
+    out: Path,
+    overwrite: bool = False,
+    resume: bool = False,
+) -> tuple[Monitor, RunArchive]:
+    check_tracked(settings, seed.count)
+    if settings.drift.reference == "seed" and seed.energy is None:
+        raise InputError("drift.reference: there is no seed, only a number of bands")
+    earlier = newest_of_series(out) if resume else None
+    if earlier:
+        saved, rows = read_resume(earlier, settings, seed.count)
+        archive = RunArchive(out, (check_output(earlier, overwrite=True), rows))
+        log.info("Carrying on from refresh %d of %s.", saved.rows[-1].number, earlier)
+    else:
+        saved, archive = None, RunArchive(check_output(out, overwrite))
+    backend = choose_backend(settings.solver.backend).name
+    log.info("Method %s on the %s back end.", settings.solver.method, backend)
+    monitor = Monitor(
+        settings,
+        seed,
+        sed.calibration if sed else None,
+        archive=archive,
+        reference=_saved_reference(settings, seed.count),
+        resume=saved,
+    )
+    return monitor, archive
+
+
+def _saved_reference(settings: Settings, bands: int) -> BandFit | None:
+    """A saved result or a theory file, on this monitor's momentum grid."""
+    path = settings.drift.reference
+    if not isinstance(path, Path):
+        return None
+    saved = read_bands(path)
+    if saved.sizes["band"] != bands or not {"kx", "ky"} <= set(saved.dims):
+        raise InputError(f"{path}: the reference must have {bands} bands over kx and ky")
+    saved = saved[[name for name in ("energy", "uncertainty", "supported") if name in saved]]
+    further = set(saved.dims) - {"band", "kx", "ky"}
+    saved = saved.isel(dict.fromkeys(further, 0)).astype(float)
+    axes = dict(zip(("kx", "ky"), settings.grid.node_axes, strict=False))
+    if any(saved.sizes[k] != len(a) or not np.allclose(saved[k], a) for k, a in axes.items()):
+        saved = saved.interp(axes)
+    if "supported" in saved:
+        saved["supported"] = saved["supported"] > 0.99
+    if not np.isfinite(saved["energy"]).any():
+        raise InputError(f"{path}: the reference has no bands on this momentum grid")
+    return fit_of(saved)
+
+
+@contextmanager
+def serving(view: MonitorView, page: PageOptions, headless: bool) -> Iterator[None]:
+    if headless:
+        yield
+        return
+    with page.server(view) as server:
+        click.echo(f"The page is at {server.url}")
+        yield
+
+
+def watch(monitor: Monitor, live: Live, done: Callable[[], bool] = lambda: False) -> None:
+    """Keep a live monitor running until a signal or ``done``, with a line in the log now and then."""
+    stop, reported = threading.Event(), time.monotonic()
+    with on_stop(stop.set), live:
+        state = "waiting"
+        while not stop.wait(0.1) and not done():
+            live.check()
+            status = monitor.status()
+            if status.state != state and (monitor.silent or status.state == "ended"):
+                log.warning("%s", status.message)
+            state = status.state
+            if time.monotonic() - reported >= _REPORT_SECONDS:
+                reported = time.monotonic()
+                log.info("%s, %.0f events/s. %s", state, status.rate, accounts(monitor))
+
+
+def accounts(view: MonitorView) -> str:
+    counters = view.status().counters
+    main = ("binned", "outside", "rejected", "dropped")
+    text = f"{counters.received:,} events received: "
+    text += ", ".join(f"{getattr(counters, name):,} {name}" for name in main)
+    for name, count in vars(counters).items():
+        if count and name not in ("received", *main):
+            text += f"; {name.replace('_', ' ')}: {count:,}"
+    return text + "."
+
+
+def conclude(monitor: Monitor, archive: RunArchive) -> str:
+    """The run's closing lines. Raises where its results are not all in the file."""
+    latest = monitor.latest()
+    if not archive.complete:
+        raise InputError(f"{archive.path} could not be completed; see the warnings above")
+    if latest is None:
+        return f"{accounts(monitor)}\nThere was no refresh, so nothing was written."
+    lines = [accounts(monitor), f"{latest.row.number:,} refreshes are in {archive.path}."]
+    if latest.fit is None:
+        lines.append(f"The last has no bands: {printable(latest.note)}")
+    return "\n".join(lines)
