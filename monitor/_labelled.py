@@ -3,9 +3,11 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from pydantic import ValidationError
 
 from ..solver._errors import InputError
 from ..solver._fit import BandFit, Lines
@@ -91,6 +93,26 @@ def seed_of(bands: xr.Dataset | xr.DataArray) -> Seed:
         name in bands.coords and bands[name].attrs.get("units") != "" for name in list(axes)[:2]
     )
     return Seed.of(bands["energy"].to_numpy(), tuple(axes.values()) if placed and axes else None)
+
+
+def with_sections(settings: Settings | None, sections: Mapping[str, Any]) -> Settings:
+    """``settings`` with some of its sections replaced, each by its object or by a mapping."""
+    try:
+        return Settings.model_validate({**dict(settings or Settings()), **sections})
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+
+
+def stored_settings(bands: xr.Dataset, **sections: Any) -> Settings:
+    """The geometry that ``bands`` were made with, unless ``sections`` give another."""
+    try:
+        stored = json.loads(bands.attrs.get("settings", "{}"))
+    except ValueError:
+        stored = {}  # Another program's notes.
+    kept = {name: stored[name] for name in ("symmetry", "zone", "drift") if name in stored}
+    given = {name: section for name, section in sections.items() if section is not None}
+    return with_sections(None, kept | given)
 
 
 def node_axes(bands: xr.Dataset) -> dict[str, np.ndarray]:

@@ -27,16 +27,19 @@ def check_tracked(settings: Settings, count: int) -> None:
 
 
 def measure_tracked(
-    settings: Settings, fit: BandFit, bands: Sequence[int] = ()
+    settings: Settings,
+    fit: BandFit,
+    bands: Sequence[int] = (),
+    axes: tuple[np.ndarray, ...] | None = None,
 ) -> dict[str, Measured]:
     """Values and errors in eV or electron masses; NaN for what this fit does not cover.
 
     ``bands`` gives the seed's number for each band of the fit. With a fourth axis the values are
-    those of the bins before time zero.
+    those of the bins before time zero. ``axes`` are the nodes', by default the config's.
     """
     if not settings.track:
         return {}
-    axes = settings.grid.node_axes
+    axes = axes or settings.grid.node_axes
     slices = axes[2] < settings.drift.time_zero if len(axes) > 2 else None
     found = surfaces(fit, axes, settings.symmetry, slices)
     numbered = dict(zip(bands or range(len(found)), found, strict=True))

@@ -5,6 +5,7 @@ import numpy as np
 #: ħ²/2mₑ in eV Å².
 FREE_ELECTRON = 3.80998
 WSE2_LATTICE = 3.28  # Å
+GRAPHENE_LATTICE = 2.46  # Å
 
 
 def hexagonal_star(kx: np.ndarray, ky: np.ndarray, length: float, angle: float = 90) -> np.ndarray:
@@ -45,3 +46,41 @@ _WSE2_LEVELS = np.array(
         (-6.95, -6.60, -6.35),
     ]
 )
+
+
+def multi_sinusoid(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+    """One wavy band along kx."""
+    return (-1 + 0.3 * np.sin(4 * kx) + 0.15 * np.sin(9 * kx + 1) + 0.05 * np.sin(17 * kx))[None]
+
+
+def crossing_parabolas(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+    """Two parabolas along kx that open in opposite directions and cross twice."""
+    return np.array([-0.6 - 0.9 * kx**2, -1.3 + 0.8 * kx**2])
+
+
+def rashba_pair(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+    """Two equal parabolas along kx, displaced by ±0.15 1/Å, so that they cross at zero."""
+    return np.array([-1.6 + (kx - 0.15) ** 2, -1.6 + (kx + 0.15) ** 2])
+
+
+def griewank(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+    """The scaled Griewank function of Xian, Stimper et al.: one band with many extrema."""
+    return ((kx**2 + ky**2) / 16000 - np.cos(2 * kx) * np.cos(2**0.5 * ky))[None]
+
+
+def graphene(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+    """The two tight-binding bands for a hopping of 1 eV. They touch at K, which lies along ky."""
+    size = np.sqrt(np.maximum(3 + 6 * hexagonal_star(kx, ky, GRAPHENE_LATTICE), 0))
+    return np.array([size, -size])
+
+
+def kink_momentum(energy: np.ndarray) -> np.ndarray:
+    """The complex momentum of a steep band that couples to a phonon of 0.1 eV.
+
+    At each energy the spectral function is a Lorentzian in k. The real part is its centre, and
+    the imaginary part its half width.
+    """
+    phonon, coupling, damping, impurities, velocity = 0.1, 1.0, 0.012, 0.025, 2.5
+    z = energy + 1j * damping
+    self_energy = coupling * phonon / 2 * (np.log(phonon - z) - np.log(phonon + z))
+    return (energy - self_energy + 1j * impurities) / velocity

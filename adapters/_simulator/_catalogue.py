@@ -5,13 +5,16 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.special import expit
 
 from ...monitor._grid import Axis, Grid
 from ...solver import _models
 from ...solver._errors import InputError
 from ...solver._geometry import Symmetry, Zone
 from ...solver._seed import Seed
-from ._crystal import Crystal, Pump, Surfaces
+from ._crystal import BOLTZMANN, Crystal, Pump, Surfaces
+from ._measured import MeasuredScene
+from ._scene import Scene
 
 
 def square_grid(reach: float, bins: int, low: float, high: float, energy_bins: int) -> Grid:
@@ -113,16 +116,78 @@ def full_size_crystal() -> Crystal:
     return wse2_crystal(14, square_grid(1.9, 256, -8.0, 0.45, 470))
 
 
-MODELS: dict[str, Callable[[], Crystal]] = {
+def cut_grid(low_k: float, high_k: float, bins: int, low: float, high: float, step: float) -> Grid:
+    """A cut along kx: a grid with a single ky bin, and energy bins ``step`` eV wide."""
+    count = round((high - low) / step)
+    return Grid(
+        {
+            "kx": Axis(min=low_k, max=high_k, bins=bins),
+            "ky": Axis(min=-0.01, max=0.01, bins=1),
+            "energy": Axis(min=low, max=low + count * step, bins=count),
+        }
+    )
+
+
+def multi_sinusoid_crystal() -> Crystal:
+    grid = cut_grid(-1, 1, 200, -2.0, 0.0, 0.01)
+    return Crystal(_models.multi_sinusoid, grid, Seed.of(np.array([-1.0])))
+
+
+def crossing_parabolas_crystal() -> Crystal:
+    """The theory must cross too, or no data could tell a crossing from an avoided one."""
+    grid = cut_grid(-1, 1, 200, -2.0, 0.0, 0.01)
+    seed = theory(_models.crossing_parabolas, grid, 0.8, np.array([0.05, -0.05]))
+    return Crystal(_models.crossing_parabolas, grid, seed)
+
+
+def rashba_crystal(sigma: float = 0.05, energy_step: float = 0.012) -> Crystal:
+    """The Rashba pair at an instrument resolution and an energy bin width, both in eV."""
+    grid = cut_grid(-1, 1, 200, -2.4, 0.48, energy_step)
+    return Crystal(_models.rashba_pair, grid, theory(_models.rashba_pair, grid, 0.8), sigma=sigma)
+
+
+def griewank_crystal() -> Crystal:
+    grid = square_grid(3.0, 96, -1.6, 1.6, 160)
+    return Crystal(_models.griewank, grid, Seed.of(np.array([0.0])), sigma=0.1)
+
+
+def graphene_crystal() -> Crystal:
+    return Crystal(
+        _models.graphene,
+        square_grid(2.0, 96, -3.6, 3.6, 240),
+        Seed.of(np.array([1.5, -1.5])),
+        sigma=0.1,
+        symmetry=Symmetry(6, mirror=True),
+        zone=Zone("hexagon", _models.GRAPHENE_LATTICE),
+    )
+
+
+def kink_scene() -> MeasuredScene:
+    """A whole spectral function, since near a kink its peaks in energy are no Voigt lines."""
+    grid = cut_grid(-0.3, 0.1, 160, -0.45, 0.05, 0.004)
+    k, energy = grid.node_axes[0][:, None, None], grid.energy
+    spectrum = (1 / (k - _models.kink_momentum(energy))).imag * expit(-energy / (20 * BOLTZMANN))
+    bare = Seed.of(2.5 * k[None, :, :, 0], grid.node_axes)
+    return MeasuredScene(grid, np.cumsum(spectrum), bare)
+
+
+MODELS: dict[str, Callable[[], Scene]] = {
     "wse2": wse2_crystal,
     "wse2-full": full_size_crystal,
     "wse2-pumped": lambda: pumped(wse2_crystal(2, square_grid(1.6, 48, -2.5, 0.0, 125))),
     "three-band": three_band_crystal,
     "three-band-pumped": lambda: pumped(three_band_crystal()),
+    "multi-sinusoid": multi_sinusoid_crystal,
+    "crossing-parabolas": crossing_parabolas_crystal,
+    "rashba": rashba_crystal,
+    "griewank": griewank_crystal,
+    "graphene": graphene_crystal,
+    "kink": kink_scene,
 }
 
 
-def model(name: str) -> Crystal:
+def model(name: str) -> Scene:
+    """A built-in sample. All but the kink are a `Crystal`."""
     if name.lower() not in MODELS:
         raise InputError(f"unknown model {name!r}; choose from {', '.join(MODELS)}")
     return MODELS[name.lower()]()

@@ -13,7 +13,7 @@ from ...solver._counts import Counts
 from ...solver._errors import InputError
 from ...solver._geometry import Symmetry, Zone
 from ...solver._seed import Seed
-from ._scene import UNDISTURBED, Bowl, Columns, Conditions
+from ._scene import UNDISTURBED, Bowl, Columns, Conditions, histogram
 
 #: A function of (kx, ky), which have one shape, that gives (band, *shape).
 Surfaces = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -22,7 +22,6 @@ BOLTZMANN = 8.617333e-5  # eV/K
 #: Bands are interpolated in a table of this many cells a side, which for the free-electron mass
 #: on a grid 4 1/Å wide is right to 0.1 meV.
 _CELLS = 512
-_CHUNK = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -138,17 +137,7 @@ class Crystal:
         self, grid: Grid, n: float, rng: np.random.Generator, conditions: Conditions = UNDISTURBED
     ) -> Counts:
         """The histogram of ``n`` electrons, less those that miss ``grid``."""
-        cube = np.zeros(grid.size, np.uint32)
-        for start in range(0, int(n), _CHUNK):
-            columns = self.draw(min(_CHUNK, int(n) - start), rng, conditions)
-            voxel, inside = np.zeros(len(columns["kx"]), np.int64), np.True_
-            for name in grid.names:
-                axis = grid.axes[name]
-                index = np.floor((columns[name].astype(float) - axis.min) / axis.step)
-                inside = inside & (index >= 0) & (index < axis.bins)
-                voxel = voxel * axis.bins + index.astype(np.int64)
-            np.add.at(cube, voxel[inside], np.uint32(1))
-        return Counts.from_dense(cube.reshape(grid.shape))
+        return Counts.from_dense(histogram(self, grid, n, rng, conditions))
 
     @property
     def _thermal(self) -> float:

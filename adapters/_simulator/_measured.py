@@ -2,20 +2,20 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
+from ...monitor._cubes import is_even, standard_cube
 from ...monitor._grid import Axis, Grid
 from ...solver._errors import InputError
 from ...solver._geometry import Symmetry, Zone
 from ...solver._seed import Seed
 from ._scene import UNDISTURBED, Bowl, Columns, Conditions
 
-if TYPE_CHECKING:
-    import xarray as xr
-
 _MAX_TILT = 0.9
+#: The width given to the bin of an axis that has only one.
+_LONE_BIN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +30,17 @@ class MeasuredScene:
     zone: Zone | None = None
 
     @classmethod
-    def of(cls, cube: "xr.DataArray") -> "MeasuredScene":
-        """From a cube with axes kx, ky, energy and at most one more. NaN and negatives are dark."""
-        axes = {}
+    def of(cls, cube: xr.DataArray) -> "MeasuredScene":
+        """NaN and negative intensities are dark. A cut is laid along kx, at ky = 0."""
+        cube, axes = standard_cube(cube), {}
+        if "kx" not in cube.dims or "ky" not in cube.dims:
+            along = cube.drop_vars(["kx", "ky"], errors="ignore")
+            along = along.assign_coords({cube.dims[0]: cube[cube.dims[0]]})
+            cube = along.rename({cube.dims[0]: "kx"}).expand_dims(ky=[0.0])
         for name in map(str, cube.dims):
             centres = np.sort(cube[name].to_numpy().astype(float))
-            if len(centres) < 2:
-                raise InputError(f"the {name} axis has a single bin, whose width is unknown")
-            half = (centres[-1] - centres[0]) / (len(centres) - 1) / 2
-            if (
-                not half
-                or np.abs(np.linspace(*centres[[0, -1]], len(centres)) - centres).max() > half
-            ):
+            half = np.ptp(centres) / (len(centres) - 1) / 2 if len(centres) > 1 else _LONE_BIN / 2
+            if not is_even(centres):
                 raise InputError(f"the {name} axis is not evenly spaced")
             axes[name] = Axis(min=centres[0] - half, max=centres[-1] + half, bins=len(centres))
         grid = Grid(axes)

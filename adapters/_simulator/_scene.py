@@ -12,6 +12,8 @@ from ...solver._seed import Seed
 
 Columns = dict[str, np.ndarray]
 
+_CHUNK = 1_000_000
+
 
 @dataclass(frozen=True)
 class Conditions:
@@ -58,6 +60,28 @@ class Scene(Protocol):
     ) -> Columns:
         """``n`` electrons. ``elapsed`` holds their seconds since the start, for a moving stage."""
         ...
+
+
+def histogram(
+    scene: Scene,
+    grid: Grid,
+    n: float,
+    rng: np.random.Generator,
+    conditions: Conditions = UNDISTURBED,
+) -> np.ndarray:
+    """``n`` electrons, less those that miss ``grid``, counted in an array of the grid's shape."""
+    cube = np.zeros(grid.size, np.uint32)
+    for start in range(0, int(n), _CHUNK):
+        size = min(_CHUNK, int(n) - start)
+        columns = scene.draw(size, rng, conditions)
+        voxel, inside = np.zeros(size, np.int64), np.ones(size, bool)
+        for name in grid.names:
+            axis = grid.axes[name]
+            index = np.floor((columns[name].astype(float) - axis.min) / axis.step)
+            inside &= (index >= 0) & (index < axis.bins)
+            voxel = voxel * axis.bins + index.astype(np.int64)
+        np.add.at(cube, voxel[inside], np.uint32(1))
+    return cube.reshape(grid.shape)
 
 
 @dataclass(frozen=True)

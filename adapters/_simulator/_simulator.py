@@ -1,10 +1,10 @@
 """A stream of simulated electrons in which things go wrong on cue."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from ._scene import Conditions, Scene
 
 Kind = Literal["charging", "band", "shape", "broadening", "flux", "tilt", "beam_loss"]
 KINDS: tuple[str, ...] = get_args(Kind)
+_KEYS = ("at", "size", "ramp", "until", "band")
 
 #: A ramp is played as this many level steps.
 _RAMP_STEPS = 200
+_BATCH_EVENTS = 500_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,23 @@ class Change:
             raise InputError(f"{self.kind}: ramp must not be negative, and until must follow at")
         if self.size < 0 and self.kind in ("broadening", "flux"):
             raise InputError(f"{self.kind}: size must not be negative")
+
+    @classmethod
+    def parse(cls, words: str) -> "Change":
+        """From text such as ``charging:at=20,size=0.02``."""
+        kind, _, rest = words.partition(":")
+        kind, given = kind.strip().lower().replace("-", "_"), dict[str, Any]()
+        for key, _, value in (pair.partition("=") for pair in rest.split(",") if pair.strip()):
+            if (key := key.strip()) not in _KEYS:
+                raise InputError(f"unknown key {key!r}; the keys are {', '.join(_KEYS)}")
+            try:
+                given[key] = int(value) if key == "band" else float(value)
+            except ValueError:
+                raise InputError(f"{key} must be a number, not {value!r}") from None
+        change = cls(kind, **given)  # type: ignore[arg-type]
+        if "size" not in given and kind not in ("tilt", "beam_loss"):
+            raise InputError(f"{kind} needs a size, as in {kind}:at=20,size=0.02")
+        return change
 
     def applied(self, to: Conditions, elapsed: float) -> Conditions:
         if not self.at <= elapsed < self.until:
@@ -119,3 +138,20 @@ class Simulator:
         batch = EventBatch(columns, self.start_time + end, first_event=self.events, run=self.run)
         self.elapsed, self.events = end, self.events + len(batch)
         return batch
+
+    def batches(
+        self, seconds: float = math.inf, events: int | None = None, longest: float = math.inf
+    ) -> Iterator[EventBatch]:
+        """Advance until so many seconds or events from the start, in batches of bounded size."""
+        peak = self.rate * math.prod(max(c.size, 1) for c in self.script if c.kind == "flux")
+        step = min(longest, min(_BATCH_EVENTS, 2 * (events or _BATCH_EVENTS)) / peak)
+        settled = self._moments[np.isfinite(self._moments)].max(initial=0)
+        while self.elapsed < seconds and (events is None or self.events < events):
+            dark = self.elapsed > settled and not self.conditions(self.elapsed).flux
+            if dark and events and math.isinf(seconds):
+                raise InputError(f"the beam is lost for good before {events:,} events have come")
+            batch = self.advance(min(step, seconds - self.elapsed))
+            if events is not None and self.events > events:
+                batch = batch.rows(0, events - batch.first_event)
+                batch = replace(batch, time=float(batch.columns[TIME_COLUMN][-1]))
+            yield batch

@@ -60,7 +60,7 @@ class LocalFit:
         return self._mass(lambda c: np.trace(self._curvature(c)) / len(self.at))
 
     def principal_masses(self) -> tuple[Measured, Measured]:
-        """Along the directions of greatest and of least curvature. At a saddle they differ in sign."""
+        """Along the directions of greatest and least curvature; of opposite signs at a saddle."""
         return (
             self._mass(lambda c: np.linalg.eigvalsh(self._curvature(c))[-1]),
             self._mass(lambda c: np.linalg.eigvalsh(self._curvature(c))[0]),

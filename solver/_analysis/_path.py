@@ -14,7 +14,7 @@ Point = str | tuple[float, float]
 
 @dataclass(frozen=True, eq=False)
 class KPath:
-    """Evenly spaced points along straight legs. ``distance`` and ``corners`` count from its start."""
+    """Even steps along straight legs. ``distance`` and ``corners`` count from the start."""
 
     kx: np.ndarray
     ky: np.ndarray
@@ -65,7 +65,7 @@ def k_path(points: str | Sequence[Point], zone: Zone | None, step: float) -> KPa
     marks = np.append(0, np.cumsum(legs))
     distance = np.linspace(0, marks[-1], int(np.clip(round(marks[-1] / step) + 1, 2, 10_000)))
     kx, ky = (np.interp(distance, marks, k) for k in corners.T)
-    labels = (_spelt(p) if isinstance(p, str) else f"({p[0]:g}, {p[1]:g})" for p in points)
+    labels = (_spelt(p) if isinstance(p, str) else f"({p[0]:z.2f}, {p[1]:z.2f})" for p in points)
     return KPath(kx, ky, distance, tuple(marks.tolist()), tuple(labels))
 
 

@@ -1,0 +1,123 @@
+"""Simulated events as a table on disk, with a config and a seed to go with them."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict
+from itertools import chain
+from pathlib import Path
+
+import h5py
+import numpy as np
+import yaml
+
+from ...monitor._events import EventBatch
+from ...solver._errors import InputError
+from .._files._bands import save_bands
+from .._files._output import atomic_write
+from ._cubes import theory_bands
+from ._scene import Scene
+
+FORMAT_VERSION = 1
+
+
+def _parquet(path: Path, batches: Iterator[EventBatch]) -> None:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    tables = (pa.table(dict(batch.columns)) for batch in batches)
+    first = next(tables)
+    schema = first.schema.with_metadata({"format_version": str(FORMAT_VERSION)})
+    with parquet.ParquetWriter(path, schema, use_dictionary=False) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)
+
+
+def _csv(path: Path, batches: Iterator[EventBatch]) -> None:
+    import pyarrow as pa
+    from pyarrow import csv
+
+    with path.open("wb") as file:
+        for batch in batches:
+            if not file.tell():
+                file.write(",".join(batch.columns).encode() + b"\n")
+            csv.write_csv(
+                pa.table(dict(batch.columns)), file, csv.WriteOptions(include_header=False)
+            )
+
+
+def _json_lines(path: Path, batches: Iterator[EventBatch]) -> None:
+    import pandas as pd
+
+    with path.open("w", encoding="utf-8") as file:
+        for batch in filter(len, batches):
+            frame = pd.DataFrame(dict(batch.columns))
+            file.write(frame.to_json(orient="records", lines=True, double_precision=7))
+
+
+def _hdf5(path: Path, batches: Iterator[EventBatch]) -> None:
+    with h5py.File(path, "w") as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        for batch in batches:
+            for name, column in batch.columns.items():
+                if name not in file:
+                    file.create_dataset(
+                        name, (0,), column.dtype, maxshape=(None,), chunks=(65_536,)
+                    )
+                stored = file[name]
+                stored.resize((len(stored) + len(column),))
+                stored[len(stored) - len(column) :] = column
+
+
+_WRITERS = {
+    ".parquet": _parquet,
+    ".pq": _parquet,
+    ".csv": _csv,
+    ".jsonl": _json_lines,
+    ".ndjson": _json_lines,
+    ".json": _json_lines,
+    ".h5": _hdf5,
+    ".hdf5": _hdf5,
+}
+
+
+def table_writer(path: Path) -> Callable[[Iterable[EventBatch]], None]:
+    """What writes batches, at least one, to ``path`` in the format that its name ends in."""
+    if path.suffix.lower() not in _WRITERS:
+        raise InputError(f"{path}: the name must end in one of {', '.join(_WRITERS)}")
+
+    def write(batches: Iterable[EventBatch]) -> None:
+        with atomic_write(path) as draft:
+            _WRITERS[path.suffix.lower()](draft, iter(batches))
+
+    return write
+
+
+def seed_path(config: Path) -> Path:
+    return config.with_name(f"{config.stem}_seed.h5")
+
+
+def write_config(path: Path, scene: Scene, window_seconds: float) -> None:
+    """A config for monitoring ``scene``. Its theory, if it has any, goes to `seed_path`."""
+    seed = scene.seed
+    bands: dict[str, object] = {"count": seed.count}
+    if seed.energy is not None and seed.axes is None:
+        bands = {"energies": seed.energy.tolist()}
+    elif seed.energy is not None:
+        save_bands(seed_path(path), theory_bands(scene), overwrite=True)
+        bands = {"seed": seed_path(path).name}
+    document = {
+        "version": 1,
+        "axes": {
+            name: axis.model_dump(exclude_none=True) for name, axis in scene.grid.axes.items()
+        },
+        "window": {"seconds": window_seconds},
+        "refresh": {"seconds": window_seconds / 5},
+        "bands": bands,
+    }
+    for name, section in (("symmetry", scene.symmetry), ("zone", scene.zone)):
+        if section is not None:
+            given = {key: value for key, value in asdict(section).items() if value is not None}
+            document[name] = {key: np.asarray(value).tolist() for key, value in given.items()}
+    with atomic_write(path) as draft:
+        draft.write_text(
+            yaml.safe_dump(document, sort_keys=False, default_flow_style=None), "utf-8"
+        )
