@@ -11,13 +11,14 @@ from numba import njit
 from scipy import ndimage
 
 from .._threads import in_blocks
-from ._backend import Landscape
 from ._numba_preprocess import correlate
-from ._recipe import gaussian_taps
+from ._recipe import filter_matrix, gaussian_taps
 
 #: About how many nodes of a slice are sampled.
 _SAMPLE = 2000
 _FORBIDDEN = -1e3
+#: The ridge filter is the difference of two Gaussians this many lines wide.
+_NARROW, _WIDE = 0.6, 1.5
 
 
 class Ridges:
@@ -31,13 +32,16 @@ class Ridges:
         self.bins = height.shape[-1]
 
     @classmethod
-    def of(cls, log_intensity: np.ndarray, width: float, across: float) -> "Ridges":
+    def of(cls, intensity: np.ndarray, line: float, across: float) -> "Ridges":
+        """``line`` is the lines' standard deviation in ``intensity``, (slice, kx, ky, energy)."""
+        none, width = gaussian_taps(0), math.hypot(line, _NARROW * line)
+        rows = intensity.reshape(-1, *intensity.shape[2:])
+        rows = correlate(rows, [none, none, gaussian_taps(_NARROW * line)])
         # The square root evens out the noise between bright lines and the dark.
-        root = np.exp(log_intensity / 2).reshape(-1, *log_intensity.shape[2:])
-        wide, narrow = gaussian_taps(max(1.2 * width, 1)), gaussian_taps(0.3 * width)
-        taps = np.pad(narrow, (len(wide) - len(narrow)) // 2) - wide
-        height = correlate(root, [gaussian_taps(0), gaussian_taps(0), taps])
-        height = height.reshape(log_intensity.shape)
+        root = np.sqrt(np.maximum(rows, 0, out=rows), out=rows)
+        taps = -gaussian_taps(max(_WIDE * width, 1))
+        taps[len(taps) // 2] += 1
+        height = correlate(root, [none, none, taps]).reshape(intensity.shape)
         for plane in height:
             crest = np.quantile(plane.max(axis=-1), 0.75)
             # Saturation keeps a bright line from outbidding a nearer, fainter one.
@@ -57,6 +61,14 @@ class Ridges:
         _sample(self.height.reshape(band.size, -1), band.ravel(), offsets, out)
         return out.reshape(*band.shape, -1)
 
+    def within(
+        self, band: np.ndarray, offsets: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> np.ndarray:
+        """As `around`, but far lower than any valley outside ``low`` to ``high``."""
+        floor, roof = low - band - self.step / 2, high - band + self.step / 2
+        outside = (offsets < floor[..., None]) | (offsets > roof[..., None])
+        return np.where(outside, np.float32(-3), self.around(band, offsets))
+
     def profiles(self, bands: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """The mean height along each band at each offset: (band, slice, offset)."""
         return np.array([self.around(band, offsets).mean(axis=(1, 2)) for band in bands])
@@ -73,9 +85,11 @@ class Sample:
             for size in shape[1:]
         )
 
-    @property
-    def nodes(self) -> np.ndarray:
-        return self.take(np.arange(math.prod(self.shape)).reshape(self.shape))
+    def weights(self, blur: float) -> tuple[np.ndarray, np.ndarray]:
+        """For kx and ky, the Gaussian mean that stands for each coarse node: (coarse, fine)."""
+        taps = gaussian_taps(max(blur, self.stride / 3))
+        x, y = (filter_matrix(size, taps) for size in self.shape[1:])
+        return x[self._x], y[self._y]
 
     def take(self, maps: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(maps[..., self._x[:, None], self._y])
@@ -86,9 +100,6 @@ class Sample:
             for size, at in zip(self.shape[1:], (self._x, self._y), strict=True)
         )
         return x.T @ maps @ y
-
-    def ridges(self, landscape: Landscape, width: float, grid: tuple[int, int]) -> Ridges:
-        return Ridges.of(landscape.spectra(self.nodes), width, max(grid) / self.stride)
 
 
 def place(
@@ -107,10 +118,24 @@ def place(
         comb = sum(ridges.around(band, offsets).mean(axis=0, keepdims=True) for band in bands)
         bands = bands + _best_surface(ridges, comb / math.sqrt(len(seed)), offsets, False)
         bands = bands + _ordered_shifts(ridges, bands, reach / 2)
+        order = np.argsort(bands.mean(axis=(1, 2, 3)))
+        for pair in pairwise(order if len(order) > 2 else ()):
+            bands[list(pair)] += _bend_together(ridges, bands, list(pair), reach / 2)
     move = np.zeros_like(seed)
     for _ in range(3):
         move = bend(ridges, bands, reach / 2, bands + move, pooled=True)
     return bands + move - seed
+
+
+def _bend_together(ridges: Ridges, bands: np.ndarray, group: list[int], reach: float) -> np.ndarray:
+    """The best smooth move of a group, which frees a band that sits on its neighbour's ridge."""
+    offsets, others = ridges.offsets(reach), np.delete(bands, group, axis=0)
+    score = 0
+    for band in bands[group]:
+        among = np.concatenate([band[None], others])
+        low, high = corridors(among, among, ridges.width, np.inf)
+        score += ridges.within(band, offsets, low[0], high[0]).mean(axis=0, keepdims=True)
+    return _best_surface(ridges, score / math.sqrt(len(group)), offsets, False)
 
 
 def _ordered_shifts(ridges: Ridges, bands: np.ndarray, reach: float) -> np.ndarray:
@@ -126,7 +151,10 @@ def _ordered_shifts(ridges: Ridges, bands: np.ndarray, reach: float) -> np.ndarr
         gap = level[above] - level[below]
         # Bands that lie close in the seed are likely to be wrong by the same amount.
         apart = np.abs(bands[above] - bands[below]).mean()
-        options = total - 0.25 * (widening / (apart + ridges.width)) ** 2
+        options = total - 0.2 * (widening / (apart + ridges.width)) ** 2
+        # A ridge counts once, however many bands claim it.
+        overlap = np.exp(-0.5 * ((np.abs(gap + widening) + apart - gap) / ridges.width) ** 2)
+        options -= overlap * np.minimum.outer(score[above], score[below]).clip(0)
         options[gap + widening < min(0.6 * gap, 2.5 * ridges.width)] = -np.inf
         trail.append(options.argmax(axis=1))
         total = score[above] + options.max(axis=1)
@@ -176,10 +204,7 @@ def bend(
 
     def work(first: int, last: int) -> None:
         for b in range(first, last):
-            score = ridges.around(bands[b], offsets)
-            slack = ridges.step / 2
-            floor, roof = low[b] - bands[b] - slack, high[b] - bands[b] + slack
-            np.putmask(score, (offsets < floor[..., None]) | (offsets > roof[..., None]), -3)
+            score = ridges.within(bands[b], offsets, low[b], high[b])
             if pooled:
                 score = score.mean(axis=0, keepdims=True)
             move[b] = _best_surface(ridges, score, offsets, coupled)

@@ -22,10 +22,6 @@ log = logging.getLogger(__name__)
 class Landscape(Protocol):
     """Log intensity, (node, energy), kept wherever the back end computes."""
 
-    def spectra(self, nodes: np.ndarray) -> np.ndarray:
-        """The rows at flat node numbers, shaped ``(*nodes.shape, energy)``."""
-        ...
-
     def at(self, bins: np.ndarray) -> np.ndarray:
         """The values at energy bins shaped (any, node)."""
         ...
@@ -45,8 +41,16 @@ class Backend(Protocol):
     name: str
     device: str
 
-    def preprocess(self, counts: Counts, recipe: Recipe) -> Any:
-        """One slice symmetrised, equalised and smoothed: float32 (kx, ky, energy) on the device."""
+    def symmetrise(self, counts: Counts, recipe: Recipe) -> Any:
+        """One slice as a float32 cube (kx, ky, energy) on the device."""
+        ...
+
+    def reduce(self, cube: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """A small copy for the host: the matrices ``x`` and ``y`` applied along kx and ky."""
+        ...
+
+    def enhance(self, cube: Any, recipe: Recipe) -> Any:
+        """The cube equalised and smoothed. The one given may be overwritten."""
         ...
 
     def landscape(self, slices: Iterable[Any], count: int, floor: float) -> Landscape:

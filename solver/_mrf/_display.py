@@ -9,7 +9,8 @@ from .._errors import InputError
 from .._problem import Problem
 from ._fold import Fold
 from ._numba import NumbaBackend
-from ._tuning import Survey, Tuning
+from ._survey import Survey
+from ._tuning import Tuning
 
 
 def preprocess_for_display(
@@ -27,7 +28,8 @@ def preprocess_for_display(
         wanted = range(slices) if slice_index is None or slices == 1 else [slice_index]
         counts = Counts.from_dense(sum(counts.spectra(first + index) for index in wanted))
     fold, survey = Fold(problem.axes[:2], problem.symmetry), Survey.of(counts)
-    tuning = Tuning.of(problem, counts, survey, fold)
+    tuning = Tuning.of(problem, counts, survey, fold, None)
     recipe = tuning.recipe(problem.options.preprocessing, counts, survey, fold, 0)
     # The picture is wanted on the host, and must not queue behind the solver on a GPU.
-    return NumbaBackend().preprocess(counts, recipe).reshape(shape)
+    backend = NumbaBackend()
+    return backend.enhance(backend.symmetrise(counts, recipe), recipe).reshape(shape)

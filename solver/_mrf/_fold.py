@@ -14,8 +14,6 @@ from .._geometry import Symmetry
 _WORTHWHILE = 0.7
 #: The weight of an image off the detector: it counts only where there is no other.
 _DARK = 1e-4
-#: A region with less than this share of the usual rate is off the detector.
-_DIM = 0.05
 
 
 class Fold:
@@ -81,20 +79,6 @@ class Fold:
         points, step = _points(self.axes), np.array([[_step(axis)] for axis in self.axes])
         apart = (((op @ points - points) / step) ** 2 for op in self.symmetry.operations())
         return sum(np.exp(-d.sum(axis=0) / (4 * sigma**2)) for d in apart).reshape(self.shape)
-
-
-def on_detector(electrons: np.ndarray) -> np.ndarray:
-    """Which nodes of a (kx, ky) map are lit, telling a dark region from nodes empty by chance."""
-    electrons = np.abs(electrons)
-    if not electrons.any():
-        return np.zeros(electrons.shape, bool)
-    dimensions = max(1, sum(size > 1 for size in electrons.shape))
-    size = 2 * int((20 / electrons.mean()) ** (1 / dimensions) / 2 + 0.5) + 1
-    size = min(size, max(electrons.shape) | 1)
-    local = ndimage.uniform_filter(electrons, size)
-    # A quantile, since a hot pixel would raise a mean above every honest node.
-    usual = np.quantile(local[local > 1e-9 * local.max()], 0.6)
-    return ~ndimage.maximum_filter(local < _DIM * usual, size)
 
 
 def _points(axes: list[np.ndarray]) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from numba import njit
+from scipy import sparse
 
 from .._counts import Counts
 from .._threads import in_blocks
@@ -20,8 +21,15 @@ class NumbaBackend:
     name = "numba"
     device = "CPU"
 
-    def preprocess(self, counts: Counts, recipe: Recipe) -> np.ndarray:
-        cube = symmetrise(counts, recipe)
+    def symmetrise(self, counts: Counts, recipe: Recipe) -> np.ndarray:
+        return symmetrise(counts, recipe)
+
+    def reduce(self, cube: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        # Each row of x is a narrow Gaussian, so a sparse product does a fraction of the work.
+        rows = sparse.csr_array(x) @ cube.reshape(len(cube), -1)
+        return y @ rows.reshape(len(x), *cube.shape[1:])
+
+    def enhance(self, cube: np.ndarray, recipe: Recipe) -> np.ndarray:
         if recipe.kernel_size:
             equalise(cube, recipe.kernel_size, recipe.n_bins, recipe.clip_limit, recipe.ceiling)
         return correlate(cube, [gaussian_taps(sigma) for sigma in recipe.smoothing])
@@ -51,9 +59,6 @@ def _logarithm(rows: np.ndarray, floor: float, out: np.ndarray, top: np.ndarray)
 class NumbaLandscape:
     def __init__(self, log_intensity: np.ndarray, top: np.ndarray) -> None:
         self._log, self._top = log_intensity, top
-
-    def spectra(self, nodes: np.ndarray) -> np.ndarray:
-        return self._log[nodes]
 
     def at(self, bins: np.ndarray) -> np.ndarray:
         return self._log.take(np.arange(len(self._log)) * self._log.shape[1] + bins)

@@ -8,7 +8,8 @@ from .._threads import in_blocks
 from ._fold import Fold
 from ._numba_preprocess import correlate
 from ._recipe import gaussian_taps
-from ._tuning import Survey, Tuning, gathered
+from ._survey import Survey
+from ._tuning import Tuning, gathered
 
 #: Standard deviations by which a line must stand out. Following pure noise gains about one.
 _SIGNIFICANT = 2.0

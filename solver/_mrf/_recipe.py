@@ -53,3 +53,11 @@ def gaussian_taps(sigma: float) -> np.ndarray:
 def mirrored(cells: int, taps: np.ndarray) -> np.ndarray:
     """The cell numbers of an axis, mirrored far enough at each end for ``taps``."""
     return np.pad(np.arange(cells), len(taps) // 2, "symmetric")
+
+
+def filter_matrix(cells: int, taps: np.ndarray) -> np.ndarray:
+    """The matrix that applies ``taps`` along an axis mirrored at its ends."""
+    matrix = np.zeros((cells, cells), np.float32)
+    sources = np.lib.stride_tricks.sliding_window_view(mirrored(cells, taps), len(taps))
+    np.add.at(matrix, (np.arange(cells)[:, None], sources), taps[None])
+    return matrix

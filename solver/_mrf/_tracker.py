@@ -19,7 +19,8 @@ from ._backend import Landscape, choose_backend
 from ._fold import Fold
 from ._lattice import Lattice
 from ._quality import assess
-from ._tuning import Survey, Tuning, per_band
+from ._survey import Survey
+from ._tuning import Tuning, per_band
 
 EPOCHS = 100
 #: Electrons for each band below which even the widest smoothing shows no line.
@@ -27,7 +28,7 @@ _FEWEST = 300
 #: Added before the logarithm, as a share of the mean, so that an empty voxel is merely unlikely.
 _FLOOR = 0.02
 #: How far from a seed its bands are looked for, in eV.
-_REACH_FLAT, _REACH_THEORY = 1.2, 0.6
+_REACH_FLAT, _REACH_THEORY = 1.2, 0.9
 #: How far a band may bend from the guide, and ICM may go from there, in line standard deviations.
 _BEND, _SEARCH = 4.0, 2.0
 #: The nodes kept around a wedge, at least.
@@ -80,13 +81,9 @@ class MrfTracker:
         survey = Survey.of(counts)
         state = self._tuned(counts, survey)
         fold, tuning = state.fold, state.tuning
-        recipes = (
-            tuning.recipe(problem.options.preprocessing, counts, survey, fold, index)
-            for index in range(fold.slices)
-        )
-        slices = (self._backend.preprocess(counts, recipe) for recipe in recipes)
-        landscape = self._backend.landscape(slices, fold.slices, _FLOOR)
-        state, start = self._aligned(state, landscape, counts.total)
+        sample = Sample((fold.slices, *fold.shape), tuning.typical_blur)
+        landscape, ridges = self._preprocessed(counts, survey, state, sample)
+        state, start = self._aligned(state, sample, ridges, counts.total)
         bands, etas = self._modes(landscape, start, tuning.ridge)
         unfolded = fold.unfold(bands)
         error, supported = assess(counts, survey, fold, tuning, bands, unfolded)
@@ -122,16 +119,39 @@ class MrfTracker:
         if state is not None and state.tuning.suits(survey):
             return state
         fold = state.fold if state else Fold(problem.axes, problem.symmetry, _MARGIN)
-        tuning = Tuning.of(problem, counts, survey, fold)
+        seed = state.seed if state else self._seed(counts)
+        near = seed if self._start is None else self._start.energy
+        if state is not None:
+            near = problem.energy[0] + (state.guide + state.shift) * self._step
+        elif self._shift is not None:
+            near = near + self._shift.mean()
+        tuning = Tuning.of(problem, counts, survey, fold, near)
         margin = _MARGIN * int(1 + 2.5 * tuning.typical_blur // _MARGIN)
         if margin != fold.margin:
             fold = Fold(problem.axes, problem.symmetry, margin)
         if state is None:
             guide = None if self._start is None else self._in_bins(fold, self._start.energy)
-            return _State(fold, tuning, self._seed(counts), guide, laid_on=counts.total)
+            return _State(fold, tuning, seed, guide, laid_on=counts.total)
         if state.guide is not None and fold is not state.fold:
             state = replace(state, guide=fold.mean(state.fold.unfold(state.guide)))
         return replace(state, fold=fold, tuning=tuning, match=0.0)
+
+    def _preprocessed(
+        self, counts: Counts, survey: Survey, state: _State, sample: Sample
+    ) -> tuple[Landscape, Ridges]:
+        fold, tuning, backend = state.fold, state.tuning, self._backend
+        coarse = []
+
+        def prepare(index: int) -> Any:
+            given = self._problem.options.preprocessing
+            recipe = tuning.recipe(given, counts, survey, fold, index)
+            cube = backend.symmetrise(counts, recipe)
+            # Taken before equalisation, which raises false ridges in the tails of lines.
+            coarse.append(backend.reduce(cube, *sample.weights(tuning.blur[index])))
+            return backend.enhance(cube, recipe)
+
+        landscape = backend.landscape(map(prepare, range(fold.slices)), fold.slices, _FLOOR)
+        return landscape, Ridges.of(np.array(coarse), tuning.line, max(fold.grid) / sample.stride)
 
     def _seed(self, counts: Counts) -> np.ndarray:
         problem, options = self._problem, self._problem.options
@@ -149,12 +169,9 @@ class MrfTracker:
         return fold.mean((energy - self._problem.energy[0]) / self._step)
 
     def _aligned(
-        self, state: _State, landscape: Landscape, signal: float
+        self, state: _State, sample: Sample, ridges: Ridges, signal: float
     ) -> tuple[_State, np.ndarray]:
         """The state with its guide moved onto this window, and the bands where ICM starts."""
-        fold, tuning = state.fold, state.tuning
-        sample = Sample((fold.slices, *fold.shape), tuning.typical_blur)
-        ridges = sample.ridges(landscape, tuning.ridge, fold.grid)
         # A guide laid on far fewer electrons holds their noise, and perhaps their mistakes.
         if state.guide is None or signal > 3 * state.laid_on:
             state = self._laid(state, sample, ridges, signal)
@@ -220,7 +237,7 @@ class MrfTracker:
         near = (landscape.at(np.clip(found + offset, 0, last)) for offset in (-1, 0, 1))
         inside = (found > 0) & (found < last)
         bands = (found + inside * between_bins(*near)).reshape(start.shape)
-        # Beyond the energy axis there is nothing to measure, and the seed's shape is the best guess.
+        # Beyond the energy axis there is nothing to measure, so the guide's shape stands.
         return np.where((start < -1) | (start > last + 1), start, bands), chosen
 
 
@@ -233,7 +250,7 @@ def _eta(start: np.ndarray, width: float) -> np.ndarray:
     """Wide enough, in bins, that the prior neither flattens the bands nor holds them in place."""
     steps = [np.diff(start, axis=axis) for axis in (2, 3) if start.shape[axis] > 1]
     slope = np.sqrt(sum((np.mean(s**2, axis=(1, 2, 3)) for s in steps), np.zeros(len(start))))
-    return np.maximum(1.0 * width, 3 * slope)
+    return np.maximum(0.8 * width, 3 * slope)
 
 
 def _supported_mean(maps: np.ndarray, supported: np.ndarray) -> np.ndarray:

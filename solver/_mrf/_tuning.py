@@ -5,36 +5,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._counts import Counts
 from .._errors import InputError
 from .._problem import PerBand, Preprocessing, Problem
-from ._fold import Fold, on_detector
+from ._fold import Fold
 from ._recipe import Recipe
+from ._survey import LineStatistics, Survey
 
-#: Electrons of each band that the smoothing should gather.
-_GATHERED = 150
+#: The fewest and most electrons of each band that the smoothing should gather.
+_GATHERED = 30, 200
+#: How far beyond the bands, in eV, the spectra count towards the tuning.
+_HEEDED = 0.6
 #: The paper's smoothing in bins, which is the least used.
 _LEAST_K, _LEAST_ENERGY = 0.8, 1.0
 #: A Gaussian averages noise as a box of this many standard deviations does.
 _GAUSSIAN_SPAN = 2 * math.sqrt(math.pi)
-
-
-@dataclass(frozen=True, eq=False)
-class Survey:
-    """A first look at a window. Intensities that are not counts get the count of equal noise."""
-
-    measured: np.ndarray  # (slice, kx, ky)
-    signal: np.ndarray  # (slice,): the sum of each slice
-
-    @classmethod
-    def of(cls, counts: Counts) -> "Survey":
-        per_node = counts.per_node().reshape(*(*counts.nodes, 1)[:2], -1).transpose(2, 0, 1)
-        measured = per_node != 0
-        if counts.are_counts:
-            measured = np.array([on_detector(plane) for plane in per_node])
-        return cls(measured, np.abs(per_node).sum(axis=(1, 2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,19 +34,25 @@ class Tuning:
     smoothing: np.ndarray  # (slice, 3)
 
     @classmethod
-    def of(cls, problem: Problem, counts: Counts, survey: Survey, fold: Fold) -> "Tuning":
+    def of(
+        cls, problem: Problem, counts: Counts, survey: Survey, fold: Fold, near: np.ndarray | None
+    ) -> "Tuning":
+        """Only energies about the range of ``near`` (eV) are heeded; None heeds them all."""
         given, bins = problem.options.preprocessing, len(problem.energy)
-        line, gain = line_and_gain(counts)
+        lines = LineStatistics.of(counts, _span(problem.energy, near), problem.seed.count)
+        line, gain = lines.width, lines.gain
         electrons = survey.signal / gain
         lit = survey.measured.any(axis=0)
         seen = np.repeat(lit[..., None], fold.slices, axis=2)[None].astype(np.float32)
         images = fold.add(seen)[0, 0]
         images = np.sum(images**2) / max(images.sum(), 1)
-        density = electrons * images / max(lit.sum(), 1) / problem.seed.count
+        density = electrons * lines.share * images / max(lit.sum(), 1)
         long = np.array(fold.grid) > 1
-        wanted = (_GATHERED / np.maximum(density, 1e-9)) ** (
-            1 / max(long.sum(), 1)
-        ) / _GAUSSIAN_SPAN
+        # Gathering more lowers the noise but flattens the bands, so the best amount grows slowly.
+        # A flat seed suggests plain bands, and has no shape to lean on.
+        plain = problem.seed.energy is not None and problem.seed.energy.ndim == 1
+        target = np.clip((2 if plain else 0.9) * np.sqrt(electrons * lines.share), *_GATHERED)
+        wanted = (target / np.maximum(density, 1e-9)) ** (1 / max(long.sum(), 1)) / _GAUSSIAN_SPAN
         sigma = np.clip(wanted[:, None], _LEAST_K, np.maximum(np.array(fold.grid) / 10, _LEAST_K))
         # With electrons to spare, sharper lines are worth more than quieter ones.
         along = np.maximum(0.6 * line * np.minimum(wanted / _LEAST_K, 1) ** 0.5, _LEAST_ENERGY)
@@ -124,55 +116,17 @@ class Tuning:
         )
 
 
+def _span(energy: np.ndarray, near: np.ndarray | None) -> slice:
+    if near is not None:
+        bins = np.flatnonzero((energy > near.min() - _HEEDED) & (energy < near.max() + _HEEDED))
+        if len(bins) >= 24:
+            return slice(int(bins[0]), int(bins[-1]) + 1)
+    return slice(0, len(energy))
+
+
 def gathered(smoothing: np.ndarray) -> float:
     """How many nodes' electrons a Gaussian of (kx, ky, energy) bins averages, in effect."""
     return float(np.prod(np.maximum(_GAUSSIAN_SPAN * smoothing[:2], 1)))
-
-
-def line_and_gain(counts: Counts) -> tuple[float, float]:
-    """A typical line's standard deviation in bins, and the signal per electron.
-
-    Both come from the spectra's mean power: shot noise is its plateau, and lines of width σ
-    answer most strongly to a second-derivative filter of that scale.
-    """
-    bins = counts.shape[-1]
-    spectra = _pooled_spectra(counts)
-    weight = np.abs(spectra).sum(axis=1)
-    if bins < 8 or not weight.any():
-        return 1.0, 1.0
-    # Each spectrum counts by its sum, not the square of it, or one hot pixel would decide.
-    power = np.abs(np.fft.rfft(np.hstack([spectra, spectra[:, ::-1]]))) ** 2 / 2
-    share = np.minimum(1, np.quantile(weight[weight > 0], 0.9) / np.maximum(weight, 1e-30)) ** 2
-    power, total = share @ power, share @ weight
-    plateau = power[3 * bins // 4 :].mean()
-    # Whole numbers can be noisier than electrons, as a camera's are, but sharp lines also raise
-    # the plateau, so it is believed only if it is level.
-    level = power[bins // 2 : 3 * bins // 4].mean() < 1.5 * plateau
-    gain = max(plateau / total, 1e-7 * weight.mean())
-    if counts.are_counts and not (level and gain > 2):
-        gain = 1.0
-    omega = np.pi * np.arange(bins + 1) / bins
-    scales = np.geomspace(0.8, max(bins / 12, 1), 60)[:, None]
-    filters = scales**2.5 * omega**4 * np.exp(-((omega * scales) ** 2))
-    noise = gain * total
-    doubt = 3 * noise * np.sqrt((filters**2).sum(axis=1) * 2 / np.count_nonzero(weight))
-    return float(scales[np.argmax(filters @ (power - noise) - doubt), 0]), float(gain)
-
-
-def _pooled_spectra(counts: Counts, most: int = 1500) -> np.ndarray:
-    """A sample of spectra, with neighbours added together until each has electrons to compare."""
-    plane, rows = counts.nodes[:2], len(counts.start) - 1
-    wanted = 20 * rows / max(counts.total, 1) if counts.are_counts else 1
-    size = max(1, round(wanted ** (1 / len(plane))))
-    index = np.indices(counts.nodes).reshape(len(counts.nodes), -1)
-    index[:2] //= size
-    block = np.ravel_multi_index(tuple(index), tuple(index.max(axis=1) + 1))
-    blocks = block.max() + 1
-    chosen = np.random.default_rng(0).permutation(blocks)[:most]
-    pool = sparse.csr_array((np.ones(rows, np.float32), (block, np.arange(rows))))[chosen]
-    members, column = np.unique(pool.indices, return_inverse=True)
-    pool = sparse.csr_array((pool.data, column, pool.indptr), (len(chosen), len(members)))
-    return (pool @ counts.spectra(members)).astype(float)
 
 
 def per_band(value: PerBand, name: str, bands: int) -> np.ndarray:
