@@ -1,58 +1,68 @@
-"""Compares each window with the reference."""
+"""Keeps the reference, and compares each window with it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...solver._analysis._distance import coefficient_distance
 from ...solver._analysis._zernike import zone_basis
+from ...solver._change import Gauge
+from ...solver._errors import InputError
 from ...solver._fit import BandFit
 from ...solver._problem import Problem
 from .._settings import Settings
 from .._window import Window
+from ._comparison import Comparison
+from ._delay import delay_response
+from ._reference import Anchor, GivenBands, as_arrays, from_arrays, offset_from
 from ._report import DelayResponse, Drift
+from ._slices import at_rest, slice_steps
+from ._summary import summarise
+from ._wording import alarm_for
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
+    #: (band, term): the bands over the whole zone; with a fourth axis, those before time zero.
     coefficients: np.ndarray
+    #: None until there is a reference.
     drift: Drift | None = None
     response: DelayResponse | None = None
 
 
 class DriftWatch:
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    """``numbers`` are the bands' places in the seed, from 0, by which the alarms' texts go."""
+
+    def __init__(self, problem: Problem, settings: Settings, numbers: tuple[int, ...] = ()) -> None:
+        self._problem, self._zone, self._settings = problem, settings.zone, settings.drift
+        self._numbers = numbers or tuple(range(problem.seed.count))
         self._basis = zone_basis(problem.axes, settings.zone, settings.drift.order)
-        self.reference_bands: np.ndarray | None = None
+        self._given: GivenBands | None = None
+        self._comparison: Comparison | None = None
+
+    @property
+    def reference_bands(self) -> np.ndarray | None:
+        """(band, kx, ky), or None while there is no reference."""
+        if self._given:
+            return self._given.energy
+        return self._comparison.anchor.bands if self._comparison else None
 
     def observe(self, window: Window, fit: BandFit) -> Observation:
-        now = self._basis.coefficients(_plane(fit.energy))
-        if self.reference_bands is None and window.full and not window.beam_lost:
-            self.set_reference(window, fit)
-        if self.reference_bands is None:
-            return Observation(now)
-        d = coefficient_distance(self._basis.coefficients(self.reference_bands), now)
-        unknown = np.full(len(now), np.nan)
-        drift = Drift(
-            d.distance,
-            d.error,
-            np.nan,
-            d.shift,
-            np.nan,
-            d.band_distance,
-            unknown,
-            d.band_shift,
-            unknown,
-            unknown,
-            unknown,
-            d.cosine,
-            d.change,
-            d.change * np.nan,
+        if self._wants_anchor(window):
+            self._anchor(window, fit)
+        settings = self._settings
+        return Observation(
+            self._basis.coefficients(self._at_rest(fit.energy, fit.supported)),
+            self._drift(window, fit),
+            delay_response(
+                self._problem, window.counts, fit, self._zone, settings.order, settings.time_zero
+            ),
         )
-        return Observation(now, drift)
 
     def set_reference(self, window: Window, fit: BandFit) -> None:
-        self.reference_from_bands(fit.energy)
+        """Measure from this window; from the next full one if it supports no band in the zone."""
+        self.clear_reference()
+        self._anchor(window, fit)
 
     def reference_from_bands(
         self,
@@ -60,17 +70,80 @@ class DriftWatch:
         uncertainty: np.ndarray | None = None,
         supported: np.ndarray | None = None,
     ) -> None:
-        self.reference_bands = _plane(energy)
+        """Measure from theory or a saved result, as (band, kx, ky[, fourth]) on the same nodes."""
+        energy, count, nodes = np.asarray(energy, float), len(self._numbers), self._problem.nodes
+        if energy.shape not in ((count, *nodes), (count, *nodes[:2])):
+            raise InputError(
+                f"drift.reference: its bands are shaped {energy.shape}, not {(count, *nodes)}"
+            )
+        error = (
+            np.zeros(energy.shape) if uncertainty is None else np.nan_to_num(uncertainty, posinf=0)
+        )
+        known = np.isfinite(energy) & (True if supported is None else np.asarray(supported, bool))
+        if energy.ndim > 3:
+            energy, error, known = (self._at_rest(maps, known) for maps in (energy, error, known))
+        known = (known > 0) & np.isfinite(energy)
+        if not (known & self._basis.region).any():
+            raise InputError("drift.reference: it has no measured band inside the zone")
+        self._given, self._comparison = GivenBands(energy, error, known), None
 
     def clear_reference(self) -> None:
-        self.reference_bands = None
+        """Let the next full window be the reference."""
+        self._given = self._comparison = None
 
     def state(self) -> dict[str, np.ndarray]:
-        return {} if self.reference_bands is None else {"bands": self.reference_bands}
+        """The reference, for `restore`. Parts that have not changed are the same objects."""
+        anchor = self._comparison.anchor.arrays() if self._comparison else {}
+        return anchor | as_arrays("given", self._given)
 
-    def restore(self, state: dict[str, np.ndarray]) -> None:
-        self.reference_bands = state.get("bands")
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        """Take up a saved reference. The cumulative test starts afresh."""
+        axes = self._problem.axes
+        self._given = from_arrays("given", GivenBands, state)
+        anchor = Anchor.of_arrays(state, axes, self._settings.order)
+        self._comparison = Comparison(anchor, axes, self._settings) if anchor else None
 
+    def _wants_anchor(self, window: Window) -> bool:
+        if window.beam_lost:
+            return False
+        if self._comparison is None:
+            return window.full or self._given is not None
+        # Given bands are compared from the start, through a window that a better one may replace.
+        old = self._comparison.anchor.window
+        if self._given is None or old is None or not window.shared(old):
+            return False
+        return window.electrons >= 2 * old.electrons or (window.full and not old.full)
 
-def _plane(bands: np.ndarray) -> np.ndarray:
-    return bands.mean(axis=3) if bands.ndim == 4 else bands
+    def _anchor(self, window: Window, fit: BandFit) -> None:
+        problem, settings, given = self._problem, self._settings, self._given
+        if given:
+            known = given.supported.reshape(given.supported.shape + (1,) * (len(problem.axes) - 2))
+            fit = replace(fit, supported=fit.supported & known)
+        if (made := Gauge.of(problem, window.counts, fit, self._zone, settings.order)) is None:
+            return
+        gauge, scores = made
+        bands, steps, offset = self._at_rest(fit.energy, fit.supported), np.zeros((1, 1)), None
+        if len(problem.axes) > 2:
+            steps = slice_steps(problem.axes, settings.time_zero, fit, gauge.template.width)
+        if given:
+            uncertainty = self._at_rest(fit.uncertainty, fit.supported)
+            offset = offset_from(given, gauge, scores, bands, uncertainty)
+        anchor = Anchor(gauge, scores, bands, steps, window, offset)
+        self._comparison = Comparison(anchor, problem.axes, settings)
+
+    def _drift(self, window: Window, fit: BandFit) -> Drift | None:
+        if (comparison := self._comparison) is None:
+            return None
+        estimate = comparison.observe(window, fit)
+        alarms = tuple(
+            alarm_for(finding, self._basis.names, self._numbers, comparison.creeping)
+            for finding in comparison.findings
+            if not window.beam_lost
+        )
+        anchor = comparison.anchor
+        bands = self._given.energy if self._given else anchor.bands
+        reference = anchor.gauge.coefficients(bands)[:, :-1]
+        return summarise(estimate, reference, len(self._basis.orders), alarms)
+
+    def _at_rest(self, maps: np.ndarray, supported: np.ndarray) -> np.ndarray:
+        return at_rest(self._problem.axes, self._settings.time_zero, maps, supported)

@@ -1,0 +1,86 @@
+"""The cumulative test: the latest windows together against all before them.
+
+The reference is only one of those earlier windows. Summing differences from it alone would add
+up its own error, the same every time, until that raised an alarm for certain.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+from ...solver._change import Evidence
+from ...solver._change_scores import Scores
+from .._window import Window
+from ._causes import Cause, Finding, diagnose
+
+#: The sample has returned when newer electrons fall short of the creep by this many errors.
+_RETURNED = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Creep:
+    findings: list[Finding]
+    recent: Scores
+    earlier: Scores
+
+
+class CreepTest:
+    """Keeps windows that share no electrons in blocks that double with age, so memory is small."""
+
+    def __init__(self, causes: list[Cause], compare: Callable[[Scores, Scores], Evidence]) -> None:
+        self._causes, self._compare = causes, compare
+        self._last: tuple[Window, Scores] | None = None
+        self.forget()
+
+    def forget(self) -> None:
+        self._blocks: list[tuple[int, Scores]] = []
+        self._creep: Creep | None = None
+
+    def unseen(self, window: Window, scores: Scores, least: float) -> Scores | None:
+        """The scores of electrons not yet counted, when a window's worth has come together.
+
+        A window that only grows yields its growth, once that amounts to ``least`` electrons.
+        """
+        piece = scores
+        if self._last and window.shared(self._last[0]):
+            last, its_scores = self._last
+            growth = window.electrons - last.electrons
+            if window.first != last.first or growth < max(least, last.electrons / 4):
+                return None
+            piece = scores - its_scores
+        self._last = window, scores
+        return piece
+
+    def add(self, piece: Scores, reference: Scores, rate: float) -> None:
+        blocks = self._blocks
+        blocks.append((1, piece))
+        for i in range(len(blocks) - 3, -1, -1):
+            if i + 2 < len(blocks) and blocks[i][0] == blocks[i + 2][0]:
+                blocks[i : i + 2] = [(2 * blocks[i][0], blocks[i][1] + blocks[i + 1][1])]
+        splits, windows, tested = [], 0, 0
+        for i in reversed(range(len(blocks))):
+            windows += blocks[i][0]
+            if windows >= 2 * tested and len(blocks) > 1:
+                splits.append(i)
+                tested = windows
+        sums = [scores for _, scores in blocks]
+        self._creep, strongest, shorter = None, 0.0, []
+        for i in splits:
+            recent, earlier = reduce(add, sums[i:]), reduce(add, sums[:i], reference)
+            found = diagnose(self._compare(recent, earlier), self._causes, rate / len(splits))
+            if found and found[0].strength > strongest:
+                self._creep, strongest = Creep(found, recent, earlier), found[0].strength
+                for newer in shorter:
+                    if self.present(newer) is None:
+                        return
+            shorter.append(recent)
+
+    def present(self, scores: Scores) -> Creep | None:
+        """The creep, unless these newer electrons show that it has been undone."""
+        if self._creep:
+            evidence = self._compare(scores, self._creep.earlier)
+            share, error = evidence.along(self._creep.findings[0].change)
+            if share < min(1 - _RETURNED * error, 0.5):
+                self.forget()
+        return self._creep

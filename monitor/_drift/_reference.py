@@ -1,0 +1,111 @@
+"""What drift is measured from: a window's electrons, and perhaps bands from elsewhere."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from ...solver._change import Gauge
+from ...solver._change_scores import Probe, Scores
+from ...solver._change_template import Template
+from .._window import Window
+
+#: Later windows fill in the slices that hold less than this share of the fullest one's electrons.
+_THIN_SLICE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class GivenBands:
+    """Theory or a saved result, as (band, kx, ky). Theory has no uncertainty."""
+
+    energy: np.ndarray
+    uncertainty: np.ndarray
+    supported: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Offset:
+    """The change from given bands to the anchor, with its covariance."""
+
+    change: np.ndarray
+    covariance: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """A window that later ones are compared with, electron by electron."""
+
+    gauge: Gauge
+    scores: Scores
+    #: (band, kx, ky): its fitted bands.
+    bands: np.ndarray
+    #: (slice, band): see `slice_steps`.
+    steps: np.ndarray
+    #: None once no later window can share electrons with it.
+    window: Window | None = None
+    offset: Offset | None = None
+
+    def shared(self, window: Window) -> int:
+        return window.shared(self.window) if self.window else 0
+
+    def thin_slices(self) -> np.ndarray:
+        electrons = self.scores.per_slice
+        return electrons < _THIN_SLICE * electrons.max()
+
+    def filled_in(self, scores: Scores) -> "Anchor":
+        return replace(self, scores=self.scores + scores, window=None)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        own = {"bands": self.bands, "steps": self.steps, "regions": self.gauge.regions}
+        own |= as_arrays("template", self.gauge.template) | as_arrays("scores", self.scores)
+        return own | as_arrays("offset", self.offset)
+
+    @classmethod
+    def of_arrays(
+        cls, state: Mapping[str, np.ndarray], axes: tuple[np.ndarray, ...], order: int
+    ) -> "Anchor | None":
+        if (template := from_arrays("template", Template, state)) is None:
+            return None
+        return cls(
+            Gauge(axes, order, Probe(template), np.asarray(state["regions"], bool)),
+            from_arrays("scores", Scores, state),
+            state["bands"],
+            state["steps"],
+            offset=from_arrays("offset", Offset, state),
+        )
+
+
+def offset_from(
+    given: GivenBands, gauge: Gauge, scores: Scores, bands: np.ndarray, uncertainty: np.ndarray
+) -> Offset:
+    """The difference of two fits, of which only the second has its electrons at hand.
+
+    Its Poisson errors stand in for those of the first. A fit's prior also biases it by an amount
+    that depends on the counts, so all of the stated uncertainty is allowed on top.
+    """
+    ours, theirs = (
+        np.array(
+            [np.mean(e[r] ** 2) if r.any() else 0.0 for e, r in zip(u, gauge.regions, strict=True)]
+        )
+        for u in (uncertainty, given.uncertainty)
+    )
+    # A smoothed fit's uncertainty falls more slowly with the counts than Poisson errors do.
+    ratio = theirs / np.maximum(ours, 1e-18)
+    scale = np.zeros(gauge.shape)
+    scale[:, :-1] = np.sqrt(1 + np.maximum(ratio, ratio**1.5))[:, None]
+    poisson = gauge.estimate(gauge.compare(scores, scores)).covariance / 2
+    bias = (scale > 0) * (ours + theirs)[:, None] / (gauge.shape[1] - 1)
+    covariance = poisson * np.outer(scale, scale) + np.diag(bias.ravel())
+    return Offset(gauge.coefficients(bands - given.energy), covariance)
+
+
+def as_arrays(prefix: str, record: Any) -> dict[str, np.ndarray]:
+    if record is None:
+        return {}
+    return {f"{prefix}_{field.name}": getattr(record, field.name) for field in fields(record)}
+
+
+def from_arrays(prefix: str, kind: type, state: Mapping[str, np.ndarray]) -> Any:
+    names = [f"{prefix}_{field.name}" for field in fields(kind)]
+    return kind(*(state[name] for name in names)) if names[0] in state else None

@@ -1,0 +1,57 @@
+"""From an estimated change to the figures that are reported."""
+
+import math
+
+import numpy as np
+
+from ...solver._analysis._distance import cosine_similarity
+from ...solver._change import Estimate
+from ._report import Alarm, Drift
+
+#: A band whose offset is this many times less certain than the usual one has less say in the shift.
+_POOR = 2.0
+
+
+def summarise(
+    estimate: Estimate, reference: np.ndarray, terms: int, alarms: tuple[Alarm, ...]
+) -> Drift:
+    """``reference`` holds the reference's own (band, term) coefficients.
+
+    The changes are padded with NaN to ``terms`` terms.
+    """
+    compared, (bands, columns) = estimate.compared, estimate.change.shape
+    change, error = (
+        np.where(compared[:, None], a, np.nan) for a in (estimate.change, estimate.error)
+    )
+    offsets = estimate.covariance[::columns, ::columns]
+    weights = np.full(bands, np.nan)
+    if compared.any():
+        variance = np.diag(offsets)
+        usual = _POOR**2 * np.median(variance[compared]) + 1e-30
+        weights = compared / np.maximum(variance, usual)
+        weights /= weights.sum()
+    shift = float(weights @ estimate.change[:, 0])
+    apart = np.eye(bands) - weights
+    distance = np.hypot(change[:, 0] - shift, np.linalg.norm(change[:, 1:-1], axis=1))
+    floor = np.sqrt(np.abs(np.diag(apart @ offsets @ apart.T)) + np.sum(error[:, 1:-1] ** 2, 1))
+    floor[~compared] = np.nan
+    count = int(compared.sum())
+    spread = distance[compared].std(ddof=1) if count > 1 else math.nan
+    padding = ((0, 0), (0, terms - columns + 1))
+    return Drift(
+        distance=float(distance[compared].mean()) if count else math.nan,
+        distance_error=float(spread / math.sqrt(count or 1)),
+        noise_floor=float(floor[compared].mean()) if count else math.nan,
+        shift=shift,
+        shift_error=float(np.sqrt(np.abs(weights @ offsets @ weights))),
+        band_distance=distance,
+        band_floor=floor,
+        band_shift=change[:, 0],
+        band_shift_error=error[:, 0],
+        width_change=change[:, -1],
+        width_change_error=error[:, -1],
+        cosine=np.diag(cosine_similarity(reference, reference + change[:, :-1])).copy(),
+        change=np.pad(change[:, :-1], padding, constant_values=np.nan),
+        change_error=np.pad(error[:, :-1], padding, constant_values=np.nan),
+        alarms=alarms,
+    )

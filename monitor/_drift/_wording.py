@@ -1,0 +1,35 @@
+"""Findings as sentences. People count bands from 1."""
+
+import numpy as np
+
+from ._causes import Finding
+from ._report import Alarm
+
+#: A Zernike term is named if it has this share of the leading one's size. At most three are.
+_NOTABLE = 0.4
+
+
+def alarm_for(
+    finding: Finding, names: tuple[str, ...], numbers: tuple[int, ...], creep: bool
+) -> Alarm:
+    """``names`` are the Zernike terms'; ``numbers`` are the bands' places in the seed, from 0."""
+    kind, band = finding.cause.kind, finding.cause.band
+    digits = 1 if finding.error >= 1e-4 else 2
+    amount = f"{1e3 * abs(finding.size):.{digits}f} ± {1e3 * finding.error:.{digits}f} meV"
+    way, slowly = "up" if finding.size > 0 else "down", " slowly" * creep
+    one = f"Band {numbers[band or 0] + 1}" if band is not None or len(numbers) == 1 else ""
+    if kind == "shift":
+        text = f"{one or 'All bands'} moved{slowly} {way} by {amount}"
+        text += ", as with charging or space charge."
+    elif kind == "band":
+        text = f"{one} moved{slowly} {way} by {amount} relative to the others."
+    elif kind == "shape":
+        sizes = np.abs(finding.parameters)
+        leading = [i for i in np.argsort(-sizes)[:3] if sizes[i] >= _NOTABLE * sizes.max()]
+        terms = ", ".join(f"{names[i + 1]} {1e3 * finding.parameters[i]:+.1f}" for i in leading)
+        text = f"{one or 'All bands'} changed shape{slowly} by {amount} RMS, led by {terms} meV"
+        text += "." if one else ", as with a stray field or a moved sample."
+    else:
+        text = f"{one or 'All lines'}{slowly} {'broadened' if finding.size > 0 else 'narrowed'}"
+        text += f" by {amount}" + (", as with an ageing surface." if finding.size > 0 else ".")
+    return Alarm(kind, text, finding.size, finding.error, band, creep)

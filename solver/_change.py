@@ -1,0 +1,250 @@
+"""How the bands differ between two histograms, in Zernike terms, with the full covariance.
+
+A change is an array (band, term + 1) in eV: each band's Zernike coefficients, then its
+broadening. Matrices act on that array flattened.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ._analysis._zernike import ZernikeBasis, zone_basis, zone_nodes
+from ._change_scores import Probe, Scores
+from ._change_template import Template, in_slices
+from ._counts import Counts
+from ._fit import BandFit
+from ._geometry import Zone
+from ._problem import Problem
+
+#: The order is lowered until all bands together have no more terms than this.
+MAX_UNKNOWNS = 1300
+#: Cells for each Zernike term, on a plane and on each slice of a fourth axis.
+_CELLS_A_TERM = (8, 4)
+#: A band is left out of cells that say less about it than this share of its better cells.
+_DIMMEST = 0.04
+#: A cell's own ratio of exposures counts for half when it holds this many electrons.
+_TRUSTED_ELECTRONS = 4.0
+#: Windows count as sharing at most this part: a handful of new electrons is not Gaussian.
+_MOST_SHARED = 0.995
+#: The widths of the priors on an offset, a shape term and a broadening, in line widths. They
+#: matter only where the data say next to nothing.
+_PRIOR = (10.0, 0.25, 2.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Statistics whose mean is ``slope @ change``, and their covariance."""
+
+    score: np.ndarray
+    slope: np.ndarray
+    variance: np.ndarray
+
+    def plus(self, change: np.ndarray, covariance: np.ndarray | None = None) -> "Evidence":
+        """The evidence for this change with another added, which has errors of its own."""
+        variance = self.variance
+        if covariance is not None:
+            variance = variance + self.slope @ covariance @ self.slope.T
+        return Evidence(self.score + self.slope @ change.ravel(), self.slope, variance)
+
+    def along(self, change: np.ndarray) -> tuple[float, float]:
+        """What multiple of ``change`` has happened, and its error."""
+        x = change.ravel()
+        slope = x @ self.slope @ x
+        if slope <= 0:
+            return 0.0, np.inf
+        return x @ self.score / slope, np.sqrt(max(x @ self.variance @ x, 0)) / slope
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    change: np.ndarray
+    covariance: np.ndarray
+    #: (band,): whether the data place the band at all.
+    compared: np.ndarray
+
+    @property
+    def error(self) -> np.ndarray:
+        return np.sqrt(np.maximum(np.diag(self.covariance), 0)).reshape(self.change.shape)
+
+
+class Gauge:
+    """A template, and for each band a basis on the part of the zone where it can be measured."""
+
+    def __init__(
+        self, axes: tuple[np.ndarray, ...], order: int, probe: Probe, regions: np.ndarray
+    ) -> None:
+        self.probe, self.template, self.regions = probe, probe.template, regions
+        order = _within_limit(order, len(regions))
+        self.whole = zone_basis(axes, None, order, self.template.cell >= 0)
+        made = {self.whole.region.tobytes(): self.whole}
+        for region in regions:
+            if region.any() and region.tobytes() not in made:
+                made[region.tobytes()] = zone_basis(axes, None, order, region)
+        self.bases = [made.get(region.tobytes()) for region in regions]
+        bands, terms = self.shape = (len(regions), len(self.whole.orders) + 1)
+        #: (cell, band, term + 1): what each unknown amounts to in each cell.
+        self._design = np.stack([self._cell_means(basis) for basis in self.bases], axis=1)
+        # Outside its region a band is not measured, but its offset still disturbs its neighbours.
+        self._reach = self._design.copy()
+        self._reach[..., [0, -1]] = 1.0
+        self._unknown = np.arange(bands)[:, None] + bands * (np.arange(terms) == terms - 1)
+
+    @classmethod
+    def of(
+        cls, problem: Problem, counts: Counts, fit: BandFit, zone: Zone | None, order: int
+    ) -> "tuple[Gauge, Scores] | None":
+        """A gauge and the scores of ``counts``, or None where no band is supported in the zone."""
+        supported = in_slices(fit.supported).any(axis=3) & zone_nodes(problem.axes, zone)
+        if not supported.any():
+            return None
+        cells = _CELLS_A_TERM[len(problem.axes) > 2] * _terms(
+            max(_within_limit(order, len(supported)), 4)
+        )
+        template = Template.of(problem, counts, fit, supported.any(axis=0), cells)
+        probe = Probe(template)
+        scores = probe.scores(counts)
+        # Symmetry can support nodes that no electron reached, and they say nothing of a change.
+        own = np.einsum("scbb,sc->bc", probe.slope, scores.electrons)[: len(supported)]
+        density = own / template.cell_sums(np.ones(template.cell.shape))
+        regions = np.zeros_like(supported)
+        for band, values in enumerate(density[:, template.cell]):
+            if (lit := supported[band] & (values > 0)).any():
+                regions[band] = lit & (values > _DIMMEST * np.quantile(values[lit], 0.75))
+        return (cls(problem.axes, order, probe, regions), scores) if regions.any() else None
+
+    def coefficients(self, bands: np.ndarray) -> np.ndarray:
+        """(band, kx, ky) as a change without broadening. A band with no region gets zeros."""
+        change = np.zeros(self.shape)
+        for band, basis in enumerate(self.bases):
+            if basis:
+                change[band, :-1] = basis.coefficients(bands[band][None])[0]
+        return change
+
+    def moved(self, change: np.ndarray) -> Probe:
+        """A probe that expects ``change``, which keeps a large one within the linear range."""
+        t = self.template
+        surfaces = np.zeros(self.regions.shape, np.float32) + change[:, :1, None]
+        for band, basis in enumerate(self.bases):
+            if basis:
+                surfaces[band, basis.region] = basis.values @ change[band, :-1]
+        rigid = np.median(change[self.regions.any(axis=(1, 2)), 0])
+        bins = np.arange(len(t.energy))
+        source = bins - rigid / (t.energy[1] - t.energy[0])
+
+        def carried(rows: np.ndarray) -> np.ndarray:
+            return np.array([np.interp(source, bins, row) for row in rows])
+
+        template = replace(
+            t,
+            bands=(t.bands + surfaces[..., None]).astype(np.float32),
+            width=np.clip(t.width + change[:, -1], t.width / 3, 5 * t.width),
+            background=carried(t.background),
+            shapes=carried(t.shapes),
+            edge=carried(t.edge[None])[0],
+        )
+        return Probe(template)
+
+    def compare(
+        self,
+        now: Scores,
+        then: Scores,
+        slope: np.ndarray | None = None,
+        shared: float = 0.0,
+        doubt: np.ndarray | None = None,
+    ) -> Evidence:
+        """The evidence for a change from ``then`` to ``now``, which have ``shared`` electrons.
+
+        Each cell of each slice is compared only with itself, and each side is weighted by the
+        other's brightness. So whatever the template gets wrong cancels, also when the flux, the
+        matrix element or the coverage of the fourth axis has changed.
+
+        ``slope`` is that of the probe that took ``now``. ``doubt`` is (slice, band) in eV: how far
+        the two may differ in a slice for reasons that are no change of the sample.
+        """
+        exposure = now.per_slice / np.maximum(now.per_slice + then.per_slice, 1e-9)
+        part = now.brightness + _TRUSTED_ELECTRONS * exposure[:, None, None]
+        of_then = np.tile(part / (now.brightness + then.brightness + _TRUSTED_ELECTRONS), 2)
+        of_now = 1 - of_then
+        slope = self.probe.slope if slope is None else slope
+        slope = of_now[..., None] * slope * np.tile(now.brightness, 2)[..., None, :]
+        score = of_now * now.score - of_then * then.score
+        variance = _variance(now, then, of_now, of_then, shared)
+        bands, trust, doubted = self.shape[0], np.ones(len(score)), 0.0
+        if doubt is not None:
+            information = np.einsum("scbb->sb", slope)[:, :bands]
+            trust = 1 / (1 + np.sum(information * doubt**2, axis=1))
+            effect = slope[..., :bands] * (trust[:, None] * doubt)[:, None, None]
+            effect = np.einsum("cbt,scbtd->sdbt", self._design, effect[:, :, self._unknown])
+            # The bands may be off one by one or all together.
+            effect = np.concatenate([*effect, effect.sum(axis=1)]).reshape(-1, self._unknown.size)
+            doubted = effect.T @ effect
+        return Evidence(
+            np.sum(self._design * np.tensordot(trust, score, 1)[:, self._unknown], axis=0).ravel(),
+            self._projected(np.tensordot(trust, slope, 1), self._reach),
+            self._projected(np.tensordot(trust**2, variance, 1), self._design) + doubted,
+        )
+
+    def estimate(self, evidence: Evidence, near: np.ndarray | None = None) -> Estimate:
+        """Every term of the change. What the data leave open stays at ``near``, or at zero."""
+        near = np.zeros(self.shape) if near is None else near
+        width = self.template.width
+        prior = width[:, None] * np.repeat(_PRIOR, (1, self.shape[1] - 2, 1))
+        inverse = np.linalg.inv(evidence.slope + np.diag(prior.ravel() ** -2))
+        step = inverse @ evidence.plus(-near).score
+        covariance = inverse @ evidence.variance @ inverse.T
+        spread = np.maximum(np.abs(np.diag(inverse)), np.diag(covariance)).reshape(self.shape)
+        compared = (spread[:, 0] < (width / 2) ** 2) & self.regions.any(axis=(1, 2))
+        return Estimate(near + step.reshape(self.shape), covariance, compared)
+
+    def _cell_means(self, basis: ZernikeBasis | None) -> np.ndarray:
+        means = np.zeros((len(self.template.share), self.shape[1]))
+        if basis:
+            cell = self.template.cell[basis.region]
+            sums = np.array([np.bincount(cell, term, len(means)) for term in basis.values.T]).T
+            nodes = np.bincount(cell, minlength=len(means))
+            means[:, :-1], means[:, -1] = sums / np.maximum(nodes, 1)[:, None], nodes > 0
+        return means
+
+    def _projected(self, matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Each cell's (unknown, unknown) matrix, carried over to the terms and summed."""
+        bands, right = self.shape[0], right.reshape(len(right), -1)
+        rows = []
+        for band in range(bands):
+            move, width = (matrices[:, band + k, self._unknown.ravel()] * right for k in (0, bands))
+            rows += [self._design[:, band, :-1].T @ move, self._design[:, band, -1:].T @ width]
+        return np.vstack(rows)
+
+
+def _terms(order: int) -> int:
+    return (order + 1) * (order + 2) // 2
+
+
+def _within_limit(order: int, bands: int) -> int:
+    while order and bands * _terms(order) > MAX_UNKNOWNS:
+        order -= 1
+    return order
+
+
+def _variance(
+    now: Scores, then: Scores, of_now: np.ndarray, of_then: np.ndarray, shared: float
+) -> np.ndarray:
+    """The variance of the weighted difference. An electron in both windows has both weights."""
+
+    def weighted(variance: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return variance * weight[..., None] * weight[..., None, :]
+
+    if not shared:
+        return weighted(now.variance, of_now) + weighted(then.variance, of_then)
+    # Only the number shared is known. They are taken to lie where both windows have electrons.
+    room = np.minimum(now.electrons, then.electrons)
+    total = room.sum() + np.minimum(now.elsewhere, then.elsewhere).sum()
+    both = room * min(shared / max(total, 1e-9), _MOST_SHARED)
+    in_now, in_then = (
+        side.variance * (both / np.maximum(side.electrons, 1e-9))[..., None, None]
+        for side in (now, then)
+    )
+    return (
+        weighted(now.variance - in_now, of_now)
+        + weighted(then.variance - in_then, of_then)
+        + weighted((in_now + in_then) / 2, of_now - of_then)
+    )
