@@ -1,5 +1,6 @@
 """Placing a theory on the data: its momentum scale, angle and centre, and each band's shift."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -202,7 +203,7 @@ def find_shifts(sketch: Sketch, seed: np.ndarray) -> tuple[float, np.ndarray]:
     worth = np.sqrt(np.maximum(profiles, 0) + 0.02) - 0.25 * np.abs(moves) / (1 + np.abs(moves))
     worth = np.where(np.abs(moves - common) <= OWN_REACH, worth, -np.inf)
     closing, total, choices = moves - moves[:, None], worth[order[0]], []
-    for upper, lower in zip(order, order[1:], strict=False):
+    for upper, lower in pairwise(order):
         gap = float(np.median(seed[upper] - seed[lower]))
         shape = np.std(seed[upper] - seed[lower])
         merged = gap - closing < min(0.8 * sketch.width, 0.6 * gap) - 1e-9

@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._counts import Counts
+from .._mrf._backend import choose_backend
 from ._spectrum import EDGE_PARAMETERS, Tables
 
 #: Added to every bin of the model, whose lines have areas near one, so that none is empty.
@@ -54,6 +55,10 @@ class Engine(Protocol):
 
 
 def choose_engine(backend: str) -> Engine:
+    if choose_backend(backend).name == "tensorflow":
+        from ._tensorflow import TensorFlowEngine
+
+        return TensorFlowEngine()
     from ._numba import NumbaEngine
 
     return NumbaEngine()

@@ -9,7 +9,7 @@ from .._problem import Problem
 from ._align import per_band
 from ._domain import domain_of
 from ._engine import choose_engine
-from ._model import OWN, REACH, Model
+from ._model import REACH, Model
 from ._optimise import Climb, Data, fittable
 from ._sketch import Sketch
 from ._smoothness import loosen, loosen_steps
@@ -28,21 +28,24 @@ def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Line
     model = Model(domain, axis, domain.average(band_energy), shapes, data.counts.shape[1])
     model.mean[model.width] = axis.width_parameter(width if given is None else given)
     model.constant[model.width] = model.mean[model.width]
-    model.variance[model.fields :, OWN] = 2.0**2 * model.bands
     model.resize(model.width, int(given is None))
     model.resize(model.share, 1)
     loosen(model, slice(model.bands, model.fields), 0.3, 10)
     if model.slices > 1:
         loosen_steps(model, 1)
         model.step_free[model.energy] = False
-    model.follow_bands()
+    model.window = axis.window(model.seed, np.full(model.bands, REACH * width))
     climb = Climb(model, data)
-    climb.settle(5, 10)
-    return lines_of(climb, usable, pedestal, model.bands)
+    climb.settle(5)
+    return lines_of(climb, usable, pedestal, np.arange(model.bands), model.bands)
 
 
-def lines_of(climb: Climb, counts: Counts, pedestal: float, bands: int) -> Lines:
-    """The lines of the first ``bands`` bands, scaled to each node's own electrons.
+def lines_of(
+    climb: Climb, counts: Counts, pedestal: float, present: np.ndarray, bands: int
+) -> Lines:
+    """The lines of ``bands`` bands, scaled to each node's own electrons.
+
+    The model's first bands are those numbered ``present``, and the others get no weight.
 
     The fit shares its amplitudes between images, but a matrix element need not be symmetric. So
     each node's neighbourhood says how far every component departs from the shared value there.
@@ -67,7 +70,10 @@ def lines_of(climb: Climb, counts: Counts, pedestal: float, bands: int) -> Lines
     if pedestal:
         background = np.concatenate([background, np.full_like(background[:1], -pedestal)])
         shapes = np.vstack([shapes, np.ones(shapes.shape[1])])
-    variance, gamma = model.axis.voigt(constant[model.width], constant[model.share])[:, :bands]
+    shape = model.axis.voigt(constant[model.width], constant[model.share])[:, : len(present)]
+    variance, gamma = widths = np.tile(np.median(shape, axis=1, keepdims=True), bands)
+    widths[:, present] = shape
     edge = model.axis.edge(constant[model.edge] if model.has_edge else None)[0]
-    amplitude = np.ascontiguousarray(amplitude[:bands])
-    return Lines(amplitude, np.sqrt(variance), gamma, np.array(background), shapes, edge)
+    lines = np.zeros((bands, *counts.nodes), np.float32)
+    lines[present] = amplitude[: len(present)]
+    return Lines(lines, np.sqrt(variance), gamma, np.array(background), shapes, edge)

@@ -14,9 +14,12 @@ from ._domain import Domain
 from ._engine import Spectra
 from ._spectrum import EDGE_PARAMETERS, EnergyAxis, Tables
 
-#: Before its modes, a band has two columns made from its seed: the seed's dispersion, which a
-#: theory tends to get wrong by a factor, and its roughness, which may be real or may be noise.
+#: Before its modes, a band has two columns made from its seed. One is the seed's fine structure,
+#: such as avoided crossings, which a theory tends to get wrong by a factor. The other is its
+#: roughness from node to node, which may be real or may be noise. The coarse shape is left to the
+#: modes: were it one number, the error bars would take the theory's shape for exact.
 OWN = 2
+_COARSE_MODES = 40
 _OWN_VARIANCE = (0.3**2, 0.5**2)
 #: Bins further than this many line widths from every band are left out.
 REACH = 2.5
@@ -50,6 +53,8 @@ class Model:
         self.variance[self.energy, :OWN] = _OWN_VARIANCE
         self.variance[:, OWN] = 3.0**2
         self.variance[self.energy, OWN] = 0.5**2
+        # The bands share these priors, since `spread` holds them together.
+        self.variance[fields : self.edge.start, OWN] = 2.0**2 * bands
         #: The prior mean of each parameter's constant term.
         self.mean = np.zeros(shape[0])
         self.mean[self.background] = np.log(0.3 * bands / len(shapes))
@@ -69,7 +74,10 @@ class Model:
         blur = (0, *[1.0] * self.domain.dimension)
         rough = maps - ndimage.gaussian_filter(maps, blur, mode="nearest")
         rough -= ndimage.gaussian_filter(rough, blur, mode="nearest")
-        own = [flat - flat.mean(axis=1, keepdims=True), self.domain.average(rough)[..., 0]]
+        flat -= flat.mean(axis=1, keepdims=True)
+        smooth = self.domain.modes_at(slice(None), _COARSE_MODES).astype(float)
+        fine = flat - np.linalg.solve(smooth.T @ smooth, smooth.T @ flat.T).T @ smooth.T
+        own = [fine, self.domain.average(rough)[..., 0]]
         self.own = np.stack(own, axis=1, dtype=np.float32)
 
     def copy(self) -> "Model":
@@ -155,16 +163,6 @@ class Model:
         constant = self.constant
         edge = constant[self.edge] if self.has_edge else None
         return self.axis.tables(constant[self.width], constant[self.share], self.shapes, edge)
-
-    def window_around(self, energies: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        """The bins within each band's ``reach`` in eV of (band, cell, slice)."""
-        centre = self.axis.position(energies.reshape(len(energies), -1).T)
-        bins = np.maximum(reach / abs(self.axis.step), 4).astype(np.float32)
-        ends = np.stack([centre - bins + 0.5, centre + bins + 1.5], axis=-1)
-        return np.clip(ends, 0, len(self.axis.centres)).astype(np.int32, order="C")
-
-    def follow_bands(self) -> None:
-        self.window = self.window_around(self.energies(), REACH * self.widths)
 
     def chain(self, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient by the spectra's parameters into one by `vector`."""

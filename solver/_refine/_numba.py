@@ -176,9 +176,9 @@ def _score(
         for k in range(EDGE_PARAMETERS):
             out[4 * bands + terms + k] = _dot(residual, edge[1 + k, low:])
         misfit = squares = 0.0
-        for first in range(0, len(seen), block):
+        for first in range(-(low % block), len(seen), block):
             excess = share = np.float32(0)
-            for j in range(np.uint64(first), np.uint64(min(first + block, len(seen)))):
+            for j in range(np.uint64(max(first, 0)), np.uint64(min(first + block, len(seen)))):
                 excess += residual[j]
                 share += seen[j] * weights[j]
                 residual[j] = 0

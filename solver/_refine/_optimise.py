@@ -8,7 +8,7 @@ from .._counts import Counts
 from ._engine import Engine, Score
 from ._model import OWN, Model
 from ._posterior import Posterior
-from ._smoothness import resize, retune
+from ._smoothness import BUDGET, resize, retune
 
 #: Data without noise are treated as this many electrons a spectrum, which single precision allows.
 _NOISELESS = 3e6
@@ -56,6 +56,16 @@ class Climb:
         """The electrons in the window as (cell, slice), or as many as would be equally noisy."""
         return self.score.electrons.reshape(-1, self.model.slices) / self.noise
 
+    def evidence(self, noise: float) -> float:
+        """The log marginal likelihood by Laplace's method, for models over the same voxels."""
+        return self.score.likelihood.sum() / noise + self.model.prior()[0] + self.posterior.occam
+
+    def beats(self, other: "Climb") -> bool:
+        """Whether this fits better by more than chance, or a slightly better line shape, gives."""
+        noise = min(self.noise, other.noise)
+        margin = 25 + 2e-3 * self.score.electrons.sum() / noise
+        return bool(self.evidence(noise) > other.evidence(noise) + margin)
+
     def round(self, steps: int = 3, tolerance: float = 0.5) -> float:
         """Find the curvature and take Newton steps with it. Returns the gain in log posterior."""
         self.noise = self.data.noise(self.score)
@@ -89,19 +99,19 @@ class Climb:
                 break
         return gained
 
-    def settle(self, rounds: int, tolerance: float = 2.0) -> None:
-        """Climb with the prior held."""
+    def settle(self, rounds: int) -> None:
+        """Climb roughly, with the prior held."""
         for _ in range(rounds):
-            if self.round(2, tolerance / 2) < tolerance:
+            if self.round(2, 10) < 20 + 1e-4 * self.electrons.sum():
                 break
 
-    def tune(self, rounds: int, lengths: np.ndarray | None = None) -> None:
+    def tune(self, rounds: int, lengths: np.ndarray | None = None, budget: int = BUDGET) -> None:
         """Climb, and adapt the prior to the data, until neither changes."""
         for remaining in reversed(range(rounds)):
             tolerance = 0.5 + 0.002 * len(self.model.vector)
             gained = self.round(3, tolerance)
             wanted = retune(self.model, self.posterior, lengths)
-            if remaining and resize(self.model, wanted):
+            if remaining and resize(self.model, wanted, budget):
                 self.rescore()
                 continue
             self.posterior.factorise()
@@ -117,6 +127,7 @@ class Climb:
         change[model.energy] *= 2 / model.resolution
         change[model.width] *= 3
         change[model.background] /= 2
+        change[model.edge] *= (20, 2, 0.5)
         return float(min(1.0, 1.5 / max(change.max(), 1e-9)))
 
 

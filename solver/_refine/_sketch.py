@@ -6,6 +6,7 @@ from scipy import fft, ndimage
 from .._counts import Counts
 from .._problem import Problem
 from ._domain import merge_rows
+from ._edge import find_edge
 from ._spectrum import EnergyAxis
 
 _MOST_NODES = {1: 600, 2: 64}
@@ -48,6 +49,8 @@ class Sketch:
         if len(momentum) == 2 and problem.symmetry.order > 1:
             cube = self._symmetrised(cube, problem)
         near = near[firsts] > 0.5
+        #: Where the intensity ends, and whether that is plainly a Fermi edge.
+        self.edge, self.has_edge = find_edge(cube, self.energy)
         #: Each node's electrons over those of a bright node, at most 1.
         self.weight = cube.sum(axis=-1)
         if counts.are_counts:
@@ -55,7 +58,6 @@ class Sketch:
             nodes = _ELECTRONS * problem.seed.count / max(have, 1e-9)
             blur = min(nodes ** (1 / len(momentum)) / np.sqrt(4 * np.pi), max(self.shape) / 16)
             cube = ndimage.gaussian_filter(cube, blur, axes=range(len(momentum)), mode="nearest")
-        self.spectra = cube
         self.weight = cube.sum(axis=-1)
         self.weight = np.minimum(self.weight / (0.3 * np.quantile(self.weight, 0.95) + 1e-30), 1)
         self.ridge = self._ridges(cube, near)
@@ -108,6 +110,10 @@ class Sketch:
         """Downward curvature along energy, over the root of the intensity as noise would be."""
         sigma = max(self.width / self.step / 2.8, 0.7)
         cube = cube / (cube.sum(axis=-1, keepdims=True) + np.float32(1e-30))
+        if self.edge is not None and self.has_edge:
+            # A step has a ridge at its shoulder, so continue the spectra level from there.
+            shoulder = max(int(np.searchsorted(self.energy, self.edge[0] - 0.05)), 2)
+            cube[..., shoulder:] = cube[..., shoulder - 2 : shoulder].mean(axis=-1, keepdims=True)
         fine = ndimage.gaussian_filter1d(cube, sigma, mode="nearest")
         coarse = ndimage.gaussian_filter1d(cube, 1.8 * sigma, mode="nearest")
         ridge = (fine - coarse) / np.sqrt(coarse + np.float32(0.2 / cube.shape[-1]))

@@ -85,10 +85,10 @@ def retune(model: Model, posterior: Posterior, lengths: np.ndarray | None = None
     return np.minimum(wanted, model.domain.modes.shape[1])
 
 
-def resize(model: Model, wanted: np.ndarray) -> bool:
+def resize(model: Model, wanted: np.ndarray, budget: int) -> bool:
     """Give the fields the modes that they want, within the budget. Says whether any changed."""
     sizes = model.sizes[: model.fields]
-    room = max(BUDGET - model.step_free.sum() * (model.slices - 1), BUDGET // 3)
+    room = max(budget - model.step_free.sum() * (model.slices - 1), budget // 3)
     # Energies are what is asked for, so amplitudes give way first.
     share = np.where(np.arange(model.fields) < model.bands, 1.0, 0.3)
     cap = float(wanted.max())

@@ -12,7 +12,7 @@ from scipy.special import expit
 PHASES = 8
 #: The Fermi edge's parameters: its energy, log kT, and the logit of what is left above it.
 EDGE_PARAMETERS = 3
-_MOST_TERMS = 10
+MOST_TERMS = 10
 
 
 class Tables(NamedTuple):
@@ -53,6 +53,13 @@ class EnergyAxis:
         bins = len(self.centres)
         return np.clip((energy - float(self.centres[0])) / self.step, -bins / 4, 1.25 * bins)
 
+    def window(self, energies: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """The bins within each band's ``reach`` in eV of (band, *rows), as (row, band, 2)."""
+        centre = self.position(energies.reshape(len(energies), -1).T)
+        bins = np.maximum(reach / abs(self.step), 4).astype(np.float32)
+        ends = np.stack([centre - bins + 0.5, centre + bins + 1.5], axis=-1)
+        return np.clip(ends, 0, len(self.centres)).astype(np.int32, order="C")
+
     def width(self, parameter: np.ndarray) -> np.ndarray:
         """The FWHM in eV for a parameter that may take any value."""
         low, high = np.log(self.width_limits)
@@ -74,7 +81,7 @@ class EnergyAxis:
         """Bumps of unit area that span the energies, too broad to pass for a line."""
         low, high = np.clip([low, high], self.centres.min(), self.centres.max())
         high = max(high, low + abs(self.step))
-        spans = int(np.clip((high - low) / (4 * width), 1, _MOST_TERMS - 2))
+        spans = int(np.clip((high - low) / (4 * width), 1, MOST_TERMS - 2))
         knots = np.concatenate([[low] * 2, np.linspace(low, high, spans + 1), [high] * 2])
         shapes = BSpline.design_matrix(np.clip(self.centres, low, high), knots, 2).toarray().T
         return (shapes * (spans + 2) * abs(self.step) / (high - low)).astype(np.float32, order="C")

@@ -1,7 +1,6 @@
 """A cold start: several guesses at where the bands lie, of which the likelihood picks one."""
 
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
@@ -16,12 +15,15 @@ from ._align import (
     polish_placement,
     seed_at_cells,
 )
-from ._domain import Domain
+from ._domain import domain_of, merge_rows
+from ._edge import add_edge
+from ._guesses import Guess, find_bystanders, guess_from
 from ._model import OWN, REACH, Model
 from ._optimise import Climb, Data
 from ._sketch import Sketch
-from ._smoothness import loosen
+from ._smoothness import loosen, loosen_steps
 from ._spectrum import EnergyAxis
+from ._surfaces import doubles, in_order, lay, seed_order
 from ._trace import trace_strongest, trace_together
 
 
@@ -32,209 +34,225 @@ class Alignment:
     placement: Placement
     shift: np.ndarray
     eta: float
-
-
-@dataclass(frozen=True, eq=False)
-class _Guess:
-    bands: np.ndarray  # (band, *sketch nodes)
-    #: Whether to begin with broad lines of equal strength, which sort out crowded bands.
-    broad: bool = False
+    seed: np.ndarray  # (band, cell, slice or 1), placed and shifted
+    #: The seed's number of each of the model's first bands. Any further ones are bystanders.
+    present: np.ndarray
+    #: The bands present from lowest to highest, if the seed says that they never cross.
+    order: np.ndarray | None
 
 
 class ColdStart:
-    """Finds the bands in ``data``, which has one slice."""
+    """Finds the bands in the sum of all slices. Maps of bands are (band, cell)."""
 
-    def __init__(self, problem: Problem, domain: Domain, counts: Counts, data: Data) -> None:
-        self.problem, self.domain, self.data = problem, domain, data
-        self.axis = EnergyAxis(np.asarray(problem.energy, float))
-        options, self.count = problem.options, problem.seed.count
-        self.widths = per_band("width", options.width, self.count)
-        self.shifts = per_band("shift", options.shift, self.count)
+    def __init__(self, problem: Problem, counts: Counts, data: Data) -> None:
+        self.problem, self.domain = problem, domain_of(problem)
+        cells, self.slices, bins = data.counts.shape
+        if self.slices > 1:
+            pooled = merge_rows(data.counts, np.arange(cells).repeat(self.slices), (cells, 1, bins))
+            data = Data(pooled, data.engine, data.counted)
+        self.data, self.axis = data, EnergyAxis(np.asarray(problem.energy, float))
+        options, count = problem.options, problem.seed.count
+        self.widths = per_band("width", options.width, count)
+        self.shifts = per_band("shift", options.shift, count)
         energies = problem.energy if problem.seed.energy is None else problem.seed.energy
-        span = np.add(
-            [np.nanmin(energies) - 0.5, np.nanmax(energies) + 0.5],
-            0 if self.shifts is None else self.shifts.mean(),
-        )
+        shift = 0 if self.shifts is None else self.shifts.mean()
+        span = np.nanmin(energies) + shift - 0.5, np.nanmax(energies) + shift + 0.5
         width = None if self.widths is None else float(np.median(self.widths))
-        self.sketch = Sketch(problem, counts, (span[0], span[1]), width)
-        eta = per_band("eta", options.eta, self.count)
+        self.sketch = Sketch(problem, counts, span, width)
+        eta = per_band("eta", options.eta, count)
         # Neighbours in the sketch may be several nodes apart.
-        self.spacing = domain.shape[0] / self.sketch.shape[0]
+        self.spacing = self.domain.shape[0] / self.sketch.shape[0]
         self.eta = self.sketch.width if eta is None else float(eta.mean()) * self.spacing
+        self.lit = self._to_cells(self.sketch.weight[None])
+        self.present = np.arange(count)
 
     def run(self, earlier: np.ndarray | None = None) -> tuple[Model, Alignment]:
-        """``earlier`` is (band, cell): bands found before, which make one more guess."""
-        sketch, placement = self.sketch, given_placement(self.problem)
-        if self.problem.seed.energy is None:
-            found = trace_strongest(sketch, self.count, 0.0, self.eta)
-            levels = np.average(found.reshape(self.count, -1), 1, sketch.weight.ravel() + 1e-9)
-            seed = np.broadcast_to(levels[:, None, None], (self.count, self.domain.cells, 1))
-            guesses = [_Guess(found)]
+        """``earlier`` bands make one more guess, which must win on its merits."""
+        problem, sketch, placement = self.problem, self.sketch, given_placement(self.problem)
+        if problem.seed.energy is None:
+            found = trace_strongest(sketch, problem.seed.count, 0.0, self.eta)
+            levels = np.average(found.reshape(len(found), -1), 1, sketch.weight.ravel() + 1e-9)
+            seed, guesses = np.tile(levels[:, None, None], (self.domain.cells, 1)), [Guess(found)]
         else:
-            placement = find_placement(self.problem, sketch)
-            seed = self._seed(placement)
-            guesses = self._guesses(self.to_sketch(seed))
+            placement = find_placement(problem, sketch)
+            seed = seed_at_cells(problem, self.domain, placement)
+            guesses = guess_from(self._to_sketch(seed.mean(axis=2)), sketch, self.shifts, self.eta)
         if earlier is not None:
-            before = self.to_sketch(earlier[..., None])
-            guesses.append(_Guess(before + find_shifts(sketch, before)[0]))
-        climb = self._best(seed, guesses)
-        model = climb.model
+            before = self._to_sketch(earlier)
+            guesses.append(Guess(before + find_shifts(sketch, before)[0]))
+        climb = self._best(seed.mean(axis=2), guesses)
+        climb = self._with_bystanders(self._with_edge(self._without_doubles(climb)))
+        order = seed_order(seed[self.present])
+        if order is not None:
+            climb = self._untangled(climb, order)
 
-        bands = model.energies()[..., 0]
-        weight = climb.posterior.sharpness[climb.posterior.sites.of_cell, 0].T * climb.electrons.T
-        weight = np.minimum(weight, np.quantile(weight, 0.7, axis=1, keepdims=True))
-        if self.problem.seed.energy is not None:
-            better = polish_placement(self.problem, self.domain, placement, bands, weight)
+        model, present = climb.model, self.present
+        bands, weight = model.energies()[..., 0], self._trust(climb)
+        if problem.seed.energy is not None:
+            both = np.zeros((2, *seed.shape[:2]))
+            both[:, present] = bands[: len(present)], weight[: len(present)]
+            better = polish_placement(problem, self.domain, placement, *both)
             if better != placement:
-                placement, seed = better, self._seed(better)
-                model = self.rebuilt(model, seed, bands, weight)
-        shift = self.shifts
-        if shift is None:
-            shift = np.average(bands - seed[..., 0], axis=1, weights=weight + 1e-30)
-        model.set_seed(seed + shift[:, None, None])
-        model.constant[model.energy] -= shift
-        return model, Alignment(placement, shift, self.eta / self.spacing)
+                placement, seed = better, seed_at_cells(problem, self.domain, better)
+                flat = model.seed.copy()
+                flat[: len(present)] = seed[present].mean(axis=2, keepdims=True)
+                model.set_seed(flat)
+                lay(model, bands, weight, sketch.width / 20)
+        found = np.average(bands - model.seed[..., 0], axis=1, weights=weight + 1e-30)
+        shift = np.full(len(seed), np.median(found))
+        shift[present] = found[: len(present)]
+        if self.shifts is not None:
+            shift, found[: len(present)] = self.shifts, self.shifts[present]
+        seed = seed + shift[:, None, None]
+        others = (model.seed + found[:, None, None])[len(present) :].repeat(seed.shape[2], axis=2)
+        model.set_seed(np.concatenate([seed[present], others]))
+        model.constant[model.energy] -= found
+        if self.slices > 1:
+            model.slices, model.steps = self.slices, np.zeros((self.slices - 1, model.fields, 1))
+            loosen_steps(model, 10)
+        return model, Alignment(placement, shift, self.eta / self.spacing, seed, present, order)
 
-    def to_sketch(self, maps: np.ndarray) -> np.ndarray:
+    def _to_sketch(self, maps: np.ndarray) -> np.ndarray:
         return self.sketch.shrink(self.domain.unfold(maps, self.domain.shape))
 
-    def to_cells(self, maps: np.ndarray) -> np.ndarray:
+    def _to_cells(self, maps: np.ndarray) -> np.ndarray:
         return self.domain.average(self.sketch.enlarge(maps, self.domain.shape))[..., 0]
 
-    def _seed(self, placement: Placement) -> np.ndarray:
-        return seed_at_cells(self.problem, self.domain, placement).mean(axis=2, keepdims=True)
+    def _bent(self, bands: np.ndarray, onto: np.ndarray) -> np.ndarray:
+        """``bands`` moved onto maps of the sketch, keeping the detail that the sketch lacks."""
+        return bands + self._to_cells(onto - self._to_sketch(bands))
 
-    def _guesses(self, seed: np.ndarray) -> list[_Guess]:
-        sketch, column = self.sketch, (-1, *[1] * self.domain.dimension)
-        if self.shifts is None:
-            common, own = find_shifts(sketch, seed)
-            rigid, together = seed + own.reshape(column), seed + common
-        else:
-            rigid = together = seed + self.shifts.reshape(column)
-        flat = seed.reshape(self.count, -1).std(axis=1).max() < 1e-3
-        guesses = [_Guess(rigid)]
-        if self.count > 1:
-            guesses.append(_Guess(together, broad=True))
-        if flat:
-            start = seed if self.shifts is None else rigid
-            traced = trace_together(sketch, start, self.axis.span, self.eta)
-            guesses.append(_Guess(traced))
-            if self.count > 1:
-                guesses += self._apart(start, traced)
-        else:
-            traced = trace_together(sketch, rigid, max(0.6, 3 * sketch.width), self.eta)
-            if sketch.height(rigid).mean() < 0.6 * sketch.height(traced).mean():
-                guesses.append(_Guess(traced))
-        return guesses
+    def _trust(self, climb: Climb) -> np.ndarray:
+        """How much each cell tells of each band, without letting the brightest dominate."""
+        weight = climb.posterior.sharpness[climb.posterior.sites.of_cell, 0].T * climb.electrons.T
+        return np.minimum(weight, weight.mean(axis=1, keepdims=True))
 
-    def _apart(self, seed: np.ndarray, traced: np.ndarray) -> list[_Guess]:
-        """Bands of unlike shapes from flat seeds, unless they are other bands than those meant."""
-        levels = seed.reshape(self.count, -1)[:, 0]
-        away = np.abs(self.sketch.energy[:, None] - levels).min(axis=1)
-        found = trace_strongest(self.sketch, self.count, -0.15 * away, self.eta)
-        found = found[np.argsort(np.argsort(-levels))]
-
-        def missed(bands: np.ndarray) -> np.ndarray:
-            seen = bands.reshape(self.count, -1)[:, self.sketch.weight.ravel() > 0.1]
-            return np.quantile(np.abs(seen - levels[:, None]), 0.1, axis=1)
-
-        meant = np.all(missed(found) < np.maximum(missed(traced), 0.2) + self.sketch.width)
-        return [_Guess(found)] if meant else []
-
-    def _best(self, seed: np.ndarray, guesses: list[_Guess]) -> Climb:
-        weight = np.tile(self.to_cells(self.sketch.weight[None]), (self.count, 1))
-        starts = [seed[..., 0] + self.to_cells(g.bands - self.to_sketch(seed)) for g in guesses]
-        width, reach = self.sketch.width, np.full(self.count, (REACH + 0.5) * self.sketch.width)
-        low, high = np.min(starts) - reach[0], np.max(starts) + reach[0]
-        blank = Model(
-            self.domain, self.axis, seed, self.axis.background_shapes(low, high, width), 1
-        )
+    def _best(self, seed: np.ndarray, guesses: list[Guess]) -> Climb:
+        starts = [self._bent(seed, guess.bands) for guess in guesses]
+        reach = np.full(len(seed), (REACH + 0.5) * self.sketch.width)
         # Likelihoods compare only over the same voxels.
-        windows = np.array([blank.window_around(start, reach) for start in starts])
-        blank.window = np.stack([windows[..., 0].min(axis=0), windows[..., 1].max(axis=0)], axis=-1)
+        windows = np.array([self.axis.window(start, reach) for start in starts])
+        window = np.stack([windows[..., 0].min(axis=0), windows[..., 1].max(axis=0)], axis=-1)
         climbs = [
-            self._climb(blank.copy(), start, weight, guess.broad)
-            for start, guess in zip(starts, guesses, strict=True)
+            self._climb(seed, start, window, self.sketch.edge if self.sketch.has_edge else None, g)
+            for start, g in zip(starts, (guess.broad for guess in guesses), strict=True)
         ]
-        noise = min(climb.noise for climb in climbs)
+        # Lines can also raise the likelihood by sprawling over bands that were not seeded.
+        heights = [self.sketch.height(self._to_sketch(c.model.energies())).mean() for c in climbs]
+        least, noise = max(heights) - 0.3 * abs(max(heights)), min(c.noise for c in climbs)
+        merits = [
+            (height >= least, -len(doubles(climb.model, len(seed))), climb.evidence(noise))
+            for climb, height in zip(climbs, heights, strict=True)
+        ]
+        return climbs[merits.index(max(merits))]
 
-        def evidence(climb: Climb) -> tuple[int, float]:
-            height = climb.score.likelihood.sum() / noise + climb.model.prior()[0]
-            return -len(doubles(climb.model)), height + climb.posterior.occam
-
-        return max(climbs, key=evidence)
-
-    def _climb(self, model: Model, bands: np.ndarray, weight: np.ndarray, broad: bool) -> Climb:
-        lay(model, bands, weight, self.sketch.width / 4)
-        sizes = model.sizes
+    def _climb(
+        self,
+        seed: np.ndarray,
+        bands: np.ndarray,
+        window: np.ndarray,
+        edge: np.ndarray | None,
+        broad: bool = False,
+    ) -> Climb:
+        """Fit from ``bands``, freeing the lines' other properties one after another."""
+        width, axis = self.sketch.width, self.axis
+        ends = axis.centres[np.minimum([window.min(), window.max()], len(axis.centres) - 1)]
+        shapes = axis.background_shapes(ends.min(), ends.max(), width)
+        model = Model(self.domain, axis, seed[..., None], shapes, 1)
+        model.window = window
+        lay(model, bands, np.broadcast_to(self.lit, bands.shape), width / 4)
+        if edge is not None:
+            add_edge(model, edge)
+        model.mean[model.width] = axis.width_parameter(width)
+        model.constant[model.width] = axis.width_parameter(width * (1.8 if broad else 1.1))
+        model.resize(model.width, 1)
+        if self.widths is not None:
+            given = model.width.start + np.arange(len(self.present))
+            model.constant[given] = axis.width_parameter(self.widths[self.present])
+            model.free[given] = False
         model.resize(model.background, 1)
-        if self.widths is None:
-            start = self.axis.width_parameter(self.sketch.width * (1.8 if broad else 1.1))
-            model.mean[model.width] = self.axis.width_parameter(self.sketch.width)
-            model.constant[model.width] = start
-            model.resize(model.width, 1)
-        else:
-            model.constant[model.width] = self.axis.width_parameter(self.widths)
-        model.variance[model.width, OWN] = model.variance[model.share, OWN] = 2.0**2 * model.bands
         spread, model.spread = model.spread, np.array([0.5, 1e-3, 1e-3])
+        climb = Climb(model, self.data)
         if broad:
+            modes = model.sizes[0]
             loosen(model, model.energy, 0.05, 1)
+            climb.settle(4)
+            loosen(climb.model, model.energy, 0.05, modes)
         else:
             model.resize(model.amplitude, 1)
-        climb = Climb(model, self.data)
-        climb.settle(4, 20)
+        climb.settle(4)
         model = climb.model
         model.free[model.energy, :OWN] = np.abs(model.own).max(axis=2) > 1e-4
-        if broad:
-            loosen(model, model.energy, 0.05, sizes[0])
-            climb.settle(4, 20)
-            model = climb.model
         model.resize(model.share, 1)
         loosen(model, slice(model.bands, model.fields), 0.2, 6)
         model.spread = spread
-        climb.tune(3)
+        climb.tune(3, budget=1500)
         return climb
 
-    def rebuilt(self, old: Model, seed: np.ndarray, bands: np.ndarray, weight: np.ndarray) -> Model:
-        """``old`` with the same bands, expressed as departures from another seed."""
-        model = old.copy()
-        model.set_seed(seed)
-        lay(model, bands, weight, self.sketch.width / 20)
-        return model
+    def _again(self, climb: Climb, seed: np.ndarray, bands: np.ndarray) -> Climb:
+        """Start afresh from other bands, over the same voxels as ``climb``."""
+        model = climb.model
+        window = model.window[:, np.minimum(np.arange(len(bands)), model.bands - 1)]
+        edge = model.constant[model.edge] if model.has_edge else None
+        return self._climb(seed, bands, np.ascontiguousarray(window), edge)
 
+    def _without_doubles(self, climb: Climb) -> Climb:
+        """A band that is not in the data must not claim half of its neighbour's line."""
+        model = climb.model
+        self.present = np.delete(self.present, doubles(model, model.bands))
+        if len(self.present) == model.bands:
+            return climb
+        model.window = model.window[:, self.present]
+        model.window = model.window[:, np.minimum(np.arange(model.bands), len(self.present) - 1)]
+        return self._again(
+            climb, model.seed[self.present, :, 0], model.energies()[self.present, :, 0]
+        )
 
-def lay(model: Model, bands: np.ndarray, weight: np.ndarray, tolerance: float) -> None:
-    """Set the model's energies near (band, cell), with as few modes as come within tolerance."""
-    domain, away = model.domain, bands - model.seed.mean(axis=2)
-    sites = domain.sites(2500).cells
-    for band in range(model.bands):
-        wanted, trust = away[band, sites], weight[band, sites] + 1e-30
-        trust = trust / trust.mean()
-        size = max(float(np.sqrt(np.cov(wanted, aweights=trust, ddof=0))), 0.05)
-        for count in (24, 60, 150, 375):
-            count = min(count, domain.modes.shape[1])
-            loosen(model, slice(band, band + 1), size, count)
-            modes, prior = domain.modes_at(sites, count), model.variance[band, OWN : OWN + count]
-            modes, robust = modes.astype(float), trust
-            for _ in range(3):
-                matrix = (modes.T * robust) @ modes + np.diag(tolerance**2 / prior)
-                coefficients = np.linalg.solve(matrix, modes.T @ (robust * wanted))
-                missed = np.abs(wanted - modes @ coefficients)
-                robust = trust / (1 + (missed / (3 * tolerance)) ** 2)
-            if np.mean(trust * (missed > 2 * tolerance)) < 0.12:
+    def _with_edge(self, climb: Climb) -> Climb:
+        """Keep an edge only if it is needed. Without a background it shows in the bands alone."""
+        model, edge = climb.model, self.sketch.edge
+        if edge is None:
+            return climb
+        seed, bands = model.seed[..., 0], model.energies()[..., 0]
+        if model.has_edge:
+            uncut = self._climb(seed, bands, model.window, None)
+            noise = min(climb.noise, uncut.noise)
+            return climb if climb.evidence(noise) > uncut.evidence(noise) + 10 else uncut
+        if bands.max() < edge[0] - self.sketch.width:
+            return climb
+        cut = self._climb(seed, bands, model.window, edge)
+        level, thermal = cut.model.constant[model.edge][:2]
+        crossed = np.mean(cut.model.energies().max(axis=0) > level + model.widths.min() / 4) > 0.02
+        sharp = np.exp(thermal) < cut.model.widths.min() / 8
+        return cut if (crossed or sharp) and cut.beats(climb) else climb
+
+    def _with_bystanders(self, climb: Climb) -> Climb:
+        model, sketch = climb.model, self.sketch
+        seed, bands = model.seed[..., 0], model.energies()[..., 0]
+        # An unseeded neighbour may have drawn the lines off their ridges already.
+        on_ridges = trace_together(sketch, self._to_sketch(bands), sketch.width, self.eta)
+        others = self._to_cells_or_none(find_bystanders(sketch, on_ridges, self.eta))
+        if others is None:
+            return climb
+        nearest = np.abs(others[:, None] - bands).mean(axis=2).argmin(axis=1)
+        parallel = seed[nearest] + (others - seed[nearest]).mean(axis=1, keepdims=True)
+        bands = np.concatenate([self._bent(bands, on_ridges), others])
+        crowded = self._again(climb, np.concatenate([seed, parallel]), bands)
+        return crowded if crowded.beats(climb) else climb
+
+    def _to_cells_or_none(self, maps: np.ndarray) -> np.ndarray | None:
+        return self._to_cells(maps) if len(maps) else None
+
+    def _untangled(self, climb: Climb, order: np.ndarray) -> Climb:
+        """Where two lines have changed places, give each back to its own band."""
+        for _ in range(2):
+            bands = climb.model.energies()[..., 0]
+            ours, tidy = bands[: len(order)], bands.copy()
+            tidy[: len(order)] = np.take_along_axis(ours, in_order(ours, order), axis=0)
+            if np.mean(np.abs(tidy - bands) > self.sketch.width / 10, axis=1).max() < 0.02:
                 break
-        model.coefficients[band, : OWN + count] = [*[0] * OWN, *coefficients]
-
-
-def doubles(model: Model) -> list[int]:
-    """The bands that have left their own place in the seed to share another band's line."""
-    fitted, seed = model.energies().mean(axis=2), model.seed.mean(axis=2)
-    stride = max(1, model.domain.cells // 500)
-    fitted, seed, out = fitted[:, ::stride], seed[:, ::stride], set()
-    moved = np.median(fitted - seed, axis=1)
-    for a, b in combinations(range(model.bands), 2):
-        width = min(model.widths[a], model.widths[b])
-        apart, seeded = (np.median(np.abs(bands[a] - bands[b])) for bands in (fitted, seed))
-        if apart < 0.5 * width and seeded > max(width, 3 * apart):
-            out.add(a if abs(moved[a]) > abs(moved[b]) else b)
-    return sorted(out)
+            again = self._again(climb, climb.model.seed[..., 0], tidy)
+            if climb.beats(again):
+                break
+            climb = again
+        return climb

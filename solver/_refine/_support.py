@@ -22,6 +22,8 @@ class Verdict:
 
     uncertainty: np.ndarray
     supported: np.ndarray
+    #: Each band's evidence for each electron in the data; zero for a band without support.
+    strength: np.ndarray
     #: How many numbers the data determine of each band.
     freedom: np.ndarray
     #: How many nodes share one independent error.
@@ -54,15 +56,19 @@ def judge(climb: Climb, energies: np.ndarray) -> Verdict:
         per_node = information[band].sum(where=good) / good.sum() * domain.cells
         per_node /= len(domain.orbits.cells)
         shared[band] = max(1 / (per_node * variance[band].mean(where=good) + 1e-30), 1)
-    return Verdict(np.sqrt(variance), supported, numbers, shared)
+    strength = evidence.sum(axis=(1, 2)) * climb.noise / climb.data.counts.total
+    strength *= supported.any(axis=(1, 2))
+    return Verdict(np.sqrt(variance), supported, strength, numbers, shared)
 
 
 def _in_view(climb: Climb, energies: np.ndarray) -> np.ndarray:
     """Whether each energy is on the detector, within its range, and below any Fermi edge."""
     model, centres = climb.model, climb.model.axis.centres
-    top = centres.max()
+    top = np.full((len(energies), 1, 1), centres.max())
     if model.has_edge:
-        top = min(top, model.constant[model.edge][0])
+        level = model.constant[model.edge][0]
+        # A band well clear of the edge shows only if a pump has filled it, and then it counts.
+        top[energies.min(axis=(1, 2)) < level + model.widths[: len(top)]] = min(level, top.max())
     lit = _lit(model.domain, climb.score.electrons.reshape(model.domain.cells, -1), climb.noise)
     return (energies >= centres.min()) & (energies <= top) & lit[:, None]
 

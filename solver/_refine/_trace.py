@@ -4,6 +4,8 @@ Iterated conditional modes moves one node at a time, and so keeps to the ridge n
 Messages passed along whole rows and columns carry a band across the grid instead.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import ndimage
 
@@ -26,7 +28,7 @@ def _sweep(score: np.ndarray, axis: int, cost: np.ndarray) -> np.ndarray:
     """The best total along ``axis`` of any path through each label, less the best of all."""
     score = np.moveaxis(score, axis, 0)
     both = np.stack([score, score[::-1]], axis=1)
-    for previous, current in zip(both, both[1:], strict=False):
+    for previous, current in pairwise(both):
         message = previous.copy()
         for jump, price in enumerate(cost, 1):
             np.maximum(message[..., jump:], previous[..., :-jump] - price, out=message[..., jump:])

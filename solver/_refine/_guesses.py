@@ -1,0 +1,103 @@
+"""Where the bands may lie, judging by the sketch alone. Maps are (band, *sketch nodes)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ._align import find_shifts
+from ._model import REACH
+from ._sketch import Sketch
+from ._trace import trace, trace_strongest, trace_together, unexplained
+
+_MOST_BYSTANDERS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    bands: np.ndarray
+    #: Whether to begin with broad lines of equal strength, which sort out crowded bands.
+    broad: bool = False
+
+
+def guess_from(
+    seed: np.ndarray, sketch: Sketch, shifts: np.ndarray | None, eta: float
+) -> list[Guess]:
+    """The seed shifted band by band, shifted as a whole, and bent onto the ridges."""
+    count, column = len(seed), (-1, *[1] * len(sketch.shape))
+    if shifts is None:
+        common, own = find_shifts(sketch, seed)
+        rigid, together = seed + own.reshape(column), seed + common
+    else:
+        seed = rigid = together = seed + shifts.reshape(column)
+    guesses = [Guess(rigid)]
+    if count > 1:
+        guesses.append(Guess(together, broad=True))
+    if seed.reshape(count, -1).std(axis=1).max() < 1e-3:
+        traced = trace_together(sketch, seed, np.ptp(sketch.energy), eta)
+        guesses.append(Guess(traced))
+        if count > 1:
+            guesses += _unlike(sketch, seed.reshape(count, -1)[:, 0], traced, eta)
+    else:
+        traced = trace_together(sketch, rigid, max(0.6, 3 * sketch.width), eta)
+        if sketch.height(rigid).mean() < 0.6 * sketch.height(traced).mean():
+            guesses.append(Guess(traced))
+    return _promising(sketch, guesses)
+
+
+def _unlike(sketch: Sketch, levels: np.ndarray, traced: np.ndarray, eta: float) -> list[Guess]:
+    """Bands of unlike shapes from flat seeds, unless they are other bands than those meant."""
+    away = np.abs(sketch.energy[:, None] - levels).min(axis=1)
+    found = trace_strongest(sketch, len(levels), -0.15 * away, eta)
+    found = found[np.argsort(np.argsort(-levels))]
+
+    def missed(bands: np.ndarray) -> np.ndarray:
+        seen = bands.reshape(len(levels), -1)[:, sketch.weight.ravel() >= 0.1 * sketch.weight.max()]
+        return np.quantile(np.abs(seen - levels[:, None]), 0.1, axis=1)
+
+    meant = np.all(missed(found) < np.maximum(missed(traced), 0.2) + sketch.width)
+    return [Guess(found)] if meant else []
+
+
+def _promising(sketch: Sketch, guesses: list[Guess]) -> list[Guess]:
+    """Leave out repeats, and narrow lines far from any ridge, which cannot find their way."""
+    heights = [sketch.height(guess.bands).mean() for guess in guesses]
+    kept: list[Guess] = []
+    for guess, height in zip(guesses, heights, strict=True):
+        repeat = any(
+            not other.broad and np.mean(np.abs(other.bands - guess.bands) > sketch.width / 2) < 0.02
+            for other in kept
+        )
+        if guess.broad or (height >= max(heights) - 0.5 * abs(max(heights)) and not repeat):
+            kept.append(guess)
+    return kept or guesses[:1]
+
+
+def find_bystanders(sketch: Sketch, bands: np.ndarray, eta: float) -> np.ndarray:
+    """Bands that nobody seeded, but that come close enough to ``bands`` to pull at them."""
+    known, shifts = bands, sketch.shifts(max(1.5, 6 * sketch.width))
+    moves, lit = shifts * sketch.step, sketch.weight >= 0.5 * sketch.weight.max()
+    least = 0.2 * max(float(np.median(sketch.height(bands))), 0.3)
+    near = np.zeros(sketch.ridge.shape, bool)
+    for band in bands:
+        near |= np.abs(sketch.energy - band[..., None]) < (REACH + 1) * sketch.width
+    for _ in range(_MOST_BYSTANDERS):
+        ridge = unexplained(sketch, known)
+        # Averaging along a band's own shape keeps a neighbour and loses the noise.
+        best, parallel = 0.0, bands[0]
+        for band in bands:
+            stack = sketch.along(band[None], shifts, ridge * near)[0]
+            stack = ndimage.uniform_filter(stack, 5, axes=range(band.ndim))[lit]
+            profile = np.maximum(stack - least, 0).mean(axis=0)
+            if profile.max() > best:
+                best, parallel = profile.max(), band + moves[profile.argmax()]
+        if best < 0.03 * least:
+            break
+        score = sketch.along(parallel[None], shifts, ridge)[0]
+        score -= (least * np.abs(moves)).astype(np.float32)
+        found = parallel + moves[trace(score, eta / sketch.step / np.sqrt(5 * least))]
+        under = sketch.along(found[None], np.zeros(1, np.int32), ridge * near)[0, ..., 0]
+        if np.mean(ndimage.uniform_filter(under, 5)[lit] > least) < 0.08:
+            break
+        known = np.concatenate([known, found[None]])
+    return known[len(bands) :]

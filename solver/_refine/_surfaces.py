@@ -1,0 +1,55 @@
+"""Putting a model's bands where they are wanted, and keeping them apart."""
+
+from itertools import combinations
+
+import numpy as np
+
+from ._model import OWN, Model
+from ._smoothness import loosen
+
+
+def lay(model: Model, bands: np.ndarray, weight: np.ndarray, tolerance: float) -> None:
+    """Set the model's energies near (band, cell), with as few modes as come within tolerance."""
+    domain, away = model.domain, bands - model.seed.mean(axis=2)
+    sites = domain.sites(1400).cells
+    for band in range(model.bands):
+        wanted, trust = away[band, sites], weight[band, sites] + 1e-30
+        trust = trust / trust.mean()
+        size = max(float(np.sqrt(np.cov(wanted, aweights=trust, ddof=0))), 0.05)
+        for count in (24, 60, 150, 375):
+            count = min(count, domain.modes.shape[1])
+            loosen(model, slice(band, band + 1), size, count)
+            modes, prior = domain.modes_at(sites, count), model.variance[band, OWN : OWN + count]
+            modes, robust = modes.astype(float), trust
+            for _ in range(3):
+                matrix = (modes.T * robust) @ modes + np.diag(tolerance**2 / prior)
+                coefficients = np.linalg.solve(matrix, modes.T @ (robust * wanted))
+                missed = np.abs(wanted - modes @ coefficients)
+                robust = trust / (1 + (missed / (3 * tolerance)) ** 2)
+            if np.mean(trust * (missed > 2 * tolerance)) < 0.12:
+                break
+        model.coefficients[band, : OWN + count] = [*[0] * OWN, *coefficients]
+
+
+def seed_order(seed: np.ndarray) -> np.ndarray | None:
+    """The bands from lowest to highest, unless they cross in ``seed``, (band, ...)."""
+    order = np.argsort(seed.reshape(len(seed), -1).mean(axis=1), kind="stable")
+    return order if np.mean(np.diff(seed[order], axis=0) < -0.01) < 1e-3 else None
+
+
+def in_order(bands: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """For each of (band, ...), which band to take in its place so that none cross."""
+    return np.argsort(bands, axis=0)[np.argsort(order)]
+
+
+def doubles(model: Model, count: int) -> list[int]:
+    """Those of the first bands that have left their place in the seed to share another's line."""
+    stride = max(1, model.domain.cells // 500)
+    fitted, seed = (maps[:count, ::stride].mean(axis=2) for maps in (model.energies(), model.seed))
+    moved, out = np.median(fitted - seed, axis=1), set()
+    for a, b in combinations(range(count), 2):
+        width = min(model.widths[a], model.widths[b])
+        apart, seeded = (np.median(np.abs(bands[a] - bands[b])) for bands in (fitted, seed))
+        if apart < 0.5 * width and seeded > max(width, 3 * apart):
+            out.add(a if abs(moved[a]) > abs(moved[b]) else b)
+    return sorted(out)
