@@ -1,0 +1,13 @@
+from ._bluesky._device import BandMonitor as BandMonitor
+from ._bluesky._documents import document_publisher as document_publisher
+from ._bluesky._plans import acquire_until as acquire_until
+from ._bluesky._plans import scan_until as scan_until
+from ._bluesky._simulated import SimulatedDetector as SimulatedDetector
+from ._bluesky._suspender import SuspendOnTrouble as SuspendOnTrouble
+from ._files._config import load_settings as load_settings
+from ._files._run_view import open_run as open_run
+from ._files._seeds import load_seed as load_seed
+from ._zmq._control import ControlClient as ControlClient
+from ._zmq._keys import Keys as Keys
+from ._zmq._publisher import Publisher as Publisher
+from ._zmq._subscriber import Subscriber as Subscriber

@@ -1,0 +1,1 @@
+from ._page._server import PageServer as PageServer
