@@ -72,15 +72,16 @@ class Cells:
         """``usual_mark`` is taken for the decimal mark unless the cells show another."""
         self._path, self._usual_mark = path, usual_mark
         self._essential = essential_names(config)
-        self._marks: set[str] = set()
+        self._marks: dict[str, set[str]] = {}
         self._numeric: dict[str, bool] = {}
         self._per_second: int | None = None
 
     def convert(self, table: Mapping[str, pa.Array | np.ndarray]) -> dict[str, np.ndarray]:
         """Columns that hold no numbers, such as comments, are left out."""
         table = {name: _plain(column) for name, column in table.items() if name}
-        if not self._marks:
-            self._marks = _decimal_marks([c for c in table.values() if _is_text(c)])
+        for name, column in table.items():
+            if _is_text(column) and not self._marks.get(name):
+                self._marks[name] = _decimal_marks(column)
         columns = {}
         for name, column in table.items():
             if name == TIME_COLUMN:
@@ -105,12 +106,13 @@ class Cells:
         return None
 
     def _parse(self, name: str, given: pa.Array) -> np.ndarray | None:
-        if self._marks == {"."} or (not self._marks and self._usual_mark == "."):
+        marks = self._marks.get(name) or set().union(*self._marks.values())
+        if (marks or {self._usual_mark}) == {"."}:
             try:
                 return given.cast(pa.float64()).to_numpy(zero_copy_only=False)
             except pa.ArrowInvalid:
                 pass
-        text = self._with_points(name, _tidy(given))
+        text = self._with_points(name, _tidy(given), marks)
         good = pc.match_substring_regex(text, _NUMBER)
         bad = pc.invert(pc.or_(good, pc.match_substring_regex(text, _BLANK)))
         if name.casefold() in self._essential and bad.true_count:
@@ -120,14 +122,14 @@ class Cells:
             return None
         return pc.if_else(good, text, None).cast(pa.float64()).to_numpy(zero_copy_only=False)
 
-    def _with_points(self, name: str, text: pa.Array) -> pa.Array:
+    def _with_points(self, name: str, text: pa.Array, marks: set[str]) -> pa.Array:
         """Drop the marks between thousands, and turn decimal commas into points."""
-        decimal = self._marks or {self._usual_mark}
+        decimal = marks or {self._usual_mark}
         for mark in ",.":
             if decimal == {mark} or not pc.match_substring(text, mark).true_count:
                 continue
             unclear = pc.match_substring_regex(text, _THOUSANDS.format(mark))
-            if len(self._marks) != 1 and unclear.true_count and name.casefold() in self._essential:
+            if len(marks) != 1 and unclear.true_count and name.casefold() in self._essential:
                 value = text.filter(unclear)[0].as_py()
                 raise InputError(
                     f"{value} in the column {quoted(name)} is ambiguous: {mark!r} may mark "
@@ -191,17 +193,13 @@ def _tidy(text: pa.Array) -> pa.Array:
     return text
 
 
-def _decimal_marks(columns: list[pa.Array]) -> set[str]:
+def _decimal_marks(column: pa.Array) -> set[str]:
     """The marks that some cell shows to be decimal, as 0,5 does and 1,500 does not."""
-    marks = set()
-    for column in columns:
-        text = _tidy(column[:10_000])
-        for mark, other in (".,", ",."):
-            decimal = pc.match_substring_regex(text, _DECIMAL.format(mark, other))
-            if pc.and_not(
-                decimal, pc.match_substring_regex(text, _THOUSANDS.format(mark))
-            ).true_count:
-                marks.add(mark)
+    marks, text = set(), _tidy(column[:2000])
+    for mark, other in (".,", ",."):
+        decimal = pc.match_substring_regex(text, _DECIMAL.format(mark, other))
+        if pc.and_not(decimal, pc.match_substring_regex(text, _THOUSANDS.format(mark))).true_count:
+            marks.add(mark)
     return marks
 
 

@@ -146,6 +146,8 @@ def _find_header(text: str, config: SedConfig) -> tuple[_Header, str]:
     lines, known = text.split("\n", MAX_TITLE_LINES), essential_names(config)
     best: tuple[tuple[int, bool, int], _Header] | None = None
     for number, line in enumerate(lines[:MAX_TITLE_LINES]):
+        if best and best[0][0] > 1 and _is_data(line, best[1]):
+            break
         for delimiter in _DELIMITERS if re.search("[A-DF-Za-df-z]", line) else ():
             fields = _fields(line.lstrip("#% "), delimiter)
             if not 1 < len(fields) <= MAX_COLUMNS:
@@ -164,6 +166,12 @@ def _find_header(text: str, config: SedConfig) -> tuple[_Header, str]:
     (_, _, number), header = best
     names = standard_names(header.names, config)
     return _Header(header.line, header.delimiter, names), "\n".join(lines[number + 1 :])
+
+
+def _is_data(line: str, header: _Header) -> bool:
+    fields = _fields(line, header.delimiter)
+    numbers = sum(re.match(r"[-+−.,]*\d", field) is not None for field in fields)
+    return numbers > 1 and len(fields) >= len(list(filter(None, header.names)))
 
 
 def _split(text: str, header: _Header, bad: list[str]) -> pa.Table:

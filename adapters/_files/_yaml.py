@@ -105,19 +105,9 @@ class _Builder:
     def _mapping(self, node: yaml.MappingNode, depth: int) -> dict[str, Any]:
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
-        before = None
-        for key, value in node.value:
+        for key, value in _rejoined(node.value):
             if not isinstance(key, yaml.ScalarNode):
                 raise _refuse(key, "a key must be a word")
-            if before and value.value == "" and _split_by_comma(before[1], key):
-                own[before[0]] = _scalar(key, f"{before[1].value},{key.value}")
-                before = (
-                    before[0],
-                    yaml.ScalarNode(
-                        key.tag, f"{before[1].value},{key.value}", key.start_mark, key.end_mark
-                    ),
-                )
-                continue
             name, built = key.value.strip(), self.build(value, depth)
             if name in own:
                 raise _refuse(key, f"the key {quoted(name)} is given twice")
@@ -127,7 +117,7 @@ class _Builder:
                         raise _refuse(key, "<< takes a mapping")
                     merged = part | merged
             else:
-                own[name], before = built, (name, value)
+                own[name] = built
         return merged | own
 
 
@@ -150,6 +140,20 @@ def _split_by_comma(left: yaml.Node, right: yaml.Node) -> bool:
         and re.fullmatch(r"[-+−]?[\d,]+ \d+([eE][-+]?\d+)?", f"{left.value} {right.value}")
         is not None
     )
+
+
+def _rejoined(entries: list[tuple[yaml.Node, yaml.Node]]) -> list[tuple[yaml.Node, yaml.Node]]:
+    """In {min: -1,9} YAML sees a second key, 9, without a value."""
+    joined: list[tuple[yaml.Node, yaml.Node]] = []
+    for key, value in entries:
+        if joined and value.value == "" and _split_by_comma(left := joined[-1][1], key):
+            whole = f"{left.value},{key.value}"
+            key, value = (
+                joined.pop()[0],
+                yaml.ScalarNode(left.tag, whole, left.start_mark, key.end_mark),
+            )
+        joined.append((key, value))
+    return joined
 
 
 def _refuse_decimal_commas(node: yaml.SequenceNode) -> None:

@@ -121,27 +121,35 @@ def _correct_tof(
 
 
 @_compiled
+def _locate(steps: np.ndarray, cell: np.ndarray, first: float, step: float, cells: int) -> None:
+    """Split positions into a cell of the table and the fraction of it; NaN off the table."""
+    per_step = 1 / step
+    for i in range(steps.size):
+        place = (steps[i] - first) * per_step
+        inside = (place >= 0) & (place <= cells)
+        whole = min(np.int32(place if inside else 0.0), np.int32(cells - 1))
+        cell[i] = whole
+        steps[i] = place - whole if inside else np.nan
+
+
+@_compiled
 def _undistort(x: np.ndarray, y: np.ndarray, table: np.ndarray, first: float, step: float) -> None:
-    cells, per_step = table.shape[0] - 1, 1 / step
-    flat, row = table.reshape(table.size), np.uint64(2 * table.shape[1])
-    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    """Bilinear lookup. Only fetching the corners is scalar; it moves each (x, y) as one word."""
+    side = np.uint32(len(table))
+    row, column = np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32)
+    _locate(x, row, first, step, len(table) - 1)
+    _locate(y, column, first, step, len(table) - 1)
+    words, corners = table.reshape(table.size).view(np.uint64), np.empty((4, BLOCK), np.uint64)
     for i in range(x.size):
-        u, v = (x[i] - first) * per_step, (y[i] - first) * per_step
-        if not (0 <= u <= cells and 0 <= v <= cells):
-            x[i] = y[i] = np.nan
-            continue
-        r, c = min(int(u), cells - 1), min(int(v), cells - 1)
-        u, v = u - r, v - c
-        near = np.uint64(r) * row + np.uint64(2 * c)
-        far = near + row
+        near = row[i] * side + column[i]
+        corners[0, i], corners[1, i] = words[near], words[near + np.uint32(1)]
+        corners[2, i], corners[3, i] = words[near + side], words[near + side + np.uint32(1)]
+    at = corners.view(np.float32)
+    for i in range(x.size):
+        u, v, j, k = x[i], y[i], 2 * i, 2 * i + 1
         a, b, c, d = (1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v
-        x[i] = a * flat[near] + b * flat[near + two] + c * flat[far] + d * flat[far + two]
-        y[i] = (
-            a * flat[near + one]
-            + b * flat[near + three]
-            + c * flat[far + one]
-            + d * flat[far + three]
-        )
+        x[i] = a * at[0, j] + b * at[1, j] + c * at[2, j] + d * at[3, j]
+        y[i] = a * at[0, k] + b * at[1, k] + c * at[2, k] + d * at[3, k]
 
 
 @_compiled
