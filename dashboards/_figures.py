@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
 from ..adapters._files._output import atomic_write
@@ -35,6 +36,7 @@ def plot_bands(
     """The bands over a cut through ``cube``, a map of each, and their response to a fourth axis.
 
     Without ``path`` the cut follows the zone's usual one, or else crosses the grid's middle.
+    Where the data do not support a band it is dotted.
     """
     bands, cube = standard_bands(bands), as_cut(cube)
     names = list(node_axes(bands))
@@ -55,14 +57,17 @@ def plot_bands(
         cube = cube.sel({names[2]: bands[names[2]]}, method="nearest")
         parts[0].suptitle(f"{names[2]} = {bands[names[2]].item():.3g}", parse_math=False)
     if len(names) == 1:
-        _overlay(parts[0].subplots(), bands, cube)
+        _overlay(parts[0].subplots(), bands, _near(cube, bands))
         return figure
     zone = stored_settings(bands).zone
     paths = [path] if path else _default_paths(bands, zone)
     panels = parts[0].subplots(1, len(paths), sharey=True, squeeze=False)[0]
-    for panel, points in zip(panels, paths, strict=True):
-        _overlay(panel, cut(bands, points), cut(cube, points, zone))
+    lines = [cut(bands, points) for points in paths]
+    for panel, points, line in zip(panels, paths, lines, strict=True):
+        _overlay(panel, line, cut(_near(cube, *lines), points, zone))
         panel.label_outer()
+        if not path and len(paths) > 1:
+            _as_axis(panel, points)
     _maps(parts[1], bands, zone)
     return figure
 
@@ -97,15 +102,30 @@ def _default_paths(bands: xr.Dataset, zone: Zone | None) -> list[Sequence[Point]
     return [[(left, y), (right, y)], [(x, low), (x, high)]]
 
 
+def _as_axis(panel: Axes, ends: Sequence[Point]) -> None:
+    """Label a cut that runs along kx or ky with that momentum."""
+    start, end = np.array(ends)
+    along = int(np.argmax(end - start))
+    ticks = MaxNLocator(6).tick_values(start[along], end[along])
+    ticks = ticks[(ticks >= start[along]) & (ticks <= end[along])]
+    panel.set_xticks(ticks - start[along], [f"{round(tick, 6):zg}" for tick in ticks])
+    panel.set_xlabel(f"k{'xy'[along]} (1/Å), at k{'yx'[along]} = {start[1 - along]:z.2f}")
+    panel.grid(False)
+
+
+def _near(cube: xr.DataArray, *lines: xr.Dataset) -> xr.DataArray:
+    """The energies around some bands, or all if the bands lie elsewhere."""
+    low = min(float(line["energy"].min()) for line in lines)
+    high = max(float(line["energy"].max()) for line in lines)
+    near = abs(cube["energy"] - (low + high) / 2) <= (high - low) / 2 + max((high - low) / 8, 0.3)
+    return cube.isel(energy=near) if near.sum() > 1 else cube
+
+
 def _overlay(panel: Axes, bands: xr.Dataset, data: xr.DataArray) -> None:
     data = data.sortby("energy").transpose("energy", "k")
     energy = bands["energy"].where(bands["supported"])
-    shown = energy if energy.notnull().any() else bands["energy"]
-    margin = max(0.12 * float(shown.max() - shown.min()), 0.3)
-    near = data.sel(energy=slice(float(shown.min()) - margin, float(shown.max()) + margin))
-    data = near if near.sizes["energy"] > 1 else data
     image = np.nan_to_num(data.to_numpy().astype(float), posinf=0, neginf=0)
-    if np.mean(image == 0) > 0.3:
+    if np.mean(image == 0) > 0.2:
         image = ndimage.gaussian_filter(image, (1.5, 0.7))  # Single electrons show no band.
     # The square root keeps weak bands visible beside strong ones.
     image = np.sqrt(np.maximum(image, 0))
@@ -116,6 +136,7 @@ def _overlay(panel: Axes, bands: xr.Dataset, data: xr.DataArray) -> None:
     for number in range(bands.sizes["band"]):
         colour, line, error = _colour(number), energy[number], bands["uncertainty"][number]
         panel.fill_between(bands["k"], line - error, line + error, color=colour, alpha=0.35, lw=0)
+        panel.plot(bands["k"], bands["energy"][number], ":", color=colour, lw=0.7)
         panel.plot(bands["k"], line, color=colour, lw=1.1)
     if "mdc_k" in bands:
         peaks = bands["mdc_k"].where(bands["mdc_supported"])
@@ -137,9 +158,13 @@ def _maps(part: SubFigure, bands: xr.Dataset, zone: Zone | None) -> None:
         band = bands.isel(band=number)
         energy = band["energy"].where(band["supported"])
         mesh = panel.pcolormesh(bands["kx"], bands["ky"], energy.T, cmap="viridis", rasterized=True)
-        part.colorbar(mesh, cax=panel.inset_axes((1.03, 0, 0.05, 1))).ax.tick_params(labelsize=7)
+        if energy.notnull().any():
+            bar = part.colorbar(mesh, cax=panel.inset_axes((1.03, 0, 0.05, 1)))
+            bar.ax.tick_params(labelsize=7)
+        else:
+            panel.text(0.5, 0.5, "unsupported", ha="center", transform=panel.transAxes)
         if zone:
-            panel.autoscale(False)
+            panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())
             panel.fill(*zone.outline().T, fill=False, color="white", lw=0.8, ls="--")
         panel.set_title(f"band {band['band'].item()} (eV)", color=_colour(number), fontsize=9)
         panel.set_aspect("equal")

@@ -14,6 +14,7 @@ from ..solver._errors import InputError
 from ..solver._geometry import Symmetry
 from ..solver._problem import Problem
 from ..solver._seed import Seed
+from ._drift._delay import delay_response
 from ._labelled import label_fit, label_response, with_sections
 from ._seeding import choose_seed
 from ._settings import Settings
@@ -65,8 +66,6 @@ def reconstruct(
     else:
         fit = fit_cube(problem, cube.to_numpy(), client)
         if len(names) == 3:
-            from ._drift._delay import delay_response
-
             counts, drift = Counts.from_dense(cube.to_numpy()), settings.drift
             response = delay_response(
                 problem, counts, fit, settings.zone, drift.order, drift.time_zero

@@ -52,25 +52,28 @@ _UNITS = {
 def cut(data: T, path: str | Sequence[Point], zone: ZoneLike = None) -> T:
     """A cube or bands along a path such as ``"G-M-K-G"`` or ``[(0, 0), (0, 1.2)]``.
 
-    Bands are interpolated. A cube gives its nearest spectra, so that counts stay counts. Beyond
-    the grid there is NaN.
+    Values are interpolated linearly, at the grid's own spacing. Beyond the grid there is NaN.
     """
     is_cube = isinstance(data, xr.DataArray) and "energy" in map(axis_name, data.dims)
     source = standard_cube(data).to_dataset(name="cube") if is_cube else standard_bands(data)
     axes = _plane(source, "a path")
     step = max(np.ptp(axis) / max(len(axis) - 1, 1) for axis in axes)
-    # Nearest spectra a diagonal apart are never the same one, whose electrons would count twice.
-    line = k_path(path, stored_settings(source, zone=zone).zone, step * (2**0.5 if is_cube else 1))
+    line = k_path(path, stored_settings(source, zone=zone).zone, step)
     if np.isnan(sample(np.zeros(tuple(map(len, axes))), axes, line.kx, line.ky)).all():
         raise InputError("the path lies outside the momentum axes")
-    marks = {"units": "1/Å", "corners": list(line.corners), "labels": list(line.labels)}
+    unit = {"units": "1/Å"}
+    marks = {**unit, "corners": list(line.corners), "labels": list(line.labels)}
     out = xr.Dataset(
-        coords={"k": ("k", line.distance, marks), "kx": ("k", line.kx), "ky": ("k", line.ky)},
+        coords={
+            "k": ("k", line.distance, marks),
+            "kx": ("k", line.kx, unit),
+            "ky": ("k", line.ky, unit),
+        },
         attrs=source.attrs,
     )
     for name in (name for name in ("cube", *_MAPS) if name in source.data_vars):
         maps = source[name].transpose(..., "kx", "ky")
-        values = sample(maps.to_numpy(), axes, line.kx, line.ky, nearest=is_cube)
+        values = sample(maps.to_numpy(), axes, line.kx, line.ky)
         kept = {dim: maps[dim] for dim in maps.dims[:-2]}
         values = values > 0.999 if name == "supported" else values
         out[name] = xr.DataArray(values, kept, (*kept, "k"), attrs=maps.attrs)

@@ -135,8 +135,9 @@ def standard_bands(bands: xr.Dataset | xr.DataArray) -> xr.Dataset:
     energy = bands["energy"].astype(float)
     for name in energy.dims[1:]:
         check_axis(str(name), bands[name].to_numpy())
+    supported = np.isfinite(energy) & bands.get("supported", np.True_).astype(bool)
     return bands.assign(
         energy=energy,
         uncertainty=bands.get("uncertainty", xr.zeros_like(energy)),
-        supported=bands.get("supported", np.isfinite(energy)).astype(bool) & np.isfinite(energy),
+        supported=(energy.dims, supported.to_numpy()),
     )

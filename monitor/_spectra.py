@@ -41,6 +41,8 @@ def solvable(cube: xr.DataArray) -> xr.DataArray:
             f"the cube has {cube.shape[0]} momenta and {cube.sizes['energy']} energies with data; "
             f"at least 2 and {_MIN_ENERGY_BINS} are needed"
         )
+    if cube.min() == cube.max():
+        raise InputError(f"the cube is {cube.min().item():g} everywhere")
     return evenly(cube, "energy")
 
 

@@ -146,13 +146,23 @@ def best_covered(surface: Surface, candidates: np.ndarray, radius: float) -> np.
 
 
 def _correlated(maps: np.ndarray, surface: Surface) -> np.ndarray:
-    """Each map convolved with a Gaussian correlation that sums to ``correlated_nodes``."""
-    across = surface.correlated_nodes ** (1 / len(surface.axes))
-    for axis, size in enumerate(maps.shape[1:], 1):
-        apart = np.subtract.outer(np.arange(size), np.arange(size))
-        correlation = np.exp(-np.pi * (apart / across) ** 2)
-        maps = np.moveaxis(np.tensordot(correlation, maps, (1, axis)), 0, axis)
-    return maps
+    """Each map convolved with a correlation that is 1 at zero and sums to ``correlated_nodes``.
+
+    A smoothness prior passes errors up to some wavenumber and hardly any beyond. A Gaussian
+    spectrum falls too slowly for that, and would overstate the error of a curvature threefold.
+    """
+    nodes, shape = surface.correlated_nodes, maps.shape[1:]
+    if nodes <= 1:
+        return maps
+    across = nodes ** (1 / len(shape))
+    padded = [size + min(math.ceil(4 * across), 1000) for size in shape]
+    cycles = np.meshgrid(*map(np.fft.fftfreq, padded), indexing="ij")
+    # With these cut-offs exp(-(q / cut-off)⁴) has a mean of 1 / nodes.
+    cut_off = (0.5516 if len(shape) == 1 else 0.5993) / across
+    spectrum = np.exp(-((np.linalg.norm(cycles, axis=0) / cut_off) ** 4))
+    axes = tuple(range(1, maps.ndim))
+    waves = np.fft.fftn(maps, padded, axes) * spectrum / spectrum.mean()
+    return np.fft.ifftn(waves, axes=axes).real[(slice(None), *map(slice, shape))]
 
 
 def _copies(surface: Surface, at: np.ndarray, radius: float) -> float:

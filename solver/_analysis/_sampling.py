@@ -1,7 +1,8 @@
 """Reading maps between their nodes."""
 
+from itertools import product
+
 import numpy as np
-from scipy import ndimage
 
 
 def fractional_index(x: np.ndarray, axis: np.ndarray) -> np.ndarray:
@@ -23,15 +24,11 @@ def sample(
     at = np.nan_to_num(at)
     if nearest:
         return np.where(outside, np.nan, maps[(..., *np.rint(at).astype(int))])
-    lead = maps.shape[: -len(axes)]
-    out = np.empty((*lead, *outside.shape))
-    for index in np.ndindex(lead):
-        known = np.isfinite(maps[index])
-        out[index] = ndimage.map_coordinates(
-            np.where(known, maps[index], 0.0), at, order=1, mode="nearest"
-        )
-        if not known.all():
-            # A NaN that has no weight in the interpolation must not spoil it.
-            blank = ndimage.map_coordinates(1.0 - known, at, order=1, mode="nearest")
-            out[index][blank > 1e-6] = np.nan
+    out = np.zeros((*maps.shape[: -len(axes)], *outside.shape))
+    for corner in product((np.floor, lambda x: np.floor(x) + 1), repeat=len(axes)):
+        nodes = [side(x) for side, x in zip(corner, at, strict=True)]
+        weight = np.prod(1 - np.abs(at - nodes), axis=0)
+        index = (np.minimum(n, len(a) - 1).astype(int) for n, a in zip(nodes, axes, strict=True))
+        # A NaN that has no weight in the interpolation must not spoil it.
+        out += np.where(weight > 1e-9, maps[(..., *index)], 0) * weight
     return np.where(outside, np.nan, out)
