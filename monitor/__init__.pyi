@@ -1,3 +1,11 @@
+from ._api import reconstruct as reconstruct
+from ._band_tools import cut as cut
+from ._band_tools import local_parameters as local_parameters
+from ._band_tools import smooth as smooth
+from ._band_tools import symmetrise as symmetrise
+from ._band_tools import tile as tile
+from ._compare import approximate as approximate
+from ._compare import compare as compare
 from ._live import Live as Live
 from ._monitor import Monitor as Monitor
 from ._settings import Settings as Settings
