@@ -12,6 +12,7 @@ class Lines:
     """The fitted spectrum at every node, in the units of the unsymmetrised data.
 
     A node's expected spectrum is ``edge · (Σ amplitude · Voigt · |ΔE| + Σ background · shapes)``.
+    It is fitted, and holds, within 2.5 line widths of a band.
     """
 
     amplitude: np.ndarray  # (band, *nodes): electrons under the whole line

@@ -32,10 +32,12 @@ def find_edge(spectra: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray | Non
         return None, False
     drop = below - total[np.minimum(at + side // 2, len(energy) - 1)]
     edge = at[np.argmax(np.where(ends, drop, -np.inf))]
-    deep, under = level[:, max(edge - 3 * side, 0)], level[:, edge - side]
-    over = level[:, min(edge + side, len(energy) - 1)]
-    plateau = (under > 0.35 * np.minimum(deep, np.median(level[:, :edge], axis=1))) & (under > 0)
-    plain = np.mean(plateau & (over < 0.25 * under)) >= 0.8 and deep.sum() > 0.4 * under.sum()
+    under, over = level[:, edge - side], level[:, min(edge + side, len(energy) - 1)]
+    # The patches with least weight near the edge show the background alone.
+    near = patches[:, max(edge - 4 * side, 0) : edge].sum(axis=1) / (patches.sum(axis=1) + 1e-30)
+    dim = near <= np.quantile(near, 0.3)
+    flatness = under[dim].sum() / (level[dim, max(edge - 3 * side, 0)].sum() + 1e-30)
+    plain = 0.5 < flatness < 2 and over[dim].sum() < 0.2 * under[dim].sum()
     left = np.clip(total[min(edge + 2 * side, len(energy) - 1) :].mean() / under.sum(), 1e-4, 0.2)
     return np.array([energy[edge], np.log(0.03), logit(left)]), bool(plain)
 
@@ -45,3 +47,14 @@ def add_edge(model: Model, parameters: np.ndarray) -> None:
     model.mean[model.edge] = model.constant[model.edge] = parameters
     model.variance[model.edge, OWN] = np.square([0.3, 1.0, 2.0])
     model.resize(model.edge, 1)
+
+
+def cuts_a_band(model: Model) -> bool:
+    """Whether a band passes right through the model's edge.
+
+    Measured lines are never quite Voigt lines, so an edge at the top of a valence band always
+    improves the fit a little. It would also push that band upward, by far more than its error.
+    """
+    above = model.energies()[..., 0] - model.constant[model.edge][0]
+    low, high = np.quantile(above, [0.02, 0.98], axis=1) / model.widths
+    return bool(np.any((low < -1) & (high > 1.5)))

@@ -60,10 +60,10 @@ class Climb:
         """The log marginal likelihood by Laplace's method, for models over the same voxels."""
         return self.score.likelihood.sum() / noise + self.model.prior()[0] + self.posterior.occam
 
-    def beats(self, other: "Climb") -> bool:
-        """Whether this fits better by more than chance, or a slightly better line shape, gives."""
+    def beats(self, other: "Climb", margin: float, per_electron: float = 0.0) -> bool:
+        """Whether the evidence is higher by a margin, which may grow with the electrons."""
         noise = min(self.noise, other.noise)
-        margin = 25 + 2e-3 * self.score.electrons.sum() / noise
+        margin += per_electron * self.score.electrons.sum() / noise
         return bool(self.evidence(noise) > other.evidence(noise) + margin)
 
     def round(self, steps: int = 3, tolerance: float = 0.5) -> float:

@@ -104,7 +104,7 @@ def _typical(tunings: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _joined(blocks: list[Lines | None]) -> Lines:
-    """The blocks' lines with their median widths, and all backgrounds in the richest one's terms."""
+    """The blocks' lines with median widths, and all backgrounds in the richest one's terms."""
     parts = [lines for lines in blocks if lines is not None]
     shapes = max((part.shapes for part in parts), key=len)
     into = np.linalg.pinv(shapes.astype(float))

@@ -16,7 +16,7 @@ from ._align import (
     seed_at_cells,
 )
 from ._domain import domain_of, merge_rows
-from ._edge import add_edge
+from ._edge import add_edge, cuts_a_band
 from ._guesses import Guess, find_bystanders, guess_from
 from ._model import OWN, REACH, Model
 from ._optimise import Climb, Data
@@ -81,7 +81,7 @@ class ColdStart:
             before = self._to_sketch(earlier)
             guesses.append(Guess(before + find_shifts(sketch, before)[0]))
         climb = self._best(seed.mean(axis=2), guesses)
-        climb = self._with_bystanders(self._with_edge(self._without_doubles(climb)))
+        climb = self._with_edge(self._with_bystanders(self._without_doubles(climb)))
         order = seed_order(seed[self.present])
         if order is not None:
             climb = self._untangled(climb, order)
@@ -215,16 +215,12 @@ class ColdStart:
             return climb
         seed, bands = model.seed[..., 0], model.energies()[..., 0]
         if model.has_edge:
-            uncut = self._climb(seed, bands, model.window, None)
-            noise = min(climb.noise, uncut.noise)
-            return climb if climb.evidence(noise) > uncut.evidence(noise) + 10 else uncut
-        if bands.max() < edge[0] - self.sketch.width:
+            cut, uncut = climb, self._climb(seed, bands, model.window, None)
+        elif bands.max() > edge[0] - self.sketch.width:
+            cut, uncut = self._climb(seed, bands, model.window, edge), climb
+        else:
             return climb
-        cut = self._climb(seed, bands, model.window, edge)
-        level, thermal = cut.model.constant[model.edge][:2]
-        crossed = np.mean(cut.model.energies().max(axis=0) > level + model.widths.min() / 4) > 0.02
-        sharp = np.exp(thermal) < cut.model.widths.min() / 8
-        return cut if (crossed or sharp) and cut.beats(climb) else climb
+        return cut if (model.has_edge or cuts_a_band(cut.model)) and cut.beats(uncut, 10) else uncut
 
     def _with_bystanders(self, climb: Climb) -> Climb:
         model, sketch = climb.model, self.sketch
@@ -238,7 +234,7 @@ class ColdStart:
         parallel = seed[nearest] + (others - seed[nearest]).mean(axis=1, keepdims=True)
         bands = np.concatenate([self._bent(bands, on_ridges), others])
         crowded = self._again(climb, np.concatenate([seed, parallel]), bands)
-        return crowded if crowded.beats(climb) else climb
+        return crowded if crowded.beats(climb, 25, 2e-3) else climb
 
     def _to_cells_or_none(self, maps: np.ndarray) -> np.ndarray | None:
         return self._to_cells(maps) if len(maps) else None
@@ -252,7 +248,7 @@ class ColdStart:
             if np.mean(np.abs(tidy - bands) > self.sketch.width / 10, axis=1).max() < 0.02:
                 break
             again = self._again(climb, climb.model.seed[..., 0], tidy)
-            if climb.beats(again):
+            if climb.beats(again, 25, 2e-3):
                 break
             climb = again
         return climb
