@@ -13,8 +13,12 @@ from ._tuning import Tuning, gathered
 
 #: Standard deviations by which a line must stand out. Following pure noise gains about one.
 _SIGNIFICANT = 2.0
-#: Half the width of a line's core, in its standard deviations. Each flank is as wide as the core.
-_CORE = 1.2
+#: And the factor, since with enough electrons any ripple of the background is significant.
+_CONTRAST = 1.1
+#: Where a line's lower flank, core and upper flank begin and end, in its standard deviations.
+_BOXES = np.array([[-3.0, -1.4], [-1.1, 1.1], [1.4, 3.0]])
+#: A band nearer than this many standard deviations lies in the flank.
+_SHADOW = 4.5
 
 
 def assess(
@@ -23,39 +27,45 @@ def assess(
     fold: Fold,
     tuning: Tuning,
     bands: np.ndarray,
-    unfolded: np.ndarray,
+    seed: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The standard deviation in bins, and the support, of ``bands`` on the box: (band, *nodes)."""
-    bins, half = counts.shape[-1], max(_CORE * tuning.line, 1.0)
-    flat = unfolded.reshape(len(bands), -1)
-    sums = np.empty((flat.shape[1], 3 * len(bands) + 1), np.float32)
-    rows = counts.start, counts.bin, counts.value
-    in_blocks(lambda a, b: _sum_boxes(*rows, flat, bins, half, a, sums[a:b]), len(sums), 2048)
-    boxes = fold.add(sums.T)
+    """The standard deviation in bins, and the support, of ``bands``. All are maps on the box."""
+    line, bins = max(tuning.line, 1.0), counts.shape[-1]
+    sums = _box_sums(counts, fold, bands, line * _BOXES) / np.float32(tuning.gain)
     lit = fold.add(survey.measured.transpose(1, 2, 0)[None].astype(np.float32)) > 0.5
-    lit = lit | (boxes[len(bands) : 2 * len(bands)] > 10 * tuning.gain)
-    boxes = _blurred(boxes, 1.5 * tuning.smoothing)
+    lit = lit | (sums[len(bands) : 2 * len(bands)] > 10)
+    sums = _blurred(sums, 1.5 * tuning.smoothing)
     for index, (sigma, sizes) in enumerate(zip(tuning.blur, tuning.smoothing, strict=True)):
-        boxes[:, index] *= gathered(sizes) / fold.copies(max(sigma, 0.5)) / tuning.gain
-    below, core, above = boxes[:-1].reshape(3, *bands.shape)
-    usual = boxes[-1] * 2 * half / bins
-    under, over = _gaps(bands.reshape(len(bands), -1)).reshape(2, *bands.shape)
-    # A flank that holds another band says nothing of the background.
-    below = np.where(under < 5 * half, np.minimum(below, usual), below)
-    above = np.where(over < 5 * half, np.minimum(above, usual), above)
-    excess = core - np.maximum(below, above)
-    significance = excess / np.sqrt(np.abs(core) + np.abs(np.maximum(below, above)) + 1)
+        sums[:, index] *= gathered(sizes) / fold.copies(max(sigma, 0.5))
+    below, core, above = sums[:-1].reshape(3, *bands.shape)
+    flank_size, core_size, _ = (line * np.ptp(_BOXES, axis=1)).tolist()
+    flanks, gaps = np.stack([below, above]) * (core_size / flank_size), _gaps(bands)
+    if tuning.resolved:
+        # A flank that holds another band says nothing of the background. But a band that has
+        # closed in from afar gets no such excuse: it may be dark, and leaning on its neighbour.
+        shadowed = (gaps < _SHADOW * line) & (_gaps(seed) < np.maximum(_SHADOW * line, 2.2 * gaps))
+        np.minimum(flanks, sums[-1] * (core_size / bins), out=flanks, where=shadowed)
+    ground = flanks.max(axis=0)
+    significance = (core - ground) / np.sqrt(np.abs(core) + np.abs(ground) + 1)
+    supported = lit & (significance > _SIGNIFICANT) & (core > _CONTRAST * ground)
+    supported &= (bands > 0.5) & (bands < bins - 1.5)
 
-    noise = 1.1 * tuning.ridge / np.maximum(significance, 0.5)
+    noise = 1.0 / np.maximum(significance, 0.5)
+    crowding = 0.6 * np.exp(-0.5 * (gaps.min(axis=0) / (1.5 * tuning.ridge)) ** 2)
+    # Equalisation and a sloping background move a peak however many electrons there are.
+    relative = noise**2 + crowding**2 + 0.07**2 + np.where(supported, np.float32(0), 1)
     # Smoothing the result once more moves it about as far as smoothing the data did.
     bias = _blurred((bands - _blurred(bands, tuning.smoothing)) ** 2, 2 * tuning.smoothing)
-    crowding = (
-        0.6 * tuning.ridge * np.exp(-0.5 * (np.minimum(under, over) / tuning.ridge / 1.5) ** 2)
-    )
-    error = np.sqrt(noise**2 + bias + crowding**2 + 0.2**2)
+    return np.sqrt(relative * tuning.ridge**2 + bias + 0.2**2), supported
 
-    good = lit & (significance > _SIGNIFICANT) & (bands > 0.5) & (bands < bins - 1.5)
-    return fold.unfold(error), fold.unfold(good.astype(np.float32)) > 0.5
+
+def _box_sums(counts: Counts, fold: Fold, bands: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """The counts in each box about each band, then in whole spectra, summed over the images."""
+    flat = fold.unfold(bands).reshape(len(bands), -1)
+    sums = np.empty((flat.shape[1], len(boxes) * len(bands) + 1), np.float32)
+    rows, bins = (counts.start, counts.bin, counts.value), counts.shape[-1]
+    in_blocks(lambda a, b: _sum_boxes(*rows, bins, flat, boxes, a, sums[a:b]), len(sums), 2048)
+    return fold.add(sums.T)
 
 
 def _blurred(maps: np.ndarray, smoothing: np.ndarray) -> np.ndarray:
@@ -66,9 +76,13 @@ def _blurred(maps: np.ndarray, smoothing: np.ndarray) -> np.ndarray:
     return out
 
 
-@njit(cache=True, nogil=True)
 def _gaps(bands: np.ndarray) -> np.ndarray:
-    """The distance to the nearest band below and above: (2, band, node)."""
+    """The distance to the nearest band below, then above."""
+    return _nearest(bands.reshape(len(bands), -1).astype(np.float32)).reshape(2, *bands.shape)
+
+
+@njit(cache=True, nogil=True)
+def _nearest(bands: np.ndarray) -> np.ndarray:
     out = np.full((2, *bands.shape), 1e6, np.float32)
     for b in range(len(bands)):
         for other in range(len(bands)):
@@ -85,13 +99,12 @@ def _sum_boxes(
     start: np.ndarray,
     bins: np.ndarray,
     values: np.ndarray,
-    bands: np.ndarray,
     size: int,
-    half: float,
+    bands: np.ndarray,
+    boxes: np.ndarray,
     first: int,
     out: np.ndarray,
 ) -> None:
-    """Each node's counts in every lower flank, every core, every upper flank, and in all."""
     below = np.empty(size + 1)
     for i in range(len(out)):
         node = first + i
@@ -104,11 +117,10 @@ def _sum_boxes(
             below[e] = total
         out[i, -1] = total
         for b in range(len(bands)):
-            last = 0.0
-            for edge in range(4):
-                x = min(max(bands[b, node] + 0.5 + (2 * edge - 3) * half, 0.0), size - 1e-6)
-                e = np.uint32(x)
-                upto = below[e] + (x - e) * (below[e + 1] - below[e])
-                if edge:
-                    out[i, (edge - 1) * len(bands) + b] = upto - last
-                last = upto
+            for box in range(len(boxes)):
+                inside = 0.0
+                for end in range(2):
+                    x = min(max(bands[b, node] + 0.5 + boxes[box, end], 0.0), size - 1e-6)
+                    e = np.uint32(x)
+                    inside = below[e] + (x - e) * (below[e + 1] - below[e]) - inside
+                out[i, box * len(bands) + b] = inside

@@ -44,6 +44,7 @@ class LineStatistics:
     width: float  # a typical line's standard deviation, in bins
     gain: float  # signal per electron; for other intensities, that which gives their noise
     share: float  # of all the signal, that which is worth as much as one typical line
+    resolved: bool = False  # whether there are lines at all, or only broad humps
 
     @classmethod
     def of(cls, counts: Counts, span: slice, bands: int) -> "LineStatistics":
@@ -79,7 +80,8 @@ class LineStatistics:
         worth = 2**2.5 * answer[best] / (filters[best].sum() * (voice @ weight**2))
         share = np.clip(worth, 0.1 / bands, 1 / bands)
         everything = float(np.abs(counts.value).sum(dtype=float))
-        return cls(float(scales[best, 0]), float(gain), float(share) * inside / everything)
+        share *= inside / everything
+        return cls(float(scales[best, 0]), float(gain), float(share), bool(best < len(scales) - 1))
 
 
 def _pooled_spectra(counts: Counts, electrons: float, most: int = 1500) -> np.ndarray:

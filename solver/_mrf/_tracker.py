@@ -14,17 +14,21 @@ from .._counts import Counts
 from .._errors import InputError, TooFewElectrons
 from .._fit import BandFit
 from .._problem import Problem
-from ._align import Ridges, Sample, bend, between_bins, corridors, place, rigid_move
+from ._align import bend, corridors, place, rigid_move
 from ._backend import Landscape, choose_backend
 from ._fold import Fold
 from ._lattice import Lattice
 from ._quality import assess
+from ._ridges import Ridges, Sample
+from ._surface import between_bins
 from ._survey import Survey
 from ._tuning import Tuning, per_band
 
 EPOCHS = 100
 #: Electrons for each band below which even the widest smoothing shows no line.
 _FEWEST = 300
+#: A slice with fewer for each band takes its bands from its neighbours.
+_STARVED = 100
 #: Added before the logarithm, as a share of the mean, so that an empty voxel is merely unlikely.
 _FLOOR = 0.02
 #: How far from a seed its bands are looked for, in eV.
@@ -42,6 +46,7 @@ class _State:
     fold: Fold
     tuning: Tuning
     seed: np.ndarray  # (band, *nodes), in eV
+    folded_seed: np.ndarray
     guide: np.ndarray | None = None
     shift: np.ndarray | float = 0.0  # (band, slice, 1, 1): of the guide since it was laid
     #: The electrons that the guide was laid on, and how well it has matched at best.
@@ -84,15 +89,21 @@ class MrfTracker:
         sample = Sample((fold.slices, *fold.shape), tuning.typical_blur)
         landscape, ridges = self._preprocessed(counts, survey, state, sample)
         state, start = self._aligned(state, sample, ridges, counts.total)
+        starved = survey.signal / tuning.gain < _STARVED * problem.seed.count
+        if starved.all():
+            starved = survey.signal == 0
+        if starved.any() and problem.options.coupled:
+            start = _bridged(start, problem.axes[2], ~starved)
         bands, etas = self._modes(landscape, start, tuning.ridge)
-        unfolded = fold.unfold(bands)
-        error, supported = assess(counts, survey, fold, tuning, bands, unfolded)
-        energy = problem.energy[0] + unfolded * self._step
+        error, good = assess(counts, survey, fold, tuning, bands, state.folded_seed)
+        good[:, starved] = False
+        supported = fold.unfold(good.astype(np.float32)) > 0.5
+        energy = problem.energy[0] + fold.unfold(bands) * self._step
         shift = _supported_mean(energy - state.seed, supported)
         shift = shift if self._shift is None else self._shift
         fit = BandFit(
             energy,
-            error * abs(self._step),
+            fold.unfold(error) * abs(self._step),
             supported,
             state.seed + shift.reshape(-1, *(1,) * len(problem.axes)),
             "mrf",
@@ -129,12 +140,15 @@ class MrfTracker:
         margin = _MARGIN * int(1 + 2.5 * tuning.typical_blur // _MARGIN)
         if margin != fold.margin:
             fold = Fold(problem.axes, problem.symmetry, margin)
+        folded = self._in_bins(fold, seed)
+        if self._shift is not None:
+            folded += (self._shift / self._step)[:, None, None, None]
         if state is None:
             guide = None if self._start is None else self._in_bins(fold, self._start.energy)
-            return _State(fold, tuning, seed, guide, laid_on=counts.total)
+            return _State(fold, tuning, seed, folded, guide, laid_on=counts.total)
         if state.guide is not None and fold is not state.fold:
             state = replace(state, guide=fold.mean(state.fold.unfold(state.guide)))
-        return replace(state, fold=fold, tuning=tuning, match=0.0)
+        return replace(state, fold=fold, tuning=tuning, folded_seed=folded, match=0.0)
 
     def _preprocessed(
         self, counts: Counts, survey: Survey, state: _State, sample: Sample
@@ -176,19 +190,16 @@ class MrfTracker:
         if state.guide is None or signal > 3 * state.laid_on:
             state = self._laid(state, sample, ridges, signal)
         moved, start, match = self._followed(state, sample, ridges)
-        if match < 0.7 * state.match:
+        if match < 0.9 * state.match:
             again = self._followed(self._laid(moved, sample, ridges, signal), sample, ridges)
-            if again[2] > 1.1 * match:
+            if again[2] > 1.04 * match:
                 moved, start, match = again
             return replace(moved, match=match), start
         return replace(moved, match=max(match, state.match)), start
 
     def _laid(self, state: _State, sample: Sample, ridges: Ridges, signal: float) -> _State:
         """A new guide from the seed, which keeps the shift that all bands have shared so far."""
-        seed = self._in_bins(state.fold, state.seed)
-        if self._shift is not None:
-            seed += (self._shift / self._step)[:, None, None, None]
-        common = np.median(state.shift)
+        seed, common = state.folded_seed, np.median(state.shift)
         coarse = sample.take(seed) + common
         flat = bool(np.ptp(coarse, axis=(2, 3)).max() < ridges.width)
         reach = min((_REACH_FLAT if flat else _REACH_THEORY) / abs(self._step), ridges.bins / 2)
@@ -209,7 +220,7 @@ class MrfTracker:
         shift = rigid_move(ridges, guide, state.shift, reach)
         coupled = self._problem.options.coupled
         move = bend(ridges, guide + shift, _BEND * ridges.width, coupled=coupled)
-        match = float(ridges.profiles(guide + shift + move, np.zeros(1)).mean())
+        match = float(ridges.match(guide + shift + move).mean())
         return replace(state, shift=shift), state.guide + shift + sample.spread(move), match
 
     def _modes(
@@ -244,6 +255,13 @@ class MrfTracker:
 def reconstruct_mrf(problem: Problem, counts: Counts) -> BandFit:
     """One cold reconstruction. Unlike a tracker's, it is returned even if nothing is supported."""
     return MrfTracker(problem)._solve(counts)[0]
+
+
+def _bridged(bands: np.ndarray, axis: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """``bands`` with the slices that are not ``known`` interpolated along the fourth ``axis``."""
+    order = np.flatnonzero(known)[np.argsort(axis[known])]
+    weights = np.array([np.interp(axis, axis[order], unit) for unit in np.eye(len(order))])
+    return np.einsum("kt,bkxy->btxy", weights, bands[:, order], optimize=True)
 
 
 def _eta(start: np.ndarray, width: float) -> np.ndarray:

@@ -29,6 +29,7 @@ class Tuning:
 
     line: float  # the standard deviation of a typical line
     gain: float  # signal per electron
+    resolved: bool
     electrons: np.ndarray
     kernel_size: tuple[int, ...] | None
     smoothing: np.ndarray  # (slice, 3)
@@ -63,7 +64,8 @@ class Tuning:
         if given.kernel_size is not None:
             kernel = tuple(map(int, _per_axis(given.kernel_size, "kernel_size", problem, 1)))
         kernel = tuple(map(min, kernel, (*fold.grid, bins)))
-        return cls(line, gain, electrons, kernel if given.equalise else None, smoothing)
+        kernel_size = kernel if given.equalise else None
+        return cls(line, gain, lines.resolved, electrons, kernel_size, smoothing)
 
     @property
     def ridge(self) -> float:
