@@ -1,14 +1,13 @@
 """``bandwatch view``."""
 
-import signal
 import threading
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import click
 
 from ._page_options import PageOptions, page_options
+from ._signals import interruptible
 
 
 @click.command("view")
@@ -18,7 +17,6 @@ def command(run: Path, page: PageOptions) -> None:
     """Open a finished run in the page, until Ctrl-C."""
     from ...adapters._files._run_view import open_run
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), replace(page, read_only=True).server(open_run(run)) as server:
+    with interruptible(), replace(page, read_only=True).server(open_run(run)) as server:
         click.echo(f"The page is at {server.url}")
         threading.Event().wait()

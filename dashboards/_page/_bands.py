@@ -20,8 +20,8 @@ KX, KY = "kx (1/Å)", "ky (1/Å)"
 #: About how many nodes the surfaces and the gallery hold, over all their bands.
 SURFACE_NODES, GALLERY_NODES = 40_000, 120_000
 MAP_SIDE = 256
-#: The spacing of the gallery's tiles over their size. The gap above each holds its title.
-PITCH_X, PITCH_Y = 1.08, 1.2
+#: The gap between tiles over their width, and the height of a title over the gallery's.
+TILE_GAP, TITLE_ROOM = 0.06, 0.055
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +75,7 @@ def momentum_plot(theme: plots.Theme, colours: str, unit: str) -> figure:
     outline = plots.source("zone", "xs", "ys")
     plot.multi_line("xs", "ys", source=outline, color="#10151d", line_width=3, alpha=0.45)
     plot.multi_line("xs", "ys", source=outline, color="white", line_width=1.2)
-    halo = {"text_outline_color": "#10151d", "text_outline_width": 0.6}
-    points = plots.add_labels(
-        plot, "points", x_offset=4, y_offset=-2, text_font_size="1rem", **halo
-    )
+    points = plots.add_labels(plot, "points", x_offset=5, y_offset=-4, **plots.BACKED)
     plot.scatter("x", "y", source=points.data_source, size=5, color="white", line_color="#10151d")
     return plot
 
@@ -125,11 +122,12 @@ def gallery_plot(theme: plots.Theme) -> figure:
 def gallery(scene: Scene, choice: Choice, maps: Maps) -> Drawing:
     """All bands in one plot, which a browser draws far faster than a plot for each."""
     left, bottom, width, height = scene.box
-    count, step_x, step_y = len(maps.numbers), PITCH_X * width, PITCH_Y * height
-    across = min(
-        range(1, count + 1),
-        key=lambda n: max(n * step_x / choice.aspect, math.ceil(count / n) * step_y),
+    count, step_x = len(maps.numbers), (1 + TILE_GAP) * width
+    room, across = min(
+        (max(n * step_x / choice.aspect, math.ceil(count / n) * height * 1.15), n)
+        for n in range(1, count + 1)
     )
+    step_y = height + min(TITLE_ROOM * room, 0.4 * height)
     offsets = [(i % across * step_x, -(i // across) * step_y) for i in range(count)]
     side = int(math.sqrt(GALLERY_NODES / count))
     tiles, titles = [], []
@@ -159,6 +157,7 @@ def gallery(scene: Scene, choice: Choice, maps: Maps) -> Drawing:
         },
         models=models,
         caption=maps.caption or scale,
+        shape=(across * step_x - step_x + width) / (math.ceil(count / across) * step_y),
         extra={"tiles": [(b, *tile[1:]) for b, tile in zip(maps.numbers, tiles, strict=True)]},
     )
 
@@ -186,7 +185,7 @@ def _map_plot(theme: plots.Theme) -> figure:
 def _draw_map(scene: Scene, choice: Choice) -> Drawing:
     maps = chosen_maps(scene, choice)
     at = list(maps.numbers).index(choice.band) if choice.band in maps.numbers else 0
-    values = maps.values[at]
+    values, (_, _, width, height) = maps.values[at], scene.box
     reading = band_name(maps.numbers[at])
     if not np.isfinite(values).any():
         raise NothingToDraw(f"the data support {reading} nowhere")
@@ -197,6 +196,7 @@ def _draw_map(scene: Scene, choice: Choice) -> Drawing:
         sources=zone_marks(scene) | {"image": image},
         models=colour_scale(maps, maps.limits or span(values)),
         reading=reading,
+        shape=width / height,
         caption=maps.caption or "blank where the data do not support the band",
     )
 

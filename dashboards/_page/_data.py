@@ -86,7 +86,7 @@ def _point(scene: Scene, choice: Choice) -> np.ndarray:
 
 def _intensity(values: np.ndarray, choice: Choice) -> dict[str, dict[str, Any]]:
     raw = choice.source == "raw"
-    top = plots.ceiling(values, 99.5)
+    top = plots.ceiling(values, 99.8)
     title = "electrons" if raw else "preprocessed intensity"
     return {"colours": {"low": 0, "high": top}, "bar": {"title": title}}
 
@@ -94,7 +94,7 @@ def _intensity(values: np.ndarray, choice: Choice) -> dict[str, dict[str, Any]]:
 def _slice_plot(theme: plots.Theme) -> figure:
     plot = momentum_plot(theme, "inferno", "electrons")
     plot.line("x", "y", source=plots.source("path", "x", "y"), color="#4fd6e8", line_width=2)
-    plots.add_labels(plot, "ends", text_align="center", y_offset=-4)
+    plots.add_labels(plot, "ends", text_align="center", y_offset=-4, **plots.BACKED)
     spot = plots.source("spot", "x", "y")
     plot.scatter("x", "y", source=spot, size=16, fill_color=None, color="white", line_width=2)
     return plot
@@ -128,6 +128,7 @@ def _draw_slice(scene: Scene, choice: Choice) -> Drawing:
         models=_intensity(values, choice),
         reading=f"{number(energy[centre], 3)} eV",
         caption=_joined(scene.slice_words(choice), slab),
+        shape=scene.box[2] / scene.box[3],
         extra={"energy": energy[centre]},
     )
 
@@ -139,7 +140,7 @@ def _cut_plot(theme: plots.Theme) -> figure:
     seed = plots.source("seed", "xs", "ys", "colour")
     plot.multi_line("xs", "ys", source=seed, color="colour", line_dash="dotted", line_width=1.5)
     plots.add_curves(plot, 1.8)
-    plots.add_labels(plot, "numbers", x_offset=5, y_offset=-3)
+    plots.add_labels(plot, "numbers", text_align="center", text_baseline="middle", **plots.BACKED)
     plots.add_labels(
         plot,
         "corners",
@@ -223,14 +224,14 @@ def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
 
 
 def _spectrum_plot(theme: plots.Theme) -> figure:
-    plot = plots.make_plot(theme, "electrons", ENERGY)
-    plot.y_range.range_padding = 0
+    plot = plots.make_plot(theme, ENERGY, "electrons")
+    plot.x_range.range_padding = 0
     data = plots.source("counts", "x", "y")
-    plot.line("x", "y", source=data, color=plots.QUIET, alpha=0.5)
-    plot.scatter("x", "y", source=data, color=plots.QUIET, size=4)
     parts = plots.source("parts", "xs", "ys", "colour")
-    plot.multi_line("xs", "ys", source=parts, color="colour", line_width=1.8)
-    plot.line("x", "y", source=plots.source("fit", "x", "y"), color=theme.text, line_width=2.5)
+    plot.patches("xs", "ys", source=parts, color="colour", fill_alpha=0.4, line_width=1.5)
+    plot.line("x", "y", source=data, color=plots.QUIET, alpha=0.4)
+    plot.scatter("x", "y", source=data, color=plots.QUIET, size=4)
+    plot.line("x", "y", source=plots.source("fit", "x", "y"), color="white", line_width=1.8)
     return plot
 
 
@@ -248,7 +249,7 @@ def _draw_spectrum(scene: Scene, choice: Choice) -> Drawing:
     )
     energy = plots.thinned(scene.grid.energy, SPECTRUM_ENERGIES)
     sources: dict[str, Any] = {
-        "counts": {"x": plots.thinned(values, SPECTRUM_ENERGIES), "y": energy}
+        "counts": {"x": energy, "y": plots.thinned(values, SPECTRUM_ENERGIES)}
     }
     legend = [(plots.QUIET, "dot", "data")]
     if scene.has_fit:
@@ -257,20 +258,21 @@ def _draw_spectrum(scene: Scene, choice: Choice) -> Drawing:
         if raw and fit.lines is not None:
             lines = fit.lines.components(fit.energy, scene.grid.energy, numbers).sum(axis=0)
             lines = plots.thinned(lines, SPECTRUM_ENERGIES)
-            parts = [(x, energy, c) for x, c in zip(lines, [*colours, plots.QUIET], strict=True)]
-            sources["fit"] = {"x": lines.sum(axis=0), "y": energy}
-            legend += [("currentColor", "line", "fit"), (plots.QUIET, "line", "background")]
+            shaded = zip(lines, [*colours, plots.QUIET], strict=True)
+            parts = [(np.pad(energy, 1, mode="edge"), np.pad(y, 1), c) for y, c in shaded]
+            sources["fit"] = {"x": energy, "y": lines.sum(axis=0)}
+            legend += [("white", "line", "fit"), (plots.QUIET, "area", "background")]
         else:
             centres = zip(bands.masked(bands.energy)[:, i, j], colours, strict=True)
-            parts = [(np.array([0, values.max()]), np.full(2, e), c) for e, c in centres]
+            parts = [(np.full(2, e), np.array([0, values.max()]), c) for e, c in centres]
         sources["parts"] = plots.columns(parts, "xs", "ys", "colour")
         legend += plots.band_legend(bands.numbers)
     size = "×".join(map(str, nodes[0].shape))
     return Drawing(
         sources,
-        {"x_axis": {"axis_label": "electrons" if raw else "preprocessed intensity"}},
-        reading=f"at ({number(scene.kx[i], 2)}, {number(scene.ky[j], 2)}) 1/Å",
-        caption=_joined(scene.slice_words(choice), f"over {size} pixels"),
+        {"y_axis": {"axis_label": "electrons" if raw else "intensity"}},
+        reading=f"at ({number(scene.kx[i], 2)}, {number(scene.ky[j], 2)}) 1/Å, over {size} pixels",
+        caption=scene.slice_words(choice),
         legend=legend,
     )
 

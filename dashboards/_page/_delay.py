@@ -22,7 +22,7 @@ def _response(scene: Scene) -> DelayResponse:
 
 
 def _response_plot(theme: plots.Theme, y_label: str) -> figure:
-    plot = plots.make_plot(theme, "", y_label, min_border_left=64)
+    plot = plots.make_plot(theme, "", y_label)
     strips = plots.source("baseline", "start", "end")
     plot.vstrip(
         "start", "end", source=strips, fill_color=plots.QUIET, fill_alpha=0.15, line_color=None

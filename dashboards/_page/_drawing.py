@@ -4,7 +4,7 @@ import base64
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -30,8 +30,12 @@ class Drawing:
     legend: Sequence[tuple[str, str, str]] = ()
     table: Sequence[Sequence[str]] = ()
     note: str = ""
+    #: Width over height of the data, where that has to be kept.
+    shape: float | None = None
     #: Whatever else the panel's script needs.
     extra: Mapping[str, Any] = field(default_factory=dict)
+    #: The number of the result that it shows.
+    result: int = 0
 
     def to_json(self) -> str:
         return json.dumps(_plain(vars(self)), allow_nan=False, separators=(",", ":"))
@@ -49,9 +53,10 @@ class Panel:
 
     def render(self, scene: Scene, choice: Choice) -> Drawing:
         try:
-            return self.draw(scene, choice)
+            drawing = self.draw(scene, choice)
         except NothingToDraw as reason:
-            return Drawing(note=str(reason))
+            drawing = Drawing(note=str(reason))
+        return replace(drawing, result=scene.result.row.number if scene.result else 0)
 
     def is_slow(self, choice: Choice) -> bool:
         return "source" in self.uses and choice.source == "preprocessed"

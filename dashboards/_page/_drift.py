@@ -6,7 +6,6 @@ import numpy as np
 from bokeh.models import DatetimeTickFormatter
 from bokeh.plotting import figure
 
-from ...monitor._drift._report import Drift
 from . import _plots as plots
 from ._choice import Choice
 from ._drawing import Drawing, Panel
@@ -23,7 +22,8 @@ NO_REFERENCE = "no reference yet\nDrift is measured once there are bands and a r
 
 
 def _time_plot(theme: plots.Theme, y_label: str, from_zero: bool = False) -> figure:
-    plot = plots.make_plot(theme, "time", y_label, x_axis_type="datetime", min_border_left=64)
+    plot = plots.make_plot(theme, "", y_label, x_axis_type="datetime")
+    plot.xaxis.ticker.desired_num_ticks = 4
     seconds = dict.fromkeys(("seconds", "minsec", "minutes"), "%H:%M:%S")
     plot.xaxis.formatter = DatetimeTickFormatter(
         milliseconds="%M:%S.%3N", hourmin="%H:%M", hours="%H:%M", days="%d %b", **seconds
@@ -78,9 +78,7 @@ def _against_time(
         "zero": {"x": x[[0, -1]], "y": np.full(2, 0 if zero else np.nan)},
         "past": {"x": [] if past is None else scene.on_time_axis(scene.traces["time"][[past]])},
     }
-    models = {"x_axis": {"axis_label": f"time ({scene.local_time[1]})"}}
-    if y_label:
-        models["y_axis"] = {"axis_label": y_label}
+    models = {"y_axis": {"axis_label": y_label}} if y_label else {}
     return Drawing(sources, models, extra={"times": x}, **words)
 
 
@@ -90,17 +88,13 @@ def _marks(scene: Scene) -> list[tuple[str, str, str]]:
     return [(colour, "area", text) for alarm, colour, text in marks if alarm in kinds]
 
 
-def _drift(scene: Scene, choice: Choice) -> Drift | None:
-    return scene.row(choice).drift
-
-
 def _draw_distance(scene: Scene, choice: Choice) -> Drawing:
-    drift = _drift(scene, choice)
+    drift = scene.row(choice).drift
     return _against_time(
         scene,
         choice,
         [("noise_floor", None, plots.QUIET), ("distance", None, plots.ACCENT)],
-        reading=f"{mev(drift.distance)}, floor {mev(drift.noise_floor)}" if drift else "",
+        reading=f"{mev(drift.distance)}, noise floor {mev(drift.noise_floor)}" if drift else "",
         legend=[
             (plots.ACCENT, "line", "distance"),
             (plots.QUIET, "line", "noise floor"),
@@ -110,7 +104,7 @@ def _draw_distance(scene: Scene, choice: Choice) -> Drawing:
 
 
 def _draw_shift(scene: Scene, choice: Choice) -> Drawing:
-    drift = _drift(scene, choice)
+    drift = scene.row(choice).drift
     return _against_time(
         scene,
         choice,
@@ -130,7 +124,7 @@ def _draw_rate(scene: Scene, choice: Choice) -> Drawing:
         [("rate", None, "#35c08a")],
         scale,
         f"events ({unit})",
-        legend=[("#35c08a", "line", "at each refresh")],
+        caption=f"times are in {scene.local_time[1]}",
     )
 
 
@@ -201,7 +195,7 @@ def _draw_terms(scene: Scene, choice: Choice) -> Drawing:
     found = [np.unravel_index(at, score.shape) for at in ranked if score.flat[at] >= SIGNIFICANT]
     if not found:
         raise NothingToDraw("no term has changed beyond the noise")
-    names, bands = scene.basis.names(row)
+    names, bands = scene.basis.names, row.bands
     rows = [
         (
             band_name(bands[band]),

@@ -37,6 +37,8 @@ class Site:
     prefix: str
     #: Browsers share cookies among the ports of a host, so each server has a name of its own.
     cookie: str
+    #: The empty plots, which take a second to make.
+    plots: asyncio.Future[dict[str, Any]]
     sockets: set["Socket"] = field(default_factory=set)
 
 
@@ -81,7 +83,8 @@ class Page(Route):
     async def get(self) -> None:
         right, token = self.right(), self.get_argument("token", None)
         wall = self.get_query_argument("read-only", None) is not None
-        if right is Right.NONE or self.get_query_argument("sign-in", None) is not None:
+        signing_in = token is None and self.get_query_argument("sign-in", None) is not None
+        if right is Right.NONE or signing_in:
             self.finish(login_html(refused=self.get_status() == 403))
         elif token is not None:
             self._remember(token)
@@ -92,7 +95,7 @@ class Page(Route):
             upgrade = bool(access.control_token) and not (control or wall or access.read_only)
             framing = "; frame-ancestors 'self'" if control else ""
             self.set_header("Content-Security-Policy", CONTENT_POLICY + framing)
-            self.finish(await asyncio.to_thread(page_html, control, upgrade))
+            self.finish(page_html(await self.site.plots, control, upgrade))
 
     post = head = get
 
@@ -139,16 +142,18 @@ class Socket(Route, WebSocketHandler):
 
     def prepare(self) -> None:
         self._right = self.right()
+        origin = self.request.headers.get("Origin")
+        # Tornado itself skips the check where origin and host agree, which is not enough.
+        if origin is not None and not self.check_origin(origin):
+            logger.warning("refused a page from %.200r; --allow-origin would admit it", origin)
+            raise HTTPError(403)
         if self._right is Right.NONE:
             self.finish()
         elif self.get_query_argument("read-only", None) is not None:
             self._right = Right.VIEW
 
     def check_origin(self, origin: str) -> bool:
-        allowed = self.site.access.allows_origin(origin, self.request.host)
-        if not allowed:
-            logger.warning("refused a page from %.200r; --allow-origin would admit it", origin)
-        return allowed
+        return self.site.access.allows_origin(origin, self.request.host)
 
     def open(self, *args: str, **kwargs: str) -> None:
         self._viewer = Viewer(self.site.feed)

@@ -6,12 +6,12 @@ from importlib.resources import files
 from typing import Any
 
 import bokeh
-from bokeh.embed import json_item
+from bokeh.document import Document
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 from markupsafe import Markup
 
 from ._panels import PANELS
-from ._plots import DARK, Theme
+from ._plots import Theme
 
 WEB = files(__package__) / "web"
 
@@ -20,10 +20,8 @@ def render(template: str, **values: Any) -> str:
     return _templates().get_template(template).render(**values)
 
 
-@cache
-def page_html(control: bool, offer_sign_in: bool) -> str:
+def page_html(plots: dict[str, Any], control: bool, offer_sign_in: bool) -> str:
     """The page holds nothing of any run: all of that comes over the websocket."""
-    plots = empty_plots(DARK)
     return render(
         "page.html", plots=plots, control=control, offer_sign_in=offer_sign_in, build=build_id()
     )
@@ -35,7 +33,14 @@ def login_html(refused: bool) -> str:
 
 @cache
 def empty_plots(theme: Theme) -> dict[str, Any]:
-    return {name: json_item(panel.plot(theme)) for name, panel in PANELS.items() if panel.plot}
+    """A Bokeh document for each panel that has a plot."""
+    documents = {}
+    for name, panel in PANELS.items():
+        if panel.plot:
+            document = Document()
+            document.add_root(panel.plot(theme))
+            documents[name] = document.to_json(deferred=False)
+    return documents
 
 
 @cache

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from bokeh.models import (
-    BoxZoomTool,
     ColorBar,
     ColumnDataSource,
     DataRange1d,
@@ -16,7 +15,6 @@ from bokeh.models import (
     HoverTool,
     LinearColorMapper,
     PanTool,
-    ResetTool,
     WheelZoomTool,
 )
 from bokeh.plotting import figure
@@ -27,6 +25,13 @@ from ._words import band_name
 FONT = "system-ui, 'Segoe UI', 'Liberation Sans', sans-serif"
 SMALL, MEDIUM = "0.82rem", "0.9rem"
 ALARM, QUIET, ACCENT, PICKED = "#f2555a", "#8794a7", "#3fa7f0", "#e9a820"
+#: For labels that lie on an image.
+BACKED = {
+    "background_fill_color": "#10151d",
+    "background_fill_alpha": 0.65,
+    "padding": (2, 0),
+    "border_radius": 3,
+}
 BAND_COLOURS = (
     *("#3fa7f0", "#f59235", "#35c08a", "#e070c0", "#d4bd2a", "#9b87f5", "#2cc5d3"),
     *("#ee7f78", "#8fc141", "#c79a6b", "#6f8cf7", "#f5a3c7", "#6fb3a0", "#b765e8"),
@@ -66,10 +71,9 @@ def make_plot(theme: Theme, x_label: str, y_label: str, **options: Any) -> figur
     """Its ranges follow the data until someone zooms, and again after a reset."""
     zoom = WheelZoomTool()
     plot = figure(
-        tools=[PanTool(), BoxZoomTool(), zoom, ResetTool()],
+        tools=[PanTool(), zoom],
         active_scroll=zoom,
-        toolbar_location="above",
-        toolbar_inner=True,
+        toolbar_location=None,
         sizing_mode="stretch_both",
         x_range=DataRange1d(name="x"),
         y_range=DataRange1d(name="y"),
@@ -78,10 +82,11 @@ def make_plot(theme: Theme, x_label: str, y_label: str, **options: Any) -> figur
         background_fill_color=None,
         border_fill_color=None,
         outline_line_color=None,
+        min_border_top=10,
         min_border_right=12,
         **options,
     )
-    plot.toolbar.update(autohide=True, logo=None)
+    plot.min_border_left = 62
     plot.xaxis.name, plot.yaxis.name = "x_axis", "y_axis"
     plot.grid.grid_line_color = theme.grid
     for axis in plot.axis:
@@ -124,7 +129,7 @@ def add_curves(plot: figure, width: float = 2) -> None:
 
 
 def add_hover(plot: figure, renderer: GlyphRenderer, *tips: tuple[str, str]) -> None:
-    plot.add_tools(HoverTool(renderers=[renderer], tooltips=list(tips), visible=False))
+    plot.add_tools(HoverTool(renderers=[renderer], tooltips=list(tips)))
 
 
 def curves(

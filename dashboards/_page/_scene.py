@@ -127,7 +127,7 @@ class Scene:
         if index is None or name is None:
             return ""
         axis = self.grid.axes[name]
-        value = number(axis.centres[index], digits_for(axis.step))
+        value = number(axis.centres[index], digits_for(axis.step / 3))
         return f"{name} {value} {self.grid.unit(name)}".strip()
 
     def sliced(self, maps: np.ndarray, choice: Choice) -> np.ndarray:
@@ -137,9 +137,12 @@ class Scene:
 
     def latest_bands(self, choice: Choice) -> Bands:
         fit = self.fit
-        maps = (self.sliced(m, choice) for m in (fit.energy, fit.supported, fit.uncertainty))
+        energy, error = self.sliced(fit.energy, choice), self.sliced(fit.uncertainty, choice)
+        supported = self.sliced(fit.supported, choice) & np.isfinite(energy)
         numbers = self.result.bands if self.result else ()
-        return Bands(numbers or range(len(fit.energy)), *maps, self.slice_words(choice))
+        return Bands(
+            numbers or range(len(fit.energy)), energy, supported, error, self.slice_words(choice)
+        )
 
     def bands(self, choice: Choice) -> Bands:
         """The latest bands, or those of the chosen past time."""
@@ -172,4 +175,6 @@ class Scene:
 
     def _waiting(self) -> NothingToDraw:
         why = self.result.note if self.result else ""
+        if self.result and self.result.row.state == "fault":
+            return NothingToDraw(f"no bands from this refresh\n{why}")
         return NothingToDraw(f"waiting for electrons\n{why}".strip())

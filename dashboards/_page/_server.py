@@ -19,7 +19,9 @@ from ...solver._errors import InputError
 from ._access import Access, is_loopback
 from ._feed import Feed
 from ._handlers import Health, Metrics, Missing, Page, Site, Socket
+from ._html import empty_plots
 from ._metrics import make_registry
+from ._plots import DARK
 
 logger = logging.getLogger(__name__)
 
@@ -90,7 +92,8 @@ class PageServer:
         with Feed(self._view) as feed:
             registry = make_registry(self._view, lambda: len(site.sockets))
             cookie = f"bandwatch-{self.port}"
-            site: Site = Site(self._view, feed, self._access, registry, self._prefix, cookie)
+            plots = asyncio.create_task(asyncio.to_thread(empty_plots, DARK))
+            site: Site = Site(self._view, feed, self._access, registry, self._prefix, cookie, plots)
             server = HTTPServer(_application(site), max_body_size=MAX_REQUEST_BYTES)
             server.add_socket(listener)
             closing = asyncio.wrap_future(self._closing)
@@ -113,7 +116,7 @@ def _application(site: Site) -> Application:
             (f"{root}/healthz", Health, shared),
             (f"{root}/metrics", Metrics, shared),
             (rf"{root}/static/(bokeh\.min\.js)", StaticFileHandler, scripts),
-            (f"{root}|/", RedirectHandler, {"url": f"{site.prefix}/", "permanent": False}),
+            (f"(?:{root}|/)", RedirectHandler, {"url": f"{site.prefix}/", "permanent": False}),
         ],
         default_handler_class=Missing,
         default_handler_args=shared,

@@ -18,14 +18,16 @@ MAX_METADATA = 200
 def describe(view: MonitorView) -> dict[str, Any]:
     status, result, settings = view.status(), view.latest(), view.settings
     row = result.row if result else None
-    alarms = [alarm.text for alarm in row.drift.alarms] if row and row.drift else []
-    counters = asdict(status.counters)
+    counters, electrons = asdict(status.counters), status.electrons
+    if row and row.full and settings.window.rolls:
+        # Between refreshes the histogram also holds those that are about to expire.
+        electrons = min(electrons, row.electrons)
     texts = {name: f"{total:,}" for name, total in counters.items()} | {
         "state": status.state,
-        "message": " ".join(alarms) if status.state == "alarm" and alarms else status.message,
+        "message": status.message,
         "run": status.run[:MAX_TEXT] or "unnamed run",
         "rate": f"{number(status.rate, 0)} /s",
-        "electrons": f"{status.electrons:,}",
+        "electrons": f"{electrons:,}",
         "window": _window(settings.window),
         "age": duration(status.result_age),
         "result": f"no. {row.number:,} at {clock(row.time)}" if row else "none yet",
@@ -104,7 +106,7 @@ def _setup(status: Status, result: Result | None, settings: Settings) -> dict[st
         setup["fourth"] |= {
             "first": axis.centres[0],
             "step": axis.step,
-            "digits": digits_for(axis.step),
+            "digits": digits_for(axis.step / 3),
         }
     if playback:
         setup["playback"] = {

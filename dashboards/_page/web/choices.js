@@ -18,7 +18,10 @@ class Choices {
     Object.assign(this, { panels, onChange, chosen: {}, lineStart: null });
     for (const name of ["quantity", "source", "trace", "tracked"]) this.follow(name, (value) => value);
     for (const name of ["band", "energy", "delay", "span"]) this.follow(name, (value) => (value ? Number(value) : null));
-    field("span").addEventListener("input", () => TIME_PANELS.forEach((name) => panels[name].resetZoom()));
+    for (const name of TIME_PANELS) panels[name].linked = TIME_PANELS.map((other) => panels[other]);
+    for (const input of findAll('[name="span"], [name="trace"], [name="tracked"]')) {
+      input.addEventListener("input", () => panels.shift.resetZoom());
+    }
     field("apart").oninput = ({ target }) => panels.surfaces.surfaces.show(panels.surfaces.extra, target.checked);
     for (const input of findAll('[name="view"]')) input.oninput = () => (location.hash = input.value);
     addEventListener("hashchange", () => this.showView());
@@ -29,7 +32,7 @@ class Choices {
 
   question() {
     const shown = Object.values(this.panels).filter(({ section }) => !section.hidden);
-    const room = (this.panels.gallery.section.hidden ? this.panels.difference : this.panels.gallery).content;
+    const room = (this.panels.gallery.section.hidden ? this.panels.difference : this.panels.gallery).content.parentElement;
     const aspect = clamp(Math.round((10 * room.clientWidth) / room.clientHeight) / 10 || 1, 0.1, 10);
     return { ...this.chosen, aspect, panels: document.hidden ? [] : shown.map(({ name }) => name) };
   }

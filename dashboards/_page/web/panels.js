@@ -54,6 +54,10 @@ class Panel {
     this.surfaces = this.content.tagName === "CANVAS" ? new Surfaces(this.content) : null;
     /** Called with the point in the plot's own units. */
     this.onTap = () => {};
+    /** The panels, this one included, whose x axes zoom together. */
+    this.linked = [this];
+    this.unzoom = find(".unzoom", section);
+    this.unzoom?.addEventListener("click", () => this.resetZoom());
   }
 
   async show(drawing) {
@@ -66,15 +70,21 @@ class Panel {
     setText(find(".caption", section), drawing.caption);
     const mark = ([colour, kind, text]) => element("span", {}, element("i", { className: kind, style: `color: ${colour}` }), text);
     find(".legend", section).replaceChildren(...drawing.legend.map(mark));
+    if (drawing.shape) {
+      section.classList.add("shaped");
+      section.style.setProperty("--shape", drawing.shape);
+      section.style.setProperty("--side", drawing.models.bar?.visible === false ? "76px" : "calc(76px + 3.4rem)");
+    }
     if (this.surfaces) this.surfaces.show(drawing.extra);
     else if (!this.emptyPlot) setTable(find("table", section), drawing.table);
     else if (this.plot || !drawing.note) await this.fill(drawing);
+    section.dataset.result = drawing.result;
   }
 
   /** A plot is built when it first has something to show, which keeps the page quick to open. */
   async fill({ sources, models }) {
     const fresh = !this.plot;
-    const doc = fresh ? Bokeh.require("document").Document.from_json(this.emptyPlot.doc) : this.plot.document;
+    const doc = fresh ? Bokeh.require("document").Document.from_json(this.emptyPlot) : this.plot.document;
     for (const model of doc.all_models) {
       if (model.type === "ColumnDataSource" && model.name) {
         model.data = sources[model.name] ?? Object.fromEntries(model.columns().map((name) => [name, []]));
@@ -84,18 +94,34 @@ class Panel {
     }
     if (!fresh) return;
     [this.plot] = doc.roots();
-    this.plot.on_event("tap", { execute: ({ x, y }) => Number.isFinite(x + y) && this.onTap(x, y) });
-    this.plot.on_event("doubletap", { execute: () => this.resetZoom() });
+    const on = (event, execute) => this.plot.on_event(event, { execute });
+    // Bokeh takes any two quick clicks for a double one, however far apart they are.
+    for (const event of ["tap", "doubletap"]) on(event, ({ x, y }) => Number.isFinite(x + y) && this.onTap(x, y));
+    on("rangesupdate", () => this.shareZoom());
     await Bokeh.embed.add_document_standalone(doc, this.content);
   }
 
+  /** A zoomed plot no longer follows its data, and says so. */
+  shareZoom() {
+    const { start, end, have_updated_interactively: zoomed } = this.plot.x_range;
+    this.unzoom.hidden = !zoomed && !this.plot.y_range.have_updated_interactively;
+    for (const other of this.linked.filter((panel) => zoomed && panel !== this && panel.plot)) {
+      other.plot.x_range.have_updated_interactively = true;
+      other.plot.x_range.setv({ start, end });
+      other.unzoom.hidden = false;
+    }
+  }
+
   resetZoom() {
-    this.plot?.reset.emit();
+    for (const panel of this.linked.filter(({ plot, unzoom }) => plot && !unzoom.hidden)) {
+      panel.plot.reset.emit();
+      panel.unzoom.hidden = true;
+    }
   }
 }
 
 function makePanels() {
-  Bokeh.set_log_level("warn");
+  Bokeh.logger.set_level("warn");
   const plots = JSON.parse(find("#plots").textContent);
   return Object.fromEntries(findAll("[data-panel]").map((section) => [section.id, new Panel(section, plots[section.dataset.panel])]));
 }

@@ -69,6 +69,8 @@ class Surfaces {
     const fineness = Math.min(1.5 * devicePixelRatio, Math.sqrt(MAX_PIXELS / width / height));
     pen.drawImage(paint(stack, this.data, project, width, height, fineness), 0, 0, width, height);
     pen.font = `bold ${1.1 * em}px ${style.fontFamily}`;
+    pen.fillStyle = style.color;
+    drawPoints(pen, project, stack, this.data, em);
     drawNames(pen, project, stack, em);
   }
 }
@@ -123,7 +125,7 @@ function camera({ turn, tilt, zoom }, { box }, width, height, em) {
     const [x, y, z] = [(kx - middleX) / half, (ky - middleY) / half, (tall * (energy - middleZ)) / halfZ];
     const away = x * sin + y * cos;
     return [
-      width / 2 + 1.2 * em + scale * (x * cos - y * sin),
+      width / 2 + 1.4 * em + scale * (x * cos - y * sin),
       height / 2 - em - scale * (z * level + away * rise),
       scale * (z * rise - away * level),
     ];
@@ -135,7 +137,7 @@ function tickStep(length) {
   return decade * [5, 2, 1].find((step) => step * decade <= length / 3 + 1e-12);
 }
 
-function drawAxes(pen, project, { box, apart }, { zone, points }, em) {
+function drawAxes(pen, project, { box, apart }, { zone }, em) {
   const [x, y, z] = box;
   const line = (...corners) => {
     pen.beginPath();
@@ -165,12 +167,11 @@ function drawAxes(pen, project, { box, apart }, { zone, points }, em) {
     ticks(span, (k, text) => pen.fillText(text, project(...at(k))[0] + outward, project(...at(k))[1] + 0.8 * em));
     pen.fillText(name, middle[0] + 3 * outward, middle[1] + 2.3 * em);
   });
-  for (const [name, kx, ky] of points) pen.fillText(name, ...project(kx, ky, z[0]).slice(0, 2));
 
   const [foot, top] = z.map((energy) => project(...left, energy));
   if (Math.abs(foot[1] - top[1]) < 6 * em) return;
   pen.save();
-  pen.translate(foot[0] - (apart ? 1 : 3.2) * em, (foot[1] + top[1]) / 2);
+  pen.translate(foot[0] - (apart ? 1 : 3.7) * em, (foot[1] + top[1]) / 2);
   pen.rotate(-Math.PI / 2);
   pen.fillText(apart ? "energy, with the bands moved apart" : "energy (eV)", 0, 0);
   pen.restore();
@@ -181,6 +182,17 @@ function drawAxes(pen, project, { box, apart }, { zone, points }, em) {
     line([...left, energy], [...far, energy], [...right, energy]);
     pen.fillText(text, foot[0] - 0.4 * em, project(...left, energy)[1]);
   });
+}
+
+/** The zone's named points, over the top band. */
+function drawPoints(pen, project, { sheets: [top] }, { points }, em) {
+  pen.textAlign = "center";
+  for (const [name, kx, ky] of top ? points : []) {
+    const away = ([x, y]) => Math.hypot(x - kx, y - ky);
+    const [, , energy] = top.nodes.reduce((a, b) => (away(b) < away(a) ? b : a));
+    const [x, y] = project(kx, ky, energy + top.lift);
+    pen.fillText(name, x, y - 0.9 * em);
+  }
 }
 
 /** Each band's number beside its rightmost point, pushed down where two would overlap. */
