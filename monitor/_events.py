@@ -35,7 +35,7 @@ class EventBatch:
 
     def rows(self, start: int, stop: int) -> "EventBatch":
         columns = {name: column[start:stop] for name, column in self.columns.items()}
-        return replace(self, columns=columns, first_event=self.first_event + start)
+        return replace(self, columns=columns, first_event=self.first_event + int(start))
 
 
 @dataclass(frozen=True)

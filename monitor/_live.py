@@ -12,6 +12,9 @@ from ._events import EventBatch, Item, RunEnd, Source
 from ._monitor import Monitor
 from ._window import Window
 
+#: Seconds without a batch before a source counts as silent. Files come far apart.
+SOCKET_PATIENCE = 3.0
+FOLDER_PATIENCE = 300.0
 _POLL_SECONDS = 0.05
 # How long to wait for the batch that was being gathered when a reset was asked for.
 _STRADDLE_SECONDS = 1.0
@@ -31,11 +34,13 @@ class Live:
         self,
         monitor: Monitor,
         source: Source,
-        patience: float = 3.0,
+        patience: float = SOCKET_PATIENCE,
         recorder: Callable[[Item | Command], None] | None = None,
     ) -> None:
         self._monitor, self._source, self._recorder = monitor, source, recorder
         monitor.patience = patience
+        self._clock = monitor.clock
+        self._events_at = self._clock()
         self._stop = threading.Event()
         self._ingest = self._thread("ingest", self._run_ingest)
         self._solver = self._thread("solver", self._run_solver)
@@ -73,7 +78,8 @@ class Live:
     def _run_ingest(self) -> None:
         monitor = self._monitor
         while not self._stop.is_set():
-            if self._receive(_POLL_SECONDS) is None and monitor.silent:
+            self._receive(_POLL_SECONDS)
+            if self._clock() - self._events_at > SOCKET_PATIENCE:
                 self._exhaust(monitor.flush())
             commands = monitor.waiting_commands()
             if any(isinstance(command, Reset | NewRun) for _, command in commands):
@@ -100,6 +106,8 @@ class Live:
     def _receive(self, timeout: float) -> Item | None:
         item = self._source.receive(timeout)
         if item is not None:
+            if isinstance(item, EventBatch) and len(item):
+                self._events_at = self._clock()
             self._record(item)
             self._exhaust(self._monitor.take(item))
         return item

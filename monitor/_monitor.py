@@ -64,7 +64,7 @@ class Monitor:
     ) -> None:
         self.settings = settings
         self.notices = Notices(clock)
-        self._seed, self._archive, self._clock = seed, archive, clock
+        self._seed, self._archive, self.clock = seed, archive, clock
         self._ingest = Ingest(settings, Binner(settings.grid, calibration), self.notices)
         self._solving = Solving(
             settings, seed, reference, make_tracker, sinks, archive, self.notices, clock
@@ -116,7 +116,7 @@ class Monitor:
             replace(self._ingest.counters, failed_refreshes=solving.failed),
             self._ingest.rate if flowing else 0.0,
             self._ingest.electrons,
-            math.nan if published is None else self._clock() - published,
+            math.nan if published is None else self.clock() - published,
             self.notices.current(),
             self._seed.count,
             solving.epoch,
@@ -126,7 +126,7 @@ class Monitor:
     @property
     def silent(self) -> bool:
         """Whether a live source that was delivering has stopped without ending its run."""
-        return self._heard is not None and self._clock() - self._heard > self.patience
+        return self._heard is not None and self.clock() - self._heard > self.patience
 
     # ---- For the one thread that feeds it
 
@@ -142,7 +142,7 @@ class Monitor:
         if isinstance(item, Loss):
             self._ingest.lose(item)
         elif isinstance(item, EventBatch):
-            self._heard = self._clock()
+            self._heard = self.clock()
             if self._paused:
                 self._ingest.count(dropped=len(item))
             elif len(item) or (not self._ending and item.run == self._run_id):
@@ -266,7 +266,7 @@ class Monitor:
         self._ending = self._ended = False
 
     def _state(self) -> tuple[State, str]:
-        result, since, now = self.latest(), self._solving.solving_since, self._clock()
+        result, since, now = self.latest(), self._solving.solving_since, self.clock()
         if self._ended:
             if result and result.row.state == "waiting":
                 return "ended", f"The run has ended, still {describe(result)}"

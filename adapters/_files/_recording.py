@@ -66,7 +66,7 @@ class Recorder:
         if isinstance(item, EventBatch):
             timed = replace(item, time=0.0 if item.time is None else item.time)
             record, events = {"batch": encode(Message("", 0, timed))}, len(item)
-            times = item.columns.get(TIME_COLUMN, [timed.time])
+            times = item.columns.get(TIME_COLUMN, [item.time or math.nan])
             first, last = (times[0], times[-1]) if events else (first, last)
         elif isinstance(item, Loss | RunEnd):
             record = {"loss" if isinstance(item, Loss) else "end": asdict(item)}  # type: ignore[dict-item]

@@ -18,8 +18,6 @@ log = logging.getLogger(__name__)
 
 #: How many refreshes are kept in memory while the disk refuses them.
 MOST_UNWRITTEN = 20_000
-# A band is stored as several maps: energy, uncertainty, seed, amplitude and its share of the rest.
-_BYTES_PER_NODE = 64
 
 
 class RunFile:
@@ -46,11 +44,7 @@ class RunFile:
 
     def write(self, result: Result, checkpoint: Checkpoint, final: bool = False) -> None:
         self._latest, self.dirty = (result, checkpoint), True
-        grid, counts = checkpoint.settings.grid, result.counts if final else None
-        size = _BYTES_PER_NODE * len(checkpoint.nudges) * grid.size // grid.shape[-1]
-        size += sum(array.nbytes for array in checkpoint.drift.values())
-        size += counts.bin.nbytes + counts.value.nbytes + counts.start.nbytes if counts else 0
-        with self._twin.update(size) as (file, held):
+        with self._twin.update() as (file, held):
             history = file.require_group("history")
             rows = self._rows[len(history.get("time", ())) - self._first :]
             if rows:
@@ -60,8 +54,8 @@ class RunFile:
             held["commands"] = len(self._commands)
             if "series" not in file["run"].attrs:
                 file["run"].attrs["series"] = self._series
-            if counts:
-                write_counts(file, counts)
+            if final and result.counts:
+                write_counts(file, result.counts)
         total = self._first + len(self._rows)
         del self._rows[: self._stored - self._first]
         self._first, self._stored, self.dirty = self._stored, total, False

@@ -61,7 +61,7 @@ def append_rows(group: h5py.Group, rows: Sequence[Row], bands: int, tracked: Seq
 
 
 def append(group: h5py.Group, name: str, column: np.ndarray, start: int) -> None:
-    """Write rows from ``start`` on. The dataset grows to fit, and is NaN where nothing was given."""
+    """Write rows from ``start`` on. The dataset grows to fit, with NaN in the gaps."""
     if name not in group:
         inner = tuple(size or 32 for size in column.shape[1:])
         length = min(max(1, _CHUNK_BYTES // (column.itemsize * math.prod(inner))), 256)

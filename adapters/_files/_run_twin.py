@@ -1,7 +1,6 @@
 """An HDF5 file that is whole at every moment, at a cost that does not grow with its size."""
 
 import contextlib
-import errno
 import os
 import shutil
 from collections.abc import Iterator
@@ -10,8 +9,10 @@ from typing import Any
 
 import h5py
 
-# HDF5 copes badly with a write that fails half-way, so none is begun on a nearly full disk.
-_SPARE_BYTES = 4 * 2**20
+from ._run_draft import Draft
+
+# Without a stored list of free space, each rewritten dataset would enlarge the file.
+_NEW = {"mode": "w", "fs_strategy": "fsm", "fs_persist": True}
 
 
 class TwinFile:
@@ -30,24 +31,20 @@ class TwinFile:
         self._visible: dict[str, Any] | None = {} if carry_on else None
         self._hidden: dict[str, Any] | None = None
 
-    @property
-    def written(self) -> bool:
-        return self._visible is not None
-
     @contextlib.contextmanager
-    def update(self, size: int) -> Iterator[tuple[h5py.File, dict[str, Any]]]:
-        """The copy to write about ``size`` bytes to, and the notes left on it the last time."""
+    def update(self) -> Iterator[tuple[h5py.File, dict[str, Any]]]:
+        """The copy to write to, and the notes that were left on it the last time."""
         notes, self._hidden = self._hidden, None
         try:
-            file, notes = self._open(notes, size)
-            with file:
-                yield file, notes
+            draft, notes = self._open(notes)
+            with draft:
+                with h5py.File(draft, **_NEW if self._visible is None else {"mode": "r+"}) as file:
+                    yield file, notes
+                draft.check()
             self._swap(notes)
-        except (OSError, RuntimeError) as error:
+        except OSError as error:
             self.tidy()
-            number = getattr(error, "errno", None)
-            cause = os.strerror(number) if number else str(error)
-            raise OSError(f"{self.path}: {cause}") from error
+            raise OSError(f"{self.path}: {error.strerror or error}") from error
 
     def tidy(self) -> None:
         """Remove the twin. The next update makes another."""
@@ -56,22 +53,15 @@ class TwinFile:
             with contextlib.suppress(OSError):
                 path.unlink()
 
-    def _open(self, notes: dict[str, Any] | None, size: int) -> tuple[h5py.File, dict[str, Any]]:
-        self._need(size)
+    def _open(self, notes: dict[str, Any] | None) -> tuple[Draft, dict[str, Any]]:
         if notes is not None:
             with contextlib.suppress(OSError):
-                return h5py.File(self._twin, "r+"), notes
+                return Draft(self._twin, "r+"), notes
         self.tidy()
         if self._visible is None:
-            # Without a stored list of free space, each rewritten dataset would enlarge the file.
-            return h5py.File(self._twin, "w", fs_strategy="fsm", fs_persist=True), {}
-        self._need(size + self.path.stat().st_size)
+            return Draft(self._twin, "w+"), {}
         shutil.copyfile(self.path, self._twin)
-        return h5py.File(self._twin, "r+"), dict(self._visible)
-
-    def _need(self, size: int) -> None:
-        if shutil.disk_usage(self.path.parent).free < size + _SPARE_BYTES:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return Draft(self._twin, "r+"), dict(self._visible)
 
     def _swap(self, notes: dict[str, Any]) -> None:
         before = self._visible

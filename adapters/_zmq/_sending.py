@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
-from ...monitor._events import EventBatch
+from ...monitor._events import TIME_COLUMN, EventBatch, Source
+from ...monitor._live import FOLDER_PATIENCE
 from ...monitor._pacing import Pace, slices
 from ._publisher import Publisher
 
@@ -32,3 +33,15 @@ def send_paced(
             publisher.send_batch(piece)
             sent(len(piece))
     publisher.end_run()
+
+
+def kept_alive(source: Source, clock: Callable[[], float] = time.monotonic) -> Iterator[EventBatch]:
+    """A folder's batches without end, with empty ones between files so as not to seem dead."""
+    last, found_at = math.nan, -math.inf
+    while True:
+        item = source.receive(_HEARTBEAT_SECONDS)
+        if isinstance(item, EventBatch) and len(item):
+            last, found_at = float(item.columns[TIME_COLUMN][-1]), clock()
+            yield item
+        elif clock() - found_at < FOLDER_PATIENCE:
+            yield EventBatch({}, last)

@@ -16,6 +16,10 @@ class _Seen:
     events: int = 0
     superseded: bool = False
 
+    def restarts_at(self, sequence: int, time: float) -> bool:
+        """A lower number at a later time is a sender that began again under the same stream id."""
+        return sequence <= (0 if self.superseded else self.sequence) and time > self.time
+
 
 class Sequencer:
     """Follows each sender's numbering within each run."""
@@ -28,8 +32,7 @@ class Sequencer:
         batch, time = message.batch, message.batch.time or 0.0
         key = (message.stream, batch.run)
         seen = self._seen.get(key)
-        # A lower number at a later time is a sender that restarted without changing its stream id.
-        if seen is None or (message.sequence <= seen.sequence and time > seen.time):
+        if seen is None or seen.restarts_at(message.sequence, time):
             seen = self._begin(key, message.sequence, time)
         if seen.superseded or message.sequence <= seen.sequence:
             what = f"a batch of the earlier run {batch.run!r}" if seen.superseded else "a duplicate"

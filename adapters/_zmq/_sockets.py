@@ -76,7 +76,7 @@ def _naming(address: str) -> Iterator[None]:
     try:
         yield
     except zmq.ZMQError as error:
-        cause = f"{zmq.strerror(error.errno)}; an address looks like {EVENTS_ADDRESS}"
+        cause = f"{zmq.strerror(error.errno or 0)}; an address looks like {EVENTS_ADDRESS}"
         if error.errno == zmq.EADDRINUSE:
             cause = "the port is already in use"
         raise InputError(f"{address}: {cause}") from None

@@ -33,6 +33,7 @@ def command(
     from dataclasses import replace
 
     from ...adapters._events._follow import FolderSource
+    from ...adapters._zmq._sending import kept_alive
     from ._replaying import open_events
     from ._wiring import read_config
 
@@ -40,10 +41,9 @@ def command(
         raise click.UsageError("give event files or --follow, but not both")
     _, sed = read_config(config)
     if follow:
-        source = FolderSource(follow, sed)
-        arrivals = (source.receive(0.5) for _ in iter(int, 1))
-        # The acquisition sets the pace.
-        send(replace(sender, speed=math.inf), _batches(arrivals), run or follow.resolve().name)
+        with FolderSource(follow, sed) as source:
+            # The acquisition sets the pace.
+            send(replace(sender, speed=math.inf), kept_alive(source), run or follow.resolve().name)
     else:
         events = open_events(files, sed)
         send(sender, _batches(events), run or files[0].stem, events.size()[0])

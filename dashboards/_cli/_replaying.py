@@ -1,7 +1,7 @@
 """Replaying one run, here or on a Dask worker."""
 
-import logging
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,7 +9,9 @@ from pathlib import Path
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
+from ...adapters._dask import dask_client, spread
 from ...adapters._events._files import EventFiles
+from ...adapters._files._output import check_output
 from ...adapters._files._recording import Recording, is_recording
 from ...adapters._files._sed_config import SedConfig
 from ...monitor._commands import Command
@@ -20,7 +22,8 @@ from . import _wiring as wiring
 from ._page_options import PageOptions
 from ._signals import on_stop
 
-log = logging.getLogger(__name__)
+# The run's number in the names of METIS, FLASH and SXP files.
+_RUN = re.compile(r"Scan\d+|(?<![A-Za-z])run\d+|(?<=RAW-)R\d+")
 
 
 def open_events(files: Sequence[Path], sed: SedConfig | None) -> EventFiles | Recording:
@@ -48,8 +51,7 @@ def replay_run(
 ) -> str:
     """Play ``files`` as one run, and return its closing lines. A page stays up until a signal."""
     settings, sed, seed = wiring.read_monitor_config(config)
-    if any(file.resolve() == out.resolve() for file in files):
-        raise InputError(f"{out} is one of the files to replay")
+    check_output(out, overwrite, inputs=files)
     events = open_events(files, sed)
     total, start, end = events.size()
     monitor, archive = wiring.build_monitor(settings, sed, seed, out, overwrite)
@@ -64,3 +66,43 @@ def replay_run(
     if latest and counters.failed_refreshes == latest.row.number:
         raise InputError(f"every refresh failed. {latest.note}")
     return wiring.conclude(monitor, archive)
+
+
+def group_runs(paths: Sequence[Path]) -> dict[str, list[Path]]:
+    """Files by the name of their run. Without a run number, ``a_1`` and ``a_2`` are the run ``a``."""
+    runs: dict[tuple[Path, str], list[Path]] = {}
+    for path in paths:
+        number = _RUN.search(path.name)
+        name = number[0] if number else re.sub(r"(?<=.)[_-]\d+$", "", path.stem)
+        runs.setdefault((path.absolute().parent, name), []).append(path.absolute())
+    named = {name: files for (_, name), files in runs.items()}
+    if len(named) < len(runs):
+        named = {f"{i}-{name}": files for i, ((_, name), files) in enumerate(runs.items(), 1)}
+    return named
+
+
+def replay_runs(
+    files: Sequence[Path],
+    config: Path,
+    out: Path,
+    overwrite: bool,
+    scheduler: str | None,
+    workers: int | None,
+) -> Iterator[str]:
+    """Replay each run on a worker. A run is never split, since each refresh needs the last."""
+    _, sed, _ = wiring.read_monitor_config(config)
+    runs = group_runs(files if all(map(is_recording, files)) else EventFiles(files, sed).paths)
+    calls = []
+    for name, paths in runs.items():
+        target = out.with_stem(f"{out.stem}-{name}") if len(runs) > 1 else out
+        check_output(target, overwrite, inputs=files)
+        calls.append((list(map(str, paths)), str(config.absolute()), str(target.absolute())))
+    with dask_client(scheduler, workers) as client:
+        done = spread(client, _replay_on_worker, calls)
+        for _, lines in tqdm(done, total=len(calls), unit=" runs", disable=None):
+            yield lines
+
+
+def _replay_on_worker(files: list[str], config: str, out: str) -> str:
+    # Overwriting was settled beforehand; a file there now is that of a worker that died.
+    return replay_run(list(map(Path, files)), Path(config), Path(out), overwrite=True)

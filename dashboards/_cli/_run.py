@@ -21,11 +21,6 @@ if TYPE_CHECKING:
     from ...adapters._zmq._keys import Keys
 
 
-#: Seconds without events before the source counts as silent. Files come far apart.
-SOCKET_PATIENCE = 3.0
-FOLDER_PATIENCE = 300.0
-
-
 @click.command("run")
 @config_option
 @click.option("--connect", metavar="tcp://…", help="The sender. [default: tcp://127.0.0.1:5556]")
@@ -76,7 +71,7 @@ def command(
     from ...adapters._zmq._sockets import EVENTS_ADDRESS
     from ...adapters._zmq._subscriber import Subscriber
     from ...monitor._events import Source
-    from ...monitor._live import Live
+    from ...monitor._live import FOLDER_PATIENCE, SOCKET_PATIENCE, Live
     from . import _wiring as wiring
 
     if follow and (connect or pull):
@@ -90,6 +85,8 @@ def command(
     settings, sed, seed = wiring.read_monitor_config(config)
     if record:
         check_output(record, overwrite or resume)
+        if out and record.resolve() == out.resolve():
+            raise click.UsageError("--record and --out must be different files")
     out = out or wiring.default_output()
     monitor, archive = wiring.build_monitor(settings, sed, seed, out, overwrite, resume)
     with ExitStack() as stack:
@@ -109,7 +106,7 @@ def command(
             stack.enter_context(follower)
         source: Source
         if follow:
-            source = FolderSource(follow, sed)
+            source = stack.enter_context(FolderSource(follow, sed))
         else:
             connect = connect or EVENTS_ADDRESS
             subscriber = Subscriber(connect, pull=pull, keys=keys if keys and keys.server else None)

@@ -70,8 +70,8 @@ def build_monitor(
         log.info("Carrying on from refresh %d of %s.", saved.rows[-1].number, earlier)
     else:
         saved, archive = None, RunArchive(check_output(out, overwrite))
-    backend = choose_backend(settings.solver.backend).name
-    log.info("Method %s on the %s back end.", settings.solver.method, backend)
+    # Chosen now, so that a missing TensorFlow is an error at the start and not at each refresh.
+    choose_backend(settings.solver.backend)
     monitor = Monitor(
         settings,
         seed,
@@ -115,7 +115,7 @@ def serving(view: MonitorView, page: PageOptions, headless: bool) -> Iterator[No
 
 
 def watch(monitor: Monitor, live: Live, done: Callable[[], bool] = lambda: False) -> None:
-    """Keep a live monitor running until a signal or ``done``, with a line in the log now and then."""
+    """Run a live monitor until a signal or ``done``, with a line in the log now and then."""
     stop, reported = threading.Event(), time.monotonic()
     with on_stop(stop.set), live:
         state = "waiting"

@@ -1,0 +1,159 @@
+"""Events and commands over real sockets on loopback, with and without CURVE."""
+
+import stat
+
+import msgpack
+import numpy as np
+import pytest
+import zmq
+
+from bandwatch.adapters._zmq._control import ControlClient, ControlServer
+from bandwatch.adapters._zmq._keys import Keys
+from bandwatch.adapters._zmq._publisher import Publisher
+from bandwatch.adapters._zmq._sending import send_paced
+from bandwatch.adapters._zmq._subscriber import Subscriber
+from bandwatch.monitor._commands import ChooseBands, Pause
+from bandwatch.monitor._events import EventBatch, RunEnd
+from bandwatch.solver._errors import InputError
+from tests import rig
+
+ANY_PORT = "tcp://127.0.0.1:0"
+COLUMNS = {"X": np.arange(5, dtype=np.uint16)}
+
+
+@pytest.fixture
+def keys(tmp_path, cli):
+    assert cli("keys", "daq", "monitor", "wall", "stranger", "--out", tmp_path).exit_code == 0
+
+    def load(name, server=None, allow=(), view=()):
+        def public(names):
+            return [tmp_path / f"{each}.key" for each in names]
+
+        trusted = server and tmp_path / f"{server}.key"
+        return Keys.load(tmp_path / f"{name}.key_secret", trusted, public(allow), public(view))
+
+    return load
+
+
+@pytest.mark.parametrize("push", [False, True])
+def test_batches_and_the_end_of_the_run_arrive(push):
+    with (
+        Publisher(ANY_PORT, "r1", push=push) as sender,
+        Subscriber(sender.address, pull=push) as source,
+    ):
+        assert sender.wait_for_monitor(60)
+        sender.send(COLUMNS, 12.5, {"sampleBias": 19.3})
+        sender.send(COLUMNS)
+        sender.end_run()
+        first, second, _, end = (source.receive(60) for _ in range(4))
+    assert (first.time, first.values, first.run) == (12.5, {"sampleBias": 19.3}, "r1")
+    assert (second.columns["X"].tolist(), second.first_event) == ([0, 1, 2, 3, 4], 5)
+    assert end == RunEnd("r1")
+
+
+def test_a_subscriber_that_never_reads_does_not_slow_the_sender():
+    with Publisher(ANY_PORT) as sender, zmq.Context() as context, context.socket(zmq.SUB) as stuck:
+        stuck.rcvhwm, stuck.linger = 1, 0
+        stuck.subscribe(b"")
+        stuck.connect(sender.address)
+        assert sender.wait_for_monitor(60)
+        for _ in range(3000):
+            sender.send({"X": np.zeros(10_000, np.uint16)})
+        assert sum(1 for _ in iter(lambda: stuck.poll(500) and stuck.recv_multipart(), 0)) < 3000
+
+
+def test_a_push_sender_without_a_monitor_counts_what_it_drops():
+    with Publisher(ANY_PORT, push=True) as sender:
+        sender.send(COLUMNS)
+    assert sender.dropped == 1
+
+
+def test_paced_sending_keeps_the_recorded_speed_and_fills_a_pause_with_empty_batches():
+    clock, items = rig.Clock(), []
+    with Publisher(ANY_PORT, lossless=True) as sender, Subscriber(sender.address) as source:
+        assert sender.wait_for_monitor(60)
+        events = rig.events_at([0, 1e9, 1, 2, 20])
+        send_paced(sender, [events], 4, clock=clock, sleep=clock.sleep)
+        while isinstance(item := source.receive(60), EventBatch):
+            items.append(item)
+    assert clock.now == pytest.approx(5, abs=0.01)
+    assert sum(map(len, items)) == 5
+    assert sum(2 < item.time - rig.START < 20 for item in items if not len(item)) >= 5
+
+
+@pytest.mark.parametrize(
+    ("address", "words"), [("nonsense", "looks like"), (None, "already in use")]
+)
+def test_an_address_that_cannot_be_bound_is_named(address, words):
+    with Publisher(ANY_PORT) as first, pytest.raises(InputError, match=words):
+        Publisher(address or first.address)
+
+
+def test_events_reach_a_listed_key_and_not_an_unknown_one(keys):
+    with (
+        Publisher(ANY_PORT, keys=keys("daq", allow=["monitor"])) as sender,
+        Subscriber(sender.address, keys=keys("stranger", "daq")) as stranger,
+    ):
+        assert "refuses the link" in stranger.receive(60).reason
+        assert not sender.wait_for_monitor(0)
+        with Subscriber(sender.address, keys=keys("monitor", "daq")) as known:
+            assert sender.wait_for_monitor(60)
+            sender.send(COLUMNS)
+            assert len(known.receive(60)) == 5
+        assert not any(
+            isinstance(item, EventBatch) for item in iter(lambda: stranger.receive(0), None)
+        )
+
+
+def test_secret_keys_are_private_and_never_overwritten(keys, tmp_path, cli):
+    assert stat.S_IMODE((tmp_path / "daq.key_secret").stat().st_mode) == 0o600
+    assert "never overwritten" in cli("keys", "daq", "--out", tmp_path).output
+    with pytest.raises(InputError, match="no secret key"):
+        Keys.load(tmp_path / "daq.key")
+    with pytest.raises(InputError, match="no key is allowed"):
+        Publisher(ANY_PORT, keys=keys("daq"))
+
+
+def test_the_control_channel_reads_commands_and_survives_nonsense():
+    monitor = rig.monitor()
+    with (
+        ControlServer(monitor, ANY_PORT) as server,
+        ControlClient(server.address, timeout=60) as client,
+    ):
+        with zmq.Context() as context, context.socket(zmq.REQ) as raw:
+            raw.connect(server.address)
+            for request in (b"", msgpack.packb({"version": 1, "command": {"command": "explode"}})):
+                raw.send(request)
+                assert "error" in msgpack.unpackb(raw.recv())
+        with pytest.raises(InputError, match="seed's 3"):
+            client.submit(ChooseBands(bands=(9,)))
+        for part in rig.batches(2.25):
+            monitor.feed(part)
+        assert client.submit(Pause()) == 1
+        monitor.feed()
+        reading = client.read(after=1)
+    assert (reading["state"], [row["number"] for row in reading["rows"]]) == ("paused", [2])
+    assert reading["latest"]["shift"] == monitor.latest().row.drift.shift
+
+
+def test_viewing_and_control_are_separate_rights(keys):
+    guard = keys("monitor", allow=["daq"], view=["wall"])
+    with ControlServer(rig.monitor(), ANY_PORT, keys=guard) as server:
+        with ControlClient(server.address, keys=keys("daq", "monitor"), timeout=60) as client:
+            assert client.submit(Pause()) == 1
+        with ControlClient(server.address, keys=keys("wall", "monitor"), timeout=60) as client:
+            assert client.read()["state"] == "waiting"
+            with pytest.raises(InputError, match="not control"):
+                client.submit(Pause())
+        for unknown in (keys("stranger", "monitor"), None):
+            with (
+                ControlClient(server.address, keys=unknown, timeout=0.5) as client,
+                pytest.raises(TimeoutError),
+            ):
+                client.read()
+
+
+def test_the_control_channel_is_not_opened_beyond_loopback_without_keys():
+    # Refused in the constructor, before anything is bound.
+    with pytest.raises(InputError, match="--insecure"):
+        ControlServer(rig.monitor(), "tcp://*:5557")

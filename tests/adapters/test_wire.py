@@ -1,0 +1,152 @@
+"""The message format and the sequence rules, without sockets."""
+
+import contextlib
+import struct
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+
+from bandwatch.adapters._zmq._documents import new_run
+from bandwatch.adapters._zmq._sequence import Sequencer
+from bandwatch.adapters._zmq._subscriber import Backlog
+from bandwatch.adapters._zmq._wire import Message, decode, encode
+from bandwatch.monitor._events import EventBatch, Loss, RunEnd
+from bandwatch.solver._errors import InputError
+from tests import rig
+from tests.bad_messages import BAD, COLUMN, header
+
+DTYPES = (
+    arrays.integer_dtypes()
+    | arrays.unsigned_integer_dtypes()
+    | arrays.floating_dtypes(sizes=(32, 64))
+)
+PLAIN = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers(-(2**63), 2**64 - 1)
+    | st.floats()
+    | st.text()
+    | st.binary(),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(), inner, max_size=3),
+    max_leaves=6,
+)
+
+
+@given(st.data(), st.integers(0, 20), st.text(max_size=30))
+def test_a_message_comes_back_as_it_went(data, rows, run):
+    columns = data.draw(
+        st.dictionaries(st.text(max_size=9), arrays.arrays(DTYPES, rows), max_size=4)
+    )
+    batch = EventBatch(columns, 1.7e9, {"bias": 19.3}, 12, run)
+    found = decode([bytes(frame) for frame in encode(Message("s", 5, batch, end=True))])
+    assert (found.stream, found.sequence, found.end) == ("s", 5, True)
+    assert vars(found.batch) | {"columns": 0} == vars(batch) | {"columns": 0}
+    assert list(found.batch.columns) == list(columns)
+    for name, column in columns.items():
+        np.testing.assert_array_equal(found.batch.columns[name], column)
+        assert found.batch.columns[name].dtype.name == column.dtype.name
+
+
+def test_a_message_built_by_hand_from_the_docs_is_read():
+    fields = {"version": 1, "stream": "dld", "sequence": 0, "time": 1700000000, "later": "ignored"}
+    fields |= {"columns": [{"name": "X", "dtype": "uint16"}], "values": {"sampleBias": 19}}
+    batch = decode([msgpack.packb(fields), struct.pack("<2H", 258, 7)]).batch
+    assert (batch.columns["X"].tolist(), batch.values) == ([258, 7], {"sampleBias": 19.0})
+
+
+@pytest.mark.parametrize("name", BAD)
+def test_a_bad_message_is_refused_with_its_cause(name):
+    frames, words = BAD[name]
+    with pytest.raises(InputError, match=words):
+        decode(frames)
+
+
+@settings(max_examples=300)
+@given(
+    st.dictionaries(
+        st.sampled_from([*msgpack.unpackb(header()), "values", "end", "first_event", "run"]),
+        PLAIN,
+        max_size=2,
+    ),
+    st.lists(st.tuples(st.integers(0, 200), st.integers(0, 255)), max_size=2),
+    st.lists(st.just(COLUMN) | st.binary(max_size=16), min_size=2, max_size=4),
+)
+def test_whatever_arrives_is_a_sound_batch_or_an_input_error(changes, flips, frames):
+    first = bytearray(header(**changes))
+    for at, value in flips:
+        first[at % len(first)] = value
+    with contextlib.suppress(InputError):
+        batch = decode([bytes(first), *frames]).batch
+        assert all(len(column) == len(batch) for column in batch.columns.values())
+        assert np.isfinite(batch.time)
+
+
+@pytest.mark.parametrize("columns", [{"a": np.zeros(2), "b": np.zeros(3)}, {"a": np.array(["x"])}])
+def test_what_cannot_be_sent_is_refused(columns):
+    with pytest.raises(InputError, match="column"):
+        encode(Message("s", 0, EventBatch(columns, 0.0)))
+
+
+def admitted(*messages):
+    """For each (stream, run, sequence, time), what is passed on."""
+    sequencer, kinds = Sequencer(), []
+    for stream, run, sequence, time in messages:
+        batch = EventBatch({"kx": np.zeros(2)}, time, run=run)
+        for item in sequencer.admit(Message(stream, sequence, batch)):
+            loss = isinstance(item, Loss)
+            kinds.append((item.lost_messages, item.rejected_events) if loss else item.run)
+    return kinds
+
+
+def test_gaps_and_duplicates_are_counted_but_joining_late_is_no_loss():
+    messages = [("s", "a", n, n) for n in (40, 41, 45, 45, 41, 46)]
+    assert admitted(*messages) == ["a", "a", (3, 0), "a", (0, 2), (0, 2), "a"]
+
+
+@pytest.mark.parametrize("stream", ["s", "restarted"])
+def test_a_restarted_sender_is_believed(stream):
+    assert admitted(("s", "a", 90, 1), (stream, "a", 0, 2), (stream, "a", 1, 3)) == ["a"] * 3
+
+
+@pytest.mark.parametrize("sequence", [2, 7])
+def test_a_straggler_of_an_old_run_is_rejected(sequence):
+    messages = [("s", "a", 3, 1), ("t", "b", 0, 2), ("s", "a", sequence, 3), ("t", "b", 1, 4)]
+    assert admitted(*messages) == ["a", "b", (0, 2), "b"]
+
+
+def test_an_overloaded_backlog_drops_the_oldest_events_and_counts_them():
+    backlog = Backlog(100_000)
+    parts = [rig.events_at(np.full(1000, t)) for t in range(10)]
+    for item in [Loss("gap", lost_messages=2), *parts, RunEnd()]:
+        backlog.put(item)
+    loss, *rest = iter(lambda: backlog.get(0), None)
+    assert (loss.dropped_events, loss.lost_messages) == (8000, 2)
+    assert rest == [*parts[8:], RunEnd()]
+
+
+@pytest.mark.parametrize(
+    "payload",
+    [
+        b'{"uid": "abcdef012345", "scan_id": 7, "T": NaN}',
+        msgpack.packb({"uid": "abcdef012345", "scan_id": 7, "T": np.nan}),
+    ],
+)
+def test_a_start_document_names_a_run(payload):
+    run = new_run(b"beamline start " + payload)
+    assert (run.name, run.metadata["T"]) == ("scan7-abcdef01", "NaN")
+    assert new_run(b"beamline start " + payload, prefix=b"other") is None
+
+
+@pytest.mark.parametrize("message", [b"", b" stop {}", b" novelty {}", b" event \x80\x04"])
+def test_other_documents_are_passed_over(message):
+    assert new_run(message) is None
+
+
+@pytest.mark.parametrize("payload", [BAD["pickle"][0][0], b"{}", b"{", b'{"a":' * 100_000, b"\x05"])
+def test_an_unusable_start_document_is_refused(payload):
+    with pytest.raises(InputError, match="pickle is never read"):
+        new_run(b" start " + payload)
