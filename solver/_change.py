@@ -1,7 +1,7 @@
 """How the bands differ between two histograms, in Zernike terms, with the full covariance.
 
-A change is an array (band, term + 1) in eV: each band's Zernike coefficients, then its
-broadening. Matrices act on that array flattened.
+A change is an array (band, column) in eV: each band's Zernike coefficients, then the change of its
+line's full width and of the Lorentzian part of that. Matrices act on that array flattened.
 """
 
 from dataclasses import dataclass, replace
@@ -9,12 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ._analysis._zernike import ZernikeBasis, zone_basis, zone_nodes
-from ._change_scores import Probe, Scores
+from ._change_scores import LINE_TERMS, Probe, Scores
 from ._change_template import Template, in_slices
 from ._counts import Counts
 from ._fit import BandFit
 from ._geometry import Zone
 from ._problem import Problem
+
+#: A change's columns: all Zernike terms, those after the piston, and the line's.
+SURFACE, SHAPE, LINE = np.s_[:-LINE_TERMS], np.s_[1:-LINE_TERMS], np.s_[-LINE_TERMS:]
+WIDTH = -LINE_TERMS
 
 #: The order is lowered until all bands together have no more terms than this.
 MAX_UNKNOWNS = 1300
@@ -29,6 +33,9 @@ _MOST_SHARED = 0.995
 #: The widths of the priors on an offset, a shape term and a broadening, in line widths. They
 #: matter only where the data say next to nothing.
 _PRIOR = (10.0, 0.25, 2.0)
+#: No template parts overlapping lines perfectly. This is the error of the same three, in line
+#: widths, that is allowed when the bands' relative brightness changes by a factor e.
+_CROSSTALK = (0.008, 0.003, 0.03)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +88,14 @@ class Gauge:
             if region.any() and region.tobytes() not in made:
                 made[region.tobytes()] = zone_basis(axes, None, order, region)
         self.bases = [made.get(region.tobytes()) for region in regions]
-        bands, terms = self.shape = (len(regions), len(self.whole.orders) + 1)
-        #: (cell, band, term + 1): what each unknown amounts to in each cell.
+        bands, terms = self.shape = (len(regions), len(self.whole.orders) + LINE_TERMS)
+        #: (cell, band, column): what each unknown amounts to in each cell.
         self._design = np.stack([self._cell_means(basis) for basis in self.bases], axis=1)
         # Outside its region a band is not measured, but its offset still disturbs its neighbours.
         self._reach = self._design.copy()
-        self._reach[..., [0, -1]] = 1.0
-        self._unknown = np.arange(bands)[:, None] + bands * (np.arange(terms) == terms - 1)
+        self._reach[..., 0] = self._reach[..., LINE] = 1.0
+        kind = np.maximum(np.arange(terms) - (terms - 1 - LINE_TERMS), 0)
+        self._unknown = np.arange(bands)[:, None] + bands * kind
 
     @classmethod
     def of(
@@ -117,16 +125,20 @@ class Gauge:
         change = np.zeros(self.shape)
         for band, basis in enumerate(self.bases):
             if basis:
-                change[band, :-1] = basis.coefficients(bands[band][None])[0]
+                change[band, SURFACE] = basis.coefficients(bands[band][None])[0]
         return change
+
+    def surfaces(self, change: np.ndarray) -> np.ndarray:
+        """A change as (band, kx, ky) maps. Beyond its region a band moves by its offset."""
+        surfaces = np.zeros(self.regions.shape) + change[:, :1, None]
+        for band, basis in enumerate(self.bases):
+            if basis:
+                surfaces[band, basis.region] = basis.values @ change[band, SURFACE]
+        return surfaces
 
     def moved(self, change: np.ndarray) -> Probe:
         """A probe that expects ``change``, which keeps a large one within the linear range."""
         t = self.template
-        surfaces = np.zeros(self.regions.shape, np.float32) + change[:, :1, None]
-        for band, basis in enumerate(self.bases):
-            if basis:
-                surfaces[band, basis.region] = basis.values @ change[band, :-1]
         rigid = np.median(change[self.regions.any(axis=(1, 2)), 0])
         bins = np.arange(len(t.energy))
         source = bins - rigid / (t.energy[1] - t.energy[0])
@@ -134,10 +146,12 @@ class Gauge:
         def carried(rows: np.ndarray) -> np.ndarray:
             return np.array([np.interp(source, bins, row) for row in rows])
 
+        width = np.clip(t.width + change[:, WIDTH], t.width / 3, 5 * t.width)
         template = replace(
             t,
-            bands=(t.bands + surfaces[..., None]).astype(np.float32),
-            width=np.clip(t.width + change[:, -1], t.width / 3, 5 * t.width),
+            bands=t.bands + self.surfaces(change).astype(np.float32)[..., None],
+            width=width,
+            lorentzian=np.clip(t.lorentzian + change[:, -1] / width, 0, 1),
             background=carried(t.background),
             shapes=carried(t.shapes),
             edge=carried(t.edge[None])[0],
@@ -163,10 +177,12 @@ class Gauge:
         """
         exposure = now.per_slice / np.maximum(now.per_slice + then.per_slice, 1e-9)
         part = now.brightness + _TRUSTED_ELECTRONS * exposure[:, None, None]
-        of_then = np.tile(part / (now.brightness + then.brightness + _TRUSTED_ELECTRONS), 2)
+        of_then = np.tile(
+            part / (now.brightness + then.brightness + _TRUSTED_ELECTRONS), 1 + LINE_TERMS
+        )
         of_now = 1 - of_then
         slope = self.probe.slope if slope is None else slope
-        slope = of_now[..., None] * slope * np.tile(now.brightness, 2)[..., None, :]
+        slope = of_now[..., None] * slope * np.tile(now.brightness, 1 + LINE_TERMS)[..., None, :]
         score = of_now * now.score - of_then * then.score
         variance = _variance(now, then, of_now, of_then, shared)
         bands, trust, doubted = self.shape[0], np.ones(len(score)), 0.0
@@ -178,23 +194,29 @@ class Gauge:
             # The bands may be off one by one or all together.
             effect = np.concatenate([*effect, effect.sum(axis=1)]).reshape(-1, self._unknown.size)
             doubted = effect.T @ effect
-        return Evidence(
+        evidence = Evidence(
             np.sum(self._design * np.tensordot(trust, score, 1)[:, self._unknown], axis=0).ravel(),
             self._projected(np.tensordot(trust, slope, 1), self._reach),
             self._projected(np.tensordot(trust**2, variance, 1), self._design) + doubted,
         )
+        crosstalk = evidence.slope * (self._in_widths(_CROSSTALK) * _brightness_change(now, then))
+        return replace(evidence, variance=evidence.variance + crosstalk @ crosstalk.T)
 
     def estimate(self, evidence: Evidence, near: np.ndarray | None = None) -> Estimate:
         """Every term of the change. What the data leave open stays at ``near``, or at zero."""
         near = np.zeros(self.shape) if near is None else near
         width = self.template.width
-        prior = width[:, None] * np.repeat(_PRIOR, (1, self.shape[1] - 2, 1))
-        inverse = np.linalg.inv(evidence.slope + np.diag(prior.ravel() ** -2))
+        inverse = np.linalg.inv(evidence.slope + np.diag(self._in_widths(_PRIOR) ** -2))
         step = inverse @ evidence.plus(-near).score
         covariance = inverse @ evidence.variance @ inverse.T
         spread = np.maximum(np.abs(np.diag(inverse)), np.diag(covariance)).reshape(self.shape)
         compared = (spread[:, 0] < (width / 2) ** 2) & self.regions.any(axis=(1, 2))
         return Estimate(near + step.reshape(self.shape), covariance, compared)
+
+    def _in_widths(self, sizes: tuple[float, float, float]) -> np.ndarray:
+        """A flattened change from the sizes of an offset, a shape term and a line term."""
+        columns = np.repeat(sizes, (1, self.shape[1] - 1 - LINE_TERMS, LINE_TERMS))
+        return np.outer(self.template.width, columns).ravel()
 
     def _cell_means(self, basis: ZernikeBasis | None) -> np.ndarray:
         means = np.zeros((len(self.template.share), self.shape[1]))
@@ -202,16 +224,17 @@ class Gauge:
             cell = self.template.cell[basis.region]
             sums = np.array([np.bincount(cell, term, len(means)) for term in basis.values.T]).T
             nodes = np.bincount(cell, minlength=len(means))
-            means[:, :-1], means[:, -1] = sums / np.maximum(nodes, 1)[:, None], nodes > 0
+            means[:, SURFACE] = sums / np.maximum(nodes, 1)[:, None]
+            means[nodes > 0, LINE] = 1.0
         return means
 
     def _projected(self, matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Each cell's (unknown, unknown) matrix, carried over to the terms and summed."""
-        bands, right = self.shape[0], right.reshape(len(right), -1)
-        rows = []
-        for band in range(bands):
-            move, width = (matrices[:, band + k, self._unknown.ravel()] * right for k in (0, bands))
-            rows += [self._design[:, band, :-1].T @ move, self._design[:, band, -1:].T @ width]
+        right, columns, rows = right.reshape(len(right), -1), self._unknown.ravel(), []
+        for design, unknowns in zip(self._design.swapaxes(0, 1), self._unknown, strict=True):
+            for unknown in np.unique(unknowns):
+                weighted = matrices[:, unknown, columns] * right
+                rows.append(design[:, unknowns == unknown].T @ weighted)
         return np.vstack(rows)
 
 
@@ -223,6 +246,14 @@ def _within_limit(order: int, bands: int) -> int:
     while order and bands * _terms(order) > MAX_UNKNOWNS:
         order -= 1
     return order
+
+
+def _brightness_change(now: Scores, then: Scores) -> float:
+    """The RMS relative change of the lines' brightness, beyond that of their whole cells."""
+    part = (now.electrons / np.maximum(now.electrons + then.electrons, 1e-9))[..., None]
+    excess = ((1 - part) * now.brightness - part * then.brightness).sum(axis=0)
+    weight = (part * (1 - part) * (now.brightness + then.brightness)).sum(axis=0) + 1
+    return float(np.sqrt(np.sum(excess**2 / weight) / weight.sum()))
 
 
 def _variance(

@@ -6,7 +6,7 @@ the same electrons give directly, whatever the solver did and whatever the true 
 """
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numba import njit
@@ -16,6 +16,8 @@ from ._change_template import Template
 from ._counts import Counts
 from ._threads import in_blocks
 
+#: A line may change its full width, and at a given full width the Lorentzian part of that.
+LINE_TERMS = 2
 #: Line shapes are tabulated to this many widths either side, in this many steps a width.
 _REACH, _STEPS = 16, 24
 #: Electrons count fully within the first distance of a line, in widths, and not beyond the second.
@@ -27,12 +29,14 @@ _SAMPLED_VOXELS = 1_000_000
 _RIDGE = 1e-5
 #: The prior precision of a line's brightness in one cell, relative to the window as a whole.
 _BRIGHTNESS_PRECISION = 4.0
+#: Limits the noise that is amplified where one probe tells lines apart and another does not.
+_STEADY = 0.03
 _BUFFER_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """One histogram's sums. The unknowns are each band's move, then each band's broadening.
+    """One histogram's sums. The unknowns are each band's move, then `LINE_TERMS` for each in turn.
 
     The sums of histograms that share no electrons add.
     """
@@ -62,6 +66,19 @@ class Scores:
         """The same with the other slices emptied."""
         return Scores(*((a.T * slices).T for a in self.arrays()))
 
+    def converted(self, own: np.ndarray, other: np.ndarray) -> "Scores":
+        """From the ``own`` slope of the probe that took them to that of another probe.
+
+        The template's own error then weighs the same on both sides of a comparison, and cancels.
+        """
+        if own is other:
+            return self
+        identity = np.eye(own.shape[-1])
+        steadied = own + identity * (_STEADY * np.maximum(own, other) + 1e-9)
+        turn = identity + np.linalg.solve(steadied, other - own).mT
+        score = (turn @ self.score[..., None])[..., 0]
+        return replace(self, score=score, variance=turn @ self.variance @ turn.mT)
+
     @property
     def per_slice(self) -> np.ndarray:
         return self.electrons.sum(axis=1) + self.elsewhere
@@ -73,15 +90,15 @@ class Probe:
     def __init__(self, template: Template) -> None:
         self.template = template
         self._bands = len(template.bands)
+        unknowns = self._unknowns = (1 + LINE_TERMS) * self._bands
         self._table = np.array([_line_table(part) for part in template.lorentzian], np.float32)
         edge = np.maximum(template.edge, 1e-6)
         # The Fermi edge may move with the bands or stay, so its position is left free.
         self._edge_slope = np.gradient(np.log(edge)) * (edge > 1e-6)
         self._nodes = _by_cell(template.cell)
         sample = _by_cell(_sample(template))
-        _, moments, _ = self._sum(None, *sample)
+        _, moments = self._sum(None, *sample)
         moments /= np.diff(sample[0])[:, None, None]
-        unknowns = 2 * self._bands
         self._free = moments[..., unknowns:, unknowns:].copy()
         each = np.arange(self._free.shape[-1])
         self._free[..., each, each] *= 1 + _RIDGE
@@ -93,20 +110,16 @@ class Probe:
         self.slope = self._orthogonal @ moments[..., :unknowns]
 
     def scores(self, counts: Counts) -> Scores:
-        sums, moments, _ = self._sum(counts, *self._nodes)
+        sums, moments = self._sum(counts, *self._nodes)
         per_node = np.moveaxis(counts.per_node().reshape(self.template.bands.shape[1:]), 2, 0)
         electrons = self.template.cell_sums(per_node)
         return Scores(
             score=(self._orthogonal @ sums[..., None])[..., 0],
             variance=self._orthogonal @ moments @ self._orthogonal.mT,
-            brightness=self._brightness(sums[..., 2 * self._bands :], electrons),
+            brightness=self._brightness(sums[..., self._unknowns :], electrons),
             electrons=electrons,
             elsewhere=per_node.sum(axis=(1, 2)) - electrons.sum(axis=1),
         )
-
-    def likelihood(self, counts: Counts) -> float:
-        """How well the template suits ``counts``, as a log likelihood up to a constant."""
-        return float(self._sum(counts, *self._nodes, likelihood=True)[2].sum())
 
     def _brightness(self, sums: np.ndarray, electrons: np.ndarray) -> np.ndarray:
         """Linear estimates, drawn towards the whole window's where a cell has few electrons."""
@@ -118,15 +131,16 @@ class Probe:
         return np.maximum(whole + local[..., 0], 0)[..., : self._bands] * electrons[..., None]
 
     def _sum(
-        self, counts: Counts | None, first: np.ndarray, nodes: np.ndarray, likelihood: bool = False
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each cell's sum of the derivatives, of their products, and of the log likelihood.
+        self, counts: Counts | None, first: np.ndarray, nodes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's sum of the derivatives, and of their products.
 
         Without ``counts`` the products are weighted as the template expects.
         """
         t = self.template
-        size, cells = 3 * self._bands + len(t.shapes) + 1, (t.bands.shape[3], len(t.share))
-        out = np.zeros((*cells, size)), np.zeros((*cells, size, size)), np.zeros(cells)
+        size = self._unknowns + self._bands + len(t.shapes) + 1
+        cells = t.bands.shape[3], len(t.share)
+        out = np.zeros((*cells, size)), np.zeros((*cells, size, size))
         rows = counts or Counts.from_dense(np.ones((1, len(t.energy)), np.uint32))
         spectrum = np.column_stack([t.energy, t.edge, self._edge_slope, t.shapes.T])
         bands = t.bands.reshape(self._bands, -1)
@@ -137,7 +151,6 @@ class Probe:
                 (bands, t.width, self._table, t.share, t.background, spectrum),
                 (first, nodes, start, stop),
                 counts is None,
-                likelihood,
                 out,
             )
 
@@ -145,16 +158,20 @@ class Probe:
         return out
 
 
+def _unit_line(x: np.ndarray, lorentzian: float) -> np.ndarray:
+    gauss = math.sqrt(max((1 - 0.5346 * lorentzian) ** 2 - 0.2166 * lorentzian**2, 0))
+    return voigt_profile(x, gauss / 2.3548, lorentzian / 2)
+
+
 def _line_table(lorentzian: float) -> np.ndarray:
-    """A line of unit width: its height, the derivatives by position and width, and the taper."""
+    """A line of unit width: its derivatives by the three unknowns, its height, and the taper."""
     x = np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS + 1)
-    gauss = math.sqrt(max((1 - 0.5346 * lorentzian) ** 2 - 0.2166 * lorentzian**2, 1e-6))
-    height, above, below = (
-        voigt_profile(x + offset, gauss / 2.3548, lorentzian / 2) for offset in (0, 1e-4, -1e-4)
-    )
-    slope = (above - below) / 2e-4
+    height = _unit_line(x, lorentzian)
+    slope = (_unit_line(x + 1e-4, lorentzian) - _unit_line(x - 1e-4, lorentzian)) / 2e-4
+    nudge = math.copysign(1e-3, 0.5 - lorentzian)
+    tails = (_unit_line(x, lorentzian + nudge) - height) / nudge
     taper = np.sin(np.interp(np.abs(x), _TAPER, (np.pi / 2, 0))) ** 2
-    table = np.column_stack([height, -slope, -height - x * slope, taper])
+    table = np.column_stack([-slope, -height - x * slope, tails, height, taper])
     # Products of the far tails of a Gaussian would be subnormal numbers, which are slow.
     return np.where(np.abs(table) > 1e-9, table, 0.0)
 
@@ -184,13 +201,11 @@ def _sample(template: Template) -> np.ndarray:
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _accumulate(
-    counts: tuple, template: tuple, cells: tuple, expected: bool, likelihood: bool, out: tuple
-) -> None:
+def _accumulate(counts: tuple, template: tuple, cells: tuple, expected: bool, out: tuple) -> None:
     start, bins, values = counts
     bands, width, table, share, background, spectrum = template
     first, nodes, first_cell, stop_cell = cells
-    sums, moments, logs = out
+    sums, moments = out
     count, slices, size = len(width), sums.shape[0], sums.shape[2]
     step, top = abs(spectrum[1, 0] - spectrum[0, 0]), table.shape[1] - 1.001
     buffer, row = np.zeros((_BUFFER_ROWS, size), np.float32), np.zeros(size)
@@ -214,19 +229,17 @@ def _accumulate(
                     i = np.uint32(x)
                     j, up = np.uint32(x + 1), x - i
                     low, high = height[b] * (1 - up), height[b] * up
-                    line = low * table[b, i, 0] + high * table[b, j, 0]
-                    row[b] = (low * table[b, i, 1] + high * table[b, j, 1]) * narrow[b]
-                    row[count + b] = (low * table[b, i, 2] + high * table[b, j, 2]) * narrow[b]
-                    row[2 * count + b] = line
-                    total += line
-                    taper = max(taper, (1 - up) * table[b, i, 3] + up * table[b, j, 3])
-                if likelihood:
-                    logs[part, cell] += values[at] * math.log(total)
-                if likelihood or taper < 1e-6:
+                    for k in range(3):
+                        value = low * table[b, i, k] + high * table[b, j, k]
+                        row[k * count + b] = value * narrow[b]
+                    row[3 * count + b] = low * table[b, i, 3] + high * table[b, j, 3]
+                    total += row[3 * count + b]
+                    taper = max(taper, (1 - up) * table[b, i, 4] + up * table[b, j, 4])
+                if taper < 1e-6:
                     continue
-                row[3 * count] = spectrum[e, 2] * total
+                row[4 * count] = spectrum[e, 2] * total
                 for term in range(3, spectrum.shape[1]):
-                    row[3 * count + term - 2] = spectrum[e, term]
+                    row[4 * count + term - 2] = spectrum[e, term]
                 weight = total * spectrum[e, 1] / taper if expected else values[at]
                 linear, root = weight * taper / total, math.sqrt(abs(weight)) * taper / total
                 for k in range(size):

@@ -20,7 +20,9 @@ _TOLERANCE = 0.06
 #: The line width assumed, in energy bins, before any has been fitted.
 _USUAL_WIDTH_BINS = 8
 #: The numbers of splines a side that are tried, the stiffest first.
-_SPLINES = (1, 4, 6, 8, 11, 16, 23, 32, 45)
+_SPLINES = (1, 4, 5, 6, 8, 11, 16, 23, 32, 45, 64)
+#: A band has at most this many parameters for each √electron.
+_PARAMETERS = 0.8
 #: A cell's own intensities count for half when it holds this many electrons a band.
 _TRUSTED_ELECTRONS = 20
 #: No line or background is taken as fainter than this share of its usual intensity.
@@ -51,9 +53,12 @@ class Template:
         lines = fit.lines
         widths = lines.width if lines else np.full(len(fit.energy), _USUAL_WIDTH_BINS * step)
         maps = map(in_slices, (fit.energy, fit.seed, fit.uncertainty, fit.supported))
+        # The bias from following the noise, in errors, grows as parameters over √electrons.
+        electrons = counts.per_node()[region].sum() / len(widths)
+        most = max(4, math.sqrt(_PARAMETERS * math.sqrt(electrons) * problem.symmetry.order))
         bands = np.array(
             [
-                _smoothed(band, seed, error, good & region[..., None], _TOLERANCE * width)
+                _smoothed(band, seed, error, good & region[..., None], _TOLERANCE * width, most)
                 for band, seed, error, good, width in zip(*maps, widths, strict=True)
             ]
         )
@@ -72,6 +77,10 @@ class Template:
         lorentzian = np.minimum(2 * lines.gamma / width, 1.0)
         bands = bands.astype(np.float32)
         return cls(energy, bands, cell, share, background, shapes, lines.edge, lorentzian, width)
+
+    @property
+    def step(self) -> float:
+        return float(abs(self.energy[1] - self.energy[0]))
 
     def cell_sums(self, maps: np.ndarray) -> np.ndarray:
         """(..., kx, ky) to (..., cell)."""
@@ -117,18 +126,28 @@ def _intensities(lines: Lines, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _smoothed(
-    band: np.ndarray, seed: np.ndarray, error: np.ndarray, good: np.ndarray, tolerance: float
+    band: np.ndarray,
+    seed: np.ndarray,
+    error: np.ndarray,
+    good: np.ndarray,
+    tolerance: float,
+    most: float,
 ) -> np.ndarray:
-    """The stiffest spline surface, alone or on top of the seed, that stays close to ``band``."""
+    """The stiffest spline surface, alone or on top of the seed, that stays close to ``band``.
+
+    Failing that, it is the closest with at ``most`` so many splines a side.
+    """
     if not good.any():
         return band
     i, j = np.nonzero(good.any(axis=2))
     box = np.s_[i.min() : i.max() + 1, j.min() : j.max() + 1]
     out, good = np.array(band, float), good[box]
     allowed = math.hypot(tolerance, float(np.median(error[box][good])))
-    for surface in _stiffest_first(out[box], seed[box], good, allowed):
-        if _misfit(surface, out[box], good) <= allowed:
-            out[box] = surface
+    least = math.inf
+    for surface in _stiffest_first(band[box], seed[box], good, allowed, most):
+        if (misfit := _misfit(surface, band[box], good)) < least:
+            out[box], least = surface, misfit
+        if least <= allowed:
             break
     return out
 
@@ -139,7 +158,7 @@ def _misfit(surface: np.ndarray, band: np.ndarray, good: np.ndarray) -> float:
 
 
 def _stiffest_first(
-    band: np.ndarray, seed: np.ndarray, good: np.ndarray, allowed: float
+    band: np.ndarray, seed: np.ndarray, good: np.ndarray, allowed: float, most: float
 ) -> Iterator[np.ndarray]:
     if band.shape[2] > 1:
         # Slices that differ by little more than an offset share one shape.
@@ -148,11 +167,11 @@ def _stiffest_first(
         weights = good.sum(axis=(0, 1)) / good.sum()
         shared = ((band - offsets) @ weights)[..., None]
         if _misfit(shared + offsets, band, good) <= allowed:
-            for surface in _stiffest_first(shared, seed[..., :1], seen[..., None], allowed):
+            for surface in _stiffest_first(shared, seed[..., :1], seen[..., None], allowed, most):
                 yield surface + offsets
-            yield shared + offsets
+            return
     for splines in _SPLINES:
-        if splines >= max(band.shape[:2]):
+        if splines > most:
             return
         across, along = (_spline_space(size, splines) for size in band.shape[:2])
         for base in (0.0, seed):

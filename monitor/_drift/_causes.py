@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import chdtri, ndtr
 
-from ...solver._change import Evidence, Gauge
+from ...solver._change import LINE, SURFACE, Evidence, Gauge
 
 Kind = Literal["shift", "band", "shape", "width"]
 
@@ -19,7 +19,8 @@ _SHARES = {"shift": (0.3, 0.2), "shape": (0.09, 0.09), "width": (0.07, 0.07)}
 #: Tilts, the bowl and astigmatism, which a drifting lens or a stray field gives.
 _LOW_TERMS = 5
 #: A cause this much smaller than the largest is within that one's error of description.
-_OVERSHADOWED = 0.05
+#: Widths are the more easily disturbed, as when a window spans a jump.
+_OVERSHADOWED = {"shift": 0.05, "band": 0.05, "shape": 0.05, "width": 0.25}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +49,10 @@ class Finding:
 
 
 def possible_causes(gauge: Gauge) -> list[Cause]:
+    """Everything that is tested, the rigid shift first."""
     entry = np.arange(math.prod(gauge.shape)).reshape(gauge.shape)
     bases = {band: basis for band, basis in enumerate(gauge.bases) if basis}
-    bands, terms = list(bases), gauge.shape[1] - 2
+    bands, terms = list(bases), len(gauge.whole.orders) - 1
     # A shape that all bands share is a sum of terms of the whole region, seen in each band's own.
     common = np.vstack(
         [
@@ -61,10 +63,10 @@ def possible_causes(gauge: Gauge) -> list[Cause]:
     alike, one = np.ones((len(bands), 1)), np.ones((1, 1))
     tests: list[tuple[Kind, slice, np.ndarray, np.ndarray]] = [
         ("shift", np.s_[:1], alike, one),
-        ("width", np.s_[-1:], alike, one),
+        ("width", LINE, np.kron(alike, np.eye(2)), np.eye(2)),
     ]
     for count in sorted({min(terms, _LOW_TERMS), terms} - {0}):
-        tests.append(("shape", np.s_[:-1], common[:, :count], np.eye(terms + 1, count, -1)))
+        tests.append(("shape", SURFACE, common[:, :count], np.eye(terms + 1, count, -1)))
     causes = []
     for kind, columns, together, alone in tests:
         for_all, for_each = _SHARES[kind]
@@ -114,9 +116,25 @@ def diagnose(evidence: Evidence, causes: list[Cause], rate: float) -> list[Findi
     return []
 
 
+def rigid_shift(
+    evidence: Evidence, causes: list[Cause], findings: list[Finding], compared: np.ndarray
+) -> tuple[float, float]:
+    """The change of the bands' grand mean and its error, allowing only for significant causes.
+
+    While all bands move alike, each so counts by how well it is measured.
+    """
+    others = [finding.cause for finding in findings if finding.cause.kind != "shift"]
+    design, _, solve = _solver(evidence, [causes[0], *others])
+    offsets = design[:: len(design) // len(compared)]
+    mean = compared @ offsets @ solve / max(compared.sum(), 1)
+    return float(mean @ evidence.score), math.sqrt(max(mean @ evidence.variance @ mean, 0))
+
+
 def worth_naming(findings: list[Finding]) -> list[Finding]:
+    # A change of a line's tails alone is what a change of the background looks like.
+    findings = [f for f in findings if f.cause.kind != "width" or abs(f.size) > 2.5 * f.error]
     largest = max((abs(finding.size) for finding in findings), default=0.0)
-    return [finding for finding in findings if abs(finding.size) >= _OVERSHADOWED * largest]
+    return [f for f in findings if abs(f.size) >= _OVERSHADOWED[f.cause.kind] * largest]
 
 
 @lru_cache(maxsize=1024)
@@ -161,20 +179,26 @@ def _contains(wide: Cause, narrow: Cause) -> bool:
     return alike and wide.pattern.shape[1] > narrow.pattern.shape[1]
 
 
-def _fitted(evidence: Evidence, causes: list[Cause], rate: float) -> list[Finding]:
+def _solver(evidence: Evidence, causes: list[Cause]) -> tuple[np.ndarray, list[slice], np.ndarray]:
+    """From parameters to a change; each cause's parameters; and from scores to parameters."""
     ends = np.cumsum([0] + [cause.pattern.shape[1] for cause in causes])
     spans = [slice(a, b) for a, b in pairwise(ends)]
     design = np.zeros((len(evidence.score), ends[-1]))
     for cause, span in zip(causes, spans, strict=True):
         design[cause.entries, span] = cause.pattern
-    solve = np.linalg.pinv(design.T @ evidence.slope @ design, 1e-7) @ design.T
+    return design, spans, np.linalg.pinv(design.T @ evidence.slope @ design, 1e-7) @ design.T
+
+
+def _fitted(evidence: Evidence, causes: list[Cause], rate: float) -> list[Finding]:
+    design, spans, solve = _solver(evidence, causes)
     values, covariance = solve @ evidence.score, solve @ evidence.variance @ solve.T
     findings = []
     for cause, span in zip(causes, spans, strict=True):
         value, own = values[span], covariance[span, span]
         chi_squared, freedom = _chi_squared(value, own, np.diag(own).max())
-        size, direction = float(value[0]), value / (np.linalg.norm(value) or 1.0)
+        size, direction = float(value[0]), np.eye(len(value))[0]
         if cause.kind == "shape":
+            direction = value / (np.linalg.norm(value) or 1.0)
             size = math.sqrt(max(value @ value - np.trace(own), value @ value / 4))
         error = math.sqrt(max(direction @ own @ direction, 0))
         strength = chi_squared / _threshold(freedom, rate * cause.share)

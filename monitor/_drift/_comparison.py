@@ -1,15 +1,15 @@
 """Window after window against one anchor."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...solver._change import Estimate, Evidence
+from ...solver._change import LINE, Estimate, Evidence
 from ...solver._change_scores import Scores
 from ...solver._fit import BandFit
 from .._settings import DriftSettings
 from .._window import Window
-from ._causes import Finding, diagnose, looks_per_window, worth_naming
+from ._causes import Finding, diagnose, looks_per_window, rigid_shift, worth_naming
 from ._creep import CreepTest
 from ._follow import Follower, Reading
 from ._reference import Anchor
@@ -21,55 +21,72 @@ _CREEP_SHARE = 0.2
 _PLAIN = 4.0
 
 
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    estimate: Estimate
+    #: The rigid shift and its error.
+    shift: tuple[float, float]
+    findings: list[Finding] = field(default_factory=list)
+    #: Whether the cumulative test found them.
+    creeping: bool = False
+    #: False when the spectrum is not the reference's with its bands moved or broadened.
+    recognised: bool = True
+
+
 class Comparison:
     def __init__(
         self, anchor: Anchor, axes: tuple[np.ndarray, ...], settings: DriftSettings
     ) -> None:
         self.anchor, self._axes, self._settings = anchor, axes, settings
-        self._follower = Follower(anchor.gauge, anchor.scores.per_slice)
+        self._follower = Follower(anchor)
         self._creep = CreepTest(self._follower.causes, self._compare)
         self._steps, self._previous, self._looks = anchor.steps, anchor.window, 1.0
         #: What stands, and whether the cumulative test found it.
-        self.findings: list[Finding] = []
-        self.creeping = False
+        self._findings: list[Finding] = []
+        self._creeping = False
         if anchor.window:
             self._creep.unseen(anchor.window, anchor.scores, 0)
 
-    def observe(self, window: Window, fit: BandFit) -> Estimate:
-        """The change from the reference. Brings ``findings`` up to date."""
-        gauge, offset = self.anchor.gauge, self.anchor.offset
+    def observe(self, window: Window, fit: BandFit) -> Verdict:
+        anchor, offset, causes = self.anchor, self.anchor.offset, self._follower.causes
         if len(self._axes) > 2:
-            steps = slice_steps(self._axes, self._settings.time_zero, fit, gauge.template.width)
-            self._steps = np.maximum(self.anchor.steps, steps)
-        shared, rate = self.anchor.shared(window), self._rate(window)
+            width = anchor.gauge.template.width
+            steps = slice_steps(self._axes, self._settings.time_zero, fit, width)
+            self._steps = np.maximum(anchor.steps, steps)
+        shared, rate = anchor.shared(window), self._rate(window)
 
         def compare(scores: Scores, slope: np.ndarray) -> Evidence:
-            return self._compare(scores, self.anchor.scores, slope, shared)
+            then = anchor.scores.converted(anchor.gauge.probe.slope, slope)
+            evidence = self._compare(scores, then, slope, shared)
+            # Against itself a window has no change, not even of rounding.
+            return replace(evidence, score=0 * evidence.score) if anchor.is_of(window) else evidence
 
-        reading = self._follower.read(window.counts, fit, compare, rate)
-        estimate, findings = reading.estimate, reading.findings
-        if (
-            shared == window.electrons
-            and self.anchor.window
-            and shared == self.anchor.window.electrons
-        ):
-            estimate = replace(estimate, change=np.zeros(gauge.shape))
+        if (reading := self._follower.read(window.counts, fit, compare, rate)) is None:
+            self._creep.forget()
+            return self._unrecognised(fit)
+        evidence, findings = self._from_reference(reading.evidence), reading.findings
         if offset:
-            evidence = self._from_reference(reading.evidence)
-            findings = diagnose(evidence, self._follower.causes, rate)
-            findings = findings or _still_apart(reading.findings, evidence)
-            estimate = replace(
-                estimate,
-                change=estimate.change + offset.change,
-                covariance=estimate.covariance + offset.covariance,
-            )
+            findings = diagnose(evidence, causes, rate) or _still_apart(findings, evidence)
+        estimate = anchor.gauge.estimate(evidence, reading.move + (offset.change if offset else 0))
+        shift = rigid_shift(evidence, causes, findings, estimate.compared)
         if window.beam_lost:
-            return estimate
+            return Verdict(estimate, shift)
         slow = self._accumulate(window, reading)
-        if findings or slow or not self._blind(reading.evidence):
+        if findings or slow or not self._blind(evidence):
             findings, slow = self._large_enough(findings), self._large_enough(slow)
-            self.findings, self.creeping = findings or slow, not findings
-        return estimate
+            self._findings, self._creeping = findings or slow, not findings
+        return Verdict(estimate, shift, self._findings, self._creeping)
+
+    def _unrecognised(self, fit: BandFit) -> Verdict:
+        """All that is left is the solver's word, without errors."""
+        gauge, offset = self.anchor.gauge, self.anchor.offset
+        seen = self._follower.solver_view(fit)
+        compared = gauge.regions.any(axis=(1, 2)) & (seen is not None)
+        change = np.zeros(gauge.shape) if seen is None else seen + (offset.change if offset else 0)
+        change[:, LINE] = np.nan
+        estimate = Estimate(change, np.full((change.size,) * 2, np.nan), compared)
+        shift = compared @ change[:, 0] / max(compared.sum(), 1)
+        return Verdict(estimate, (float(shift), np.nan), recognised=False)
 
     def _compare(
         self, now: Scores, then: Scores, slope: np.ndarray | None = None, shared: float = 0.0
@@ -92,20 +109,20 @@ class Comparison:
                 self._looks = looks_per_window(fresh, rate)
         self._previous = window
         # Holding an alarm is no new chance of a false one, and the gap keeps it from flickering.
-        return rate if self.findings and not self.creeping else rate / self._looks
+        return rate if self._findings and not self._creeping else rate / self._looks
 
     def _accumulate(self, window: Window, reading: Reading) -> list[Finding]:
         """Feed the cumulative test, and return what it has found."""
         if reading.findings and reading.findings[0].strength > _PLAIN:
             self._creep.forget()
-        if reading.scores is None:
+        if reading.move.any():
             return []
         anchor = self.anchor
         least = anchor.scores.per_slice.sum()
         piece = self._creep.unseen(window, reading.scores, least) if window.full else None
         if piece is not None:
             thin = anchor.thin_slices() & (piece.per_slice > 0)
-            if thin.any() and not self.findings and not anchor.shared(window):
+            if thin.any() and not self._findings and not anchor.shared(window):
                 self.anchor, piece = anchor.filled_in(piece.only(thin)), piece.only(~thin)
             rate = self._settings.false_alarm_rate * _CREEP_SHARE
             self._creep.add(piece, self.anchor.scores, rate)
@@ -116,9 +133,9 @@ class Comparison:
 
     def _blind(self, evidence: Evidence) -> bool:
         """Whether this window could not have seen what stands, and so cannot clear it."""
-        if not self.findings or self.creeping or len(self._axes) < 3:
+        if not self._findings or self._creeping or len(self._axes) < 3:
             return False
-        share, error = self._from_reference(evidence).along(self.findings[0].change)
+        share, error = evidence.along(self._findings[0].change)
         return share + 2 * error > 1 and error > 0.25
 
     def _large_enough(self, findings: list[Finding]) -> list[Finding]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...solver._change import Gauge
+from ...solver._change import SURFACE, Gauge
 from ...solver._change_template import in_slices
 from ...solver._counts import Counts
 from ...solver._fit import BandFit
@@ -45,14 +45,17 @@ def delay_response(
     weights /= np.maximum(weights.sum(axis=0), 1e-30)
     expected -= np.einsum("sb,sbt->bt", weights, expected)
     before, slices = scores.pooled(baseline), np.arange(len(baseline))
+    exposure = scores.per_slice * baseline
+    usual = np.tensordot(exposure / (exposure.sum() or 1.0), gauge.probe.slope, 1)[None]
     columns = np.full((5, *supported.shape), np.nan)
     for s in np.flatnonzero(supported.any(axis=0)):
         shared = scores.per_slice[s] * baseline[s]
         slope = gauge.probe.slope[s : s + 1]
-        found = gauge.estimate(gauge.compare(scores.pooled(slices == s), before, slope, shared))
-        change = (expected[s] + found.change)[:, :-1]
+        now, then = scores.pooled(slices == s), before.converted(usual, slope)
+        found = gauge.estimate(gauge.compare(now, then, slope, shared))
+        change = (expected[s] + found.change)[:, SURFACE]
         for band in np.flatnonzero(found.compared & supported[:, s]):
-            own = found.covariance.reshape(gauge.shape * 2)[band, :-1, band, :-1]
+            own = found.covariance.reshape(gauge.shape * 2)[band, SURFACE, band, SURFACE]
             distance = np.linalg.norm(change[band])
             along = change[band] / distance if distance else np.eye(len(own))[0]
             errors = np.sqrt(np.maximum([own[0, 0], along @ own @ along, np.trace(own)], 0))

@@ -1,20 +1,27 @@
 """Follows a change beyond the range in which the scores are linear in it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...solver._change import Estimate, Evidence, Gauge
+from ...solver._change import SURFACE, Evidence
+from ...solver._change_profile import Profile, Sample
 from ...solver._change_scores import Probe, Scores
 from ...solver._change_template import in_slices
 from ...solver._counts import Counts
 from ...solver._fit import BandFit
 from ._causes import Finding, diagnose, possible_causes
+from ._reference import Anchor
 
-#: In line widths: a step this small needs no new probe, and a jump this large is not seen at all.
-_SETTLED, _OUT_OF_REACH = 0.01, 0.3
-_MOST_STEPS = 6
+#: In line widths: a step that needs no new probe, the range of the scores, and the longest step
+#: that can be trusted, since they flatten away from a line.
+_SETTLED, _REACH, _LONGEST_STEP = 0.01, 0.3, 0.5
+_MOST_STEPS = 7
+#: A jump must lower the profiles' χ² by this much, and by this factor. Otherwise a band that fades
+#: could pass for a jump on to its neighbour.
+_CLEAR_GAIN, _BETTER_MATCH = 60.0, 4.0
 
 #: Takes a window's scores and the slope of their probe to the evidence against the reference.
 Compare = Callable[[Scores, np.ndarray], Evidence]
@@ -23,10 +30,10 @@ Compare = Callable[[Scores, np.ndarray], Evidence]
 @dataclass(frozen=True, eq=False)
 class Reading:
     evidence: Evidence
-    estimate: Estimate
     findings: list[Finding]
-    #: The window's scores, if they were taken with the template unmoved.
-    scores: Scores | None
+    #: The change that the template was moved by.
+    move: np.ndarray
+    scores: Scores
 
 
 class Follower:
@@ -35,61 +42,87 @@ class Follower:
     A quiet window always meets the unmoved template, so its statistics are exactly linear.
     """
 
-    def __init__(self, gauge: Gauge, exposure: np.ndarray) -> None:
-        """``exposure`` holds the electrons that each slice of the template was made from."""
-        self._exposure = exposure
-        self._gauge, self.causes = gauge, possible_causes(gauge)
-        self._move_to(np.zeros(gauge.shape))
+    def __init__(self, anchor: Anchor) -> None:
+        self._gauge, self._profile = anchor.gauge, anchor.profile
+        self._exposure = anchor.scores.per_slice
+        self.causes = possible_causes(anchor.gauge)
+        self._still = np.zeros(anchor.gauge.shape)
+        #: The last window's move and its probe, which is slow to make.
+        self._last: tuple[np.ndarray, Probe] | None = None
 
-    def read(self, counts: Counts, fit: BandFit, compare: Compare, rate: float) -> Reading:
-        self._catch_up(counts, fit)
-        gauge = self._gauge
-        for step in range(_MOST_STEPS + 1):
-            scores = self._probe.scores(counts)
-            evidence = compare(scores, self._probe.slope).plus(self._move)
+    def read(self, counts: Counts, fit: BandFit, compare: Compare, rate: float) -> Reading | None:
+        """None when no move of the template suits the counts."""
+        move = self._jump(counts, fit)
+        last, self._last = self._last, None
+        for steps_left in reversed(range(_MOST_STEPS)):
+            if last and move is last[0]:
+                probe = last[1]
+            else:
+                probe = self._gauge.moved(move) if move.any() else self._gauge.probe
+            scores = probe.scores(counts)
+            evidence = compare(scores, probe.slope).plus(move)
             findings = diagnose(evidence, self.causes, rate)
-            explained = sum((f.change for f in findings), np.zeros(self._move.size))
-            explained = explained.reshape(gauge.shape)
-            if step == _MOST_STEPS or self._settled(evidence, explained):
-                break
-            # The scores flatten away from a line, so a long step cannot be trusted.
-            ahead = explained - self._move
-            self._move_to(explained - ahead * (1 - 1 / max(self._widths(ahead), 1.0)))
-        unmoved = None if self._move.any() else scores
-        return Reading(evidence, gauge.estimate(evidence, self._move), findings, unmoved)
+            explained = sum((f.change.reshape(move.shape) for f in findings), self._still)
+            ahead = self._widths(explained - move)
+            if self._settled(evidence, move, explained) or (not steps_left and ahead < _REACH):
+                self._last = (move, probe) if move.any() else None
+                return Reading(evidence, findings, move, scores)
+            if last and not move.any() and self._widths(explained - last[0]) < ahead:
+                move = last[0]
+            elif findings and ahead > _LONGEST_STEP:
+                move = move + (explained - move) * _LONGEST_STEP / ahead
+            else:
+                move = explained
+        return None
 
-    def _move_to(self, move: np.ndarray, probe: Probe | None = None) -> None:
-        self._move = move
-        self._probe = probe or (self._gauge.moved(move) if move.any() else self._gauge.probe)
+    def solver_view(self, fit: BandFit) -> np.ndarray | None:
+        """The change from the template to the fit, where that supports enough of any band."""
+        gauge = self._gauge
+        supported = in_slices(fit.supported) & gauge.regions[..., None]
+        weights = supported.sum(axis=(0, 1, 2), dtype=float) * self._exposure
+        faded = 2 * supported.any(axis=3).sum(axis=(1, 2)) <= gauge.regions.sum(axis=(1, 2))
+        if faded.all() or not weights.any():
+            return None
+        weights /= weights.sum()
+        seen = gauge.coefficients(in_slices(fit.energy) @ weights - gauge.template.bands @ weights)
+        # A band that has faded goes with the others: its fit may have strayed to their intensity.
+        seen[faded] = 0.0
+        seen[faded, 0] = np.median(seen[~faded, 0])
+        return seen
+
+    def _jump(self, counts: Counts, fit: BandFit) -> np.ndarray:
+        """Where to start: unmoved, unless a far move makes the counts look like the reference's.
+
+        That the template would suit them better is no reason: it may never have been right.
+        """
+        gauge, template = self._gauge, self._gauge.template
+        sample, middle = Sample.of(counts, template), len(template.energy)
+        scan = Profile.of(sample, template).mismatch(self._profile, template)
+        rigid = self._still.copy()
+        rigid[:, 0] = (scan.sum(axis=0).argmin() - middle) * template.step
+        options = [(rigid, _BETTER_MATCH), (self.solver_view(fit), _BETTER_MATCH)]
+        if self._last:
+            options.insert(0, (self._last[0], 1.0))
+        best, most = self._still, _CLEAR_GAIN
+        for move, factor in options:
+            if move is None or self._widths((move - best)[:, SURFACE]) < _REACH:
+                continue
+            profile = Profile.of(sample, template, gauge.surfaces(move))
+            left = profile.mismatch(self._profile, template)[:, middle]
+            far = np.linalg.norm(move[:, SURFACE], axis=1) > _REACH * template.width
+            gain = np.sum(scan[:, middle] - left)
+            if gain > most and factor * left[far].sum() < scan[far, middle].sum():
+                best, most = move, gain + _CLEAR_GAIN
+        return best
 
     def _widths(self, change: np.ndarray) -> float:
         return float(np.max(np.linalg.norm(change, axis=1) / self._gauge.template.width))
 
-    def _settled(self, evidence: Evidence, explained: np.ndarray) -> bool:
+    def _settled(self, evidence: Evidence, move: np.ndarray, explained: np.ndarray) -> bool:
         if not explained.any():
-            return not self._move.any()
-        ahead = explained - self._move
-        _, error = evidence.along(ahead)
-        noise = np.sqrt(min(np.count_nonzero(ahead), ahead.shape[1])) + 2
-        return self._widths(ahead) < _SETTLED or (error * noise > 1 and self._move.any())
-
-    def _catch_up(self, counts: Counts, fit: BandFit) -> None:
-        """Jump to where the solver sees the bands, if that is far off and suits the data better."""
-        gauge = self._gauge
-        supported = in_slices(fit.supported) & gauge.regions[..., None]
-        weights = supported.sum(axis=(0, 1, 2), dtype=float) * self._exposure
-        if not weights.any():
-            return
-        difference = (in_slices(fit.energy) - gauge.template.bands) @ (weights / weights.sum())
-        seen = gauge.coefficients(difference)
-        seen[:, -1] = self._move[:, -1]
-        # A band that has faded is left where it was: its fit may have strayed to other intensity.
-        faded = 2 * supported.any(axis=3).sum(axis=(1, 2)) <= gauge.regions.sum(axis=(1, 2))
-        if faded.all():
-            return
-        seen[faded] = self._move[faded]
-        seen[faded, 0] += np.median((seen - self._move)[~faded, 0])
-        if self._widths(seen - self._move) > _OUT_OF_REACH:
-            probe = gauge.moved(seen)
-            if probe.likelihood(counts) > self._probe.likelihood(counts):
-                self._move_to(seen, probe)
+            return not move.any()
+        ahead = explained - move
+        if self._widths(ahead) < _SETTLED:
+            return True
+        noise = math.sqrt(np.count_nonzero(ahead, axis=1).max()) + 2
+        return bool(move.any() and evidence.along(ahead)[1] * noise > 1)

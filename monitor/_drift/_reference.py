@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...solver._change import Gauge
+from ...solver._change import SURFACE, Gauge
+from ...solver._change_profile import Profile
 from ...solver._change_scores import Probe, Scores
 from ...solver._change_template import Template
 from .._window import Window
@@ -38,6 +39,7 @@ class Anchor:
 
     gauge: Gauge
     scores: Scores
+    profile: Profile
     #: (band, kx, ky): its fitted bands.
     bands: np.ndarray
     #: (slice, band): see `slice_steps`.
@@ -49,6 +51,10 @@ class Anchor:
     def shared(self, window: Window) -> int:
         return window.shared(self.window) if self.window else 0
 
+    def is_of(self, window: Window) -> bool:
+        own = self.window
+        return own is not None and own.electrons == window.electrons == window.shared(own)
+
     def thin_slices(self) -> np.ndarray:
         electrons = self.scores.per_slice
         return electrons < _THIN_SLICE * electrons.max()
@@ -59,7 +65,7 @@ class Anchor:
     def arrays(self) -> dict[str, np.ndarray]:
         own = {"bands": self.bands, "steps": self.steps, "regions": self.gauge.regions}
         own |= as_arrays("template", self.gauge.template) | as_arrays("scores", self.scores)
-        return own | as_arrays("offset", self.offset)
+        return own | as_arrays("profile", self.profile) | as_arrays("offset", self.offset)
 
     @classmethod
     def of_arrays(
@@ -70,6 +76,7 @@ class Anchor:
         return cls(
             Gauge(axes, order, Probe(template), np.asarray(state["regions"], bool)),
             from_arrays("scores", Scores, state),
+            from_arrays("profile", Profile, state),
             state["bands"],
             state["steps"],
             offset=from_arrays("offset", Offset, state),
@@ -93,9 +100,9 @@ def offset_from(
     # A smoothed fit's uncertainty falls more slowly with the counts than Poisson errors do.
     ratio = theirs / np.maximum(ours, 1e-18)
     scale = np.zeros(gauge.shape)
-    scale[:, :-1] = np.sqrt(1 + np.maximum(ratio, ratio**1.5))[:, None]
+    scale[:, SURFACE] = np.sqrt(1 + np.maximum(ratio, ratio**1.5))[:, None]
     poisson = gauge.estimate(gauge.compare(scores, scores)).covariance / 2
-    bias = (scale > 0) * (ours + theirs)[:, None] / (gauge.shape[1] - 1)
+    bias = (scale > 0) * (ours + theirs)[:, None] / len(gauge.whole.orders)
     covariance = poisson * np.outer(scale, scale) + np.diag(bias.ravel())
     return Offset(gauge.coefficients(bands - given.energy), covariance)
 

@@ -5,17 +5,21 @@ import math
 import numpy as np
 
 from ...solver._analysis._distance import cosine_similarity
-from ...solver._change import Estimate
+from ...solver._change import SHAPE, SURFACE, WIDTH, Estimate
 from ._report import Alarm, Drift
 
-#: A band whose offset is this many times less certain than the usual one has less say in the shift.
+#: A band whose offset is this many times less certain than the usual one counts less in the mean.
 _POOR = 2.0
 
 
 def summarise(
-    estimate: Estimate, reference: np.ndarray, terms: int, alarms: tuple[Alarm, ...]
+    estimate: Estimate,
+    shift: tuple[float, float],
+    reference: np.ndarray,
+    terms: int,
+    alarms: tuple[Alarm, ...],
 ) -> Drift:
-    """``reference`` holds the reference's own (band, term) coefficients.
+    """``shift`` is a value and its error. ``reference`` holds (band, term) coefficients.
 
     The changes are padded with NaN to ``terms`` terms.
     """
@@ -28,30 +32,30 @@ def summarise(
     if compared.any():
         variance = np.diag(offsets)
         usual = _POOR**2 * np.median(variance[compared]) + 1e-30
-        weights = compared / np.maximum(variance, usual)
+        weights = compared / np.nan_to_num(np.maximum(variance, usual), nan=1.0)
         weights /= weights.sum()
-    shift = float(weights @ estimate.change[:, 0])
+    grand_mean = weights @ estimate.change[:, 0]
     apart = np.eye(bands) - weights
-    distance = np.hypot(change[:, 0] - shift, np.linalg.norm(change[:, 1:-1], axis=1))
-    floor = np.sqrt(np.abs(np.diag(apart @ offsets @ apart.T)) + np.sum(error[:, 1:-1] ** 2, 1))
+    distance = np.hypot(change[:, 0] - grand_mean, np.linalg.norm(change[:, SHAPE], axis=1))
+    floor = np.sqrt(np.abs(np.diag(apart @ offsets @ apart.T)) + np.sum(error[:, SHAPE] ** 2, 1))
     floor[~compared] = np.nan
     count = int(compared.sum())
     spread = distance[compared].std(ddof=1) if count > 1 else math.nan
-    padding = ((0, 0), (0, terms - columns + 1))
+    padding = ((0, 0), (0, terms - reference.shape[1]))
     return Drift(
         distance=float(distance[compared].mean()) if count else math.nan,
         distance_error=float(spread / math.sqrt(count or 1)),
         noise_floor=float(floor[compared].mean()) if count else math.nan,
-        shift=shift,
-        shift_error=float(np.sqrt(np.abs(weights @ offsets @ weights))),
+        shift=shift[0] if count else math.nan,
+        shift_error=shift[1] if count else math.nan,
         band_distance=distance,
         band_floor=floor,
         band_shift=change[:, 0],
         band_shift_error=error[:, 0],
-        width_change=change[:, -1],
-        width_change_error=error[:, -1],
-        cosine=np.diag(cosine_similarity(reference, reference + change[:, :-1])).copy(),
-        change=np.pad(change[:, :-1], padding, constant_values=np.nan),
-        change_error=np.pad(error[:, :-1], padding, constant_values=np.nan),
+        width_change=change[:, WIDTH],
+        width_change_error=error[:, WIDTH],
+        cosine=np.diag(cosine_similarity(reference, reference + change[:, SURFACE])).copy(),
+        change=np.pad(change[:, SURFACE], padding, constant_values=np.nan),
+        change_error=np.pad(error[:, SURFACE], padding, constant_values=np.nan),
         alarms=alarms,
     )

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...solver._analysis._zernike import zone_basis
-from ...solver._change import Gauge
+from ...solver._change import SURFACE, Gauge
+from ...solver._change_profile import Profile, Sample
 from ...solver._errors import InputError
 from ...solver._fit import BandFit
 from ...solver._problem import Problem
@@ -18,7 +19,7 @@ from ._reference import Anchor, GivenBands, as_arrays, from_arrays, offset_from
 from ._report import DelayResponse, Drift
 from ._slices import at_rest, slice_steps
 from ._summary import summarise
-from ._wording import alarm_for
+from ._wording import alarms_for, unrecognised
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,22 +129,23 @@ class DriftWatch:
         if given:
             uncertainty = self._at_rest(fit.uncertainty, fit.supported)
             offset = offset_from(given, gauge, scores, bands, uncertainty)
-        anchor = Anchor(gauge, scores, bands, steps, window, offset)
+        profile = Profile.of(Sample.of(window.counts, gauge.template), gauge.template)
+        anchor = Anchor(gauge, scores, profile, bands, steps, window, offset)
         self._comparison = Comparison(anchor, problem.axes, settings)
 
     def _drift(self, window: Window, fit: BandFit) -> Drift | None:
         if (comparison := self._comparison) is None:
             return None
-        estimate = comparison.observe(window, fit)
-        alarms = tuple(
-            alarm_for(finding, self._basis.names, self._numbers, comparison.creeping)
-            for finding in comparison.findings
-            if not window.beam_lost
-        )
-        anchor = comparison.anchor
+        verdict, anchor = comparison.observe(window, fit), comparison.anchor
+        alarms = alarms_for(verdict.findings, self._basis.names, self._numbers, verdict.creeping)
         bands = self._given.energy if self._given else anchor.bands
-        reference = anchor.gauge.coefficients(bands)[:, :-1]
-        return summarise(estimate, reference, len(self._basis.orders), alarms)
+        reference = anchor.gauge.coefficients(bands)[:, SURFACE]
+        drift = summarise(
+            verdict.estimate, verdict.shift, reference, len(self._basis.orders), alarms
+        )
+        if verdict.recognised or window.beam_lost:
+            return drift
+        return replace(drift, alarms=(unrecognised(drift.distance),))
 
     def _at_rest(self, maps: np.ndarray, supported: np.ndarray) -> np.ndarray:
         return at_rest(self._problem.axes, self._settings.time_zero, maps, supported)

@@ -9,10 +9,17 @@ from ._report import Alarm
 _NOTABLE = 0.4
 
 
-def alarm_for(
-    finding: Finding, names: tuple[str, ...], numbers: tuple[int, ...], creep: bool
-) -> Alarm:
+def alarms_for(
+    findings: list[Finding], names: tuple[str, ...], numbers: tuple[int, ...], creep: bool
+) -> tuple[Alarm, ...]:
     """``names`` are the Zernike terms'; ``numbers`` are the bands' places in the seed, from 0."""
+    common = {finding.cause.kind for finding in findings if finding.cause.band is None}
+    return tuple(_alarm(finding, names, numbers, creep, common) for finding in findings)
+
+
+def _alarm(
+    finding: Finding, names: tuple[str, ...], numbers: tuple[int, ...], creep: bool, common: set
+) -> Alarm:
     kind, band = finding.cause.kind, finding.cause.band
     digits = 1 if finding.error >= 1e-4 else 2
     amount = f"{1e3 * abs(finding.size):.{digits}f} ± {1e3 * finding.error:.{digits}f} meV"
@@ -29,7 +36,16 @@ def alarm_for(
         terms = ", ".join(f"{names[i + 1]} {1e3 * finding.parameters[i]:+.1f}" for i in leading)
         text = f"{one or 'All bands'} changed shape{slowly} by {amount} RMS, led by {terms} meV"
         text += "." if one else ", as with a stray field or a moved sample."
+    elif band is not None and kind in common:
+        text = (
+            f"{one} broadened by {amount} {'more' if finding.size > 0 else 'less'} than the rest."
+        )
     else:
         text = f"{one or 'All lines'}{slowly} {'broadened' if finding.size > 0 else 'narrowed'}"
         text += f" by {amount}" + (", as with an ageing surface." if finding.size > 0 else ".")
     return Alarm(kind, text, finding.size, finding.error, band, creep)
+
+
+def unrecognised(distance: float) -> Alarm:
+    text = "The spectrum no longer resembles the reference. Check the sample and the bands."
+    return Alarm("shape", text, distance, np.nan)

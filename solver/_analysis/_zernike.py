@@ -39,7 +39,7 @@ class ZernikeBasis:
     def coefficients(self, bands: np.ndarray) -> np.ndarray:
         """(band, kx, ky[, fourth]) to (band, term[, fourth]). NaN inside the region gives NaN."""
         inside = np.asarray(bands, float)[:, self.region]
-        return np.einsum("bn...,n,nt->bt...", inside, self.area, self.values, optimize=True)
+        return np.moveaxis((np.moveaxis(inside, 1, -1) * self.area) @ self.values, -1, 1)
 
     def surface(self, coefficients: np.ndarray) -> np.ndarray:
         """(..., term) to (..., kx, ky), with NaN outside the region."""
