@@ -15,7 +15,7 @@ from ..solver._errors import InputError
 T = TypeVar("T")
 
 CONNECT_SECONDS = 10
-_NO_WEB_PAGES = {
+_NO_WEB_PAGES: dict[str, list[str]] = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
 }

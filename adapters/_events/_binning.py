@@ -84,9 +84,8 @@ def _binner(files: EventFiles, grid: Grid, jitter: bool) -> Binner:
 
 
 def _first_batch(files: EventFiles) -> EventBatch:
-    items = (
-        item for path in files.paths for item in read_file(path, 0, Joiner(files.config), None)
-    )
+    joiner = Joiner(files.config, needs_time=False)
+    items = (item for path in files.paths for item in read_file(path, 0, joiner, None))
     return next((item for item in items if isinstance(item, EventBatch)), EventBatch({}))
 
 

@@ -27,7 +27,8 @@ _UNITS = {
 _UNITS["ky"] = _UNITS["kx"]
 
 _NUMBER = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)$"
-_BLANK = r"(?i)^(|-+|na|n/a|#n/a|#nv|null|none|nat)$"
+SPREADSHEET_ERROR = r"#(N/A|NV|[A-Z/0]+[!?])"
+_BLANK = rf"(?i)^(|-+|na|n/a|null|none|nat|{SPREADSHEET_ERROR})$"
 _THOUSANDS = r"^[-+]?[1-9]\d{{0,2}}[{0}]\d{{3}}$"
 _GROUPED = r"^[-+]?[1-9]\d{{0,2}}([{0}]\d{{3}})+([^{0}\d]\d+)?$"
 _DECIMAL = r"^[-+]?[\d{1}]*[{0}]\d+([eE][-+]?\d+)?$"
@@ -40,11 +41,11 @@ logger = logging.getLogger(__name__)
 def standard_names(names: Sequence[str], config: SedConfig) -> list[str]:
     """Respell columns such as "KX" and "Energy (eV)" as they are known here."""
     exact = {name: name for name in _UNITS} | dict(config.renames)
-    folded = {name.casefold(): to for name, to in exact.items()} | {"timestamps": TIME_COLUMN}
+    folded = {_folded(name): to for name, to in exact.items()} | {"timestamps": TIME_COLUMN}
 
     def standard(name: str) -> str:
         bare, unit = re.fullmatch(r"(?s)(.*?)(?: ?[(\[](.*)[)\]])?", name).groups()  # type: ignore[union-attr]
-        known = exact.get(bare) or folded.get(bare.casefold())
+        known = exact.get(bare) or folded.get(_folded(bare))
         if not known or (known != name and known in names):
             return name
         return known if unit is None or re.fullmatch(_UNITS[known], unit.casefold()) else name
@@ -59,6 +60,19 @@ def standard_names(names: Sequence[str], config: SedConfig) -> list[str]:
     return standard_
 
 
+def _folded(name: str) -> str:
+    return re.sub(r"[ _-]", "", name.casefold())
+
+
+def are_units(names: Sequence[str], cells: Sequence[str]) -> bool:
+    """Whether a row gives each known column the unit that it has here, or none."""
+    bare = [cell.strip(" ()[]-").casefold() for cell in cells]
+    return len(bare) == len(names) and all(
+        not cell or re.fullmatch(_UNITS.get(name, r"\D*"), cell)
+        for name, cell in zip(names, bare, strict=True)
+    )
+
+
 def essential_names(config: SedConfig) -> set[str]:
     """The columns, case-folded, in which a cell that is no number is an error."""
     raw = astuple(config.calibration.roles) if config.document else ()
@@ -68,8 +82,8 @@ def essential_names(config: SedConfig) -> set[str]:
 class Cells:
     """Converts one file's batches. What the first shows of the spelling holds for the rest."""
 
-    def __init__(self, path: Path, config: SedConfig, usual_mark: str | None = ".") -> None:
-        """``usual_mark`` is taken for the decimal mark unless the cells show another."""
+    def __init__(self, path: Path, config: SedConfig, usual_mark: str = ".") -> None:
+        """``usual_mark`` is the decimal mark unless the cells show another; "" for none."""
         self._path, self._usual_mark = path, usual_mark
         self._essential = essential_names(config)
         self._marks: dict[str, set[str]] = {}

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...monitor._events import TIME_COLUMN, EventBatch
 from .._files._sed_config import SedConfig
+from ._reader import warn_once
 
 #: Events a second, for tables that record no time.
 NOMINAL_RATE = 100_000
@@ -37,6 +38,8 @@ class Joiner:
         for name in slow_columns(self.config):
             if name in columns and "trainId" in columns:
                 columns[name] = self._filled(name, columns[name])
+        if len(columns) > 1 and np.isnan(columns.get(TIME_COLUMN, 0.0)).all():
+            del columns[TIME_COLUMN]
         if TIME_COLUMN in columns:
             if np.isfinite(last := float(columns[TIME_COLUMN][-1])):
                 self._origin, self._untimed = last + 1 / NOMINAL_RATE, 0
@@ -62,6 +65,7 @@ class Joiner:
 
     def _nominal_times(self, events: int, path: Path) -> np.ndarray:
         if self._origin is None:
+            warn_once(f"{path} has no {TIME_COLUMN}; taking {NOMINAL_RATE:,} events a second")
             self._origin = float(int(path.stat().st_mtime))
         self._untimed += events
         return self._origin + np.arange(self._untimed - events, self._untimed) / NOMINAL_RATE

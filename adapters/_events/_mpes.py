@@ -1,17 +1,21 @@
 """Raw files of the METIS momentum microscope, which sed calls "mpes"."""
 
-import logging
 from collections.abc import Iterator
 from datetime import datetime
-from functools import lru_cache
 
 import h5py
 import numpy as np
 
 from ...monitor._events import TIME_COLUMN, EventBatch
-from ._reader import Reader, Unreadable, is_numeric, number_attribute, open_hdf5, text_attribute
-
-logger = logging.getLogger(__name__)
+from ._reader import (
+    Reader,
+    Unreadable,
+    is_numeric,
+    number_attribute,
+    open_hdf5,
+    text_attribute,
+    warn_once,
+)
 
 
 class MpesReader(Reader):
@@ -66,7 +70,7 @@ class MpesReader(Reader):
             if (value := number_attribute(file, key)) is not None
         }
         for name in keys.keys() - found.keys():
-            _warn_once(f"{self.path} has no attribute {keys[name]}; going on without {name}")
+            warn_once(f"{self.path} has no attribute {keys[name]}; going on without {name}")
         return found
 
     def _markers(self, file: h5py.File) -> np.ndarray | None:
@@ -89,8 +93,3 @@ def _times(start: float, markers: np.ndarray, span: slice) -> np.ndarray:
     first, last = np.searchsorted(markers, [span.start, span.stop - 1], "right")
     events = np.diff(markers[first:last], prepend=span.start, append=span.stop)
     return np.repeat(start + np.arange(first, last + 1) / 1000, events)
-
-
-@lru_cache(maxsize=64)
-def _warn_once(message: str) -> None:
-    logger.warning(message)

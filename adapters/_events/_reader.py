@@ -1,8 +1,10 @@
 """What the readers of all event formats share."""
 
+import logging
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,8 @@ from ...solver._errors import InputError
 from .._files._sed_config import SedConfig
 
 BATCH_EVENTS = 1 << 20
+
+logger = logging.getLogger(__name__)
 
 
 class Unreadable(InputError):
@@ -119,3 +123,9 @@ def number_attribute(node: Any, name: str) -> float | None:
         return float(np.asarray(node.attrs[name]).item())
     except (KeyError, ValueError, TypeError):
         return None
+
+
+@lru_cache(maxsize=64)
+def warn_once(message: str) -> None:
+    """For what would otherwise be said at each pass over a file."""
+    logger.warning("%s", message)

@@ -16,13 +16,14 @@ from ...monitor._events import EventBatch, Loss
 from ...solver._errors import InputError
 from .._files._sed_config import SedConfig
 from .._files._text import detect_encoding, quoted, unix_lines
-from ._cells import Cells, essential_names, standard_names
+from ._cells import SPREADSHEET_ERROR, Cells, are_units, essential_names, standard_names
 from ._reader import Reader, Unreadable
 
 BLOCK_BYTES = 1 << 22
 MAX_COLUMNS = 1000
 MAX_TITLE_LINES = 200
 _DELIMITERS = ",;\t| "
+_JSON_START = re.compile(r"(\s*+(#|//).*+)*+\s*+(\{|\[\s*+\{)")
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,7 @@ class TextReader(Reader):
             text, size = self._next_lines(complete)
             if not size:
                 return
-            is_json = self._json_names or (
-                not self._header and text.lstrip().startswith(("{", "["))
-            )
+            is_json = self._json_names or (not self._header and _JSON_START.match(text))
             table, bad = self._json(text) if is_json else self._csv(text)
             columns = self._cells.convert(table)
             self._offset += size
@@ -81,11 +80,11 @@ class TextReader(Reader):
             if not text.strip():
                 return {}, []
             self._header, text = _find_header(text, self.config)
-            usual = None if self._header.delimiter == ";" else "."
+            usual = "" if self._header.delimiter == ";" else "."
             self._cells = Cells(self.path, self.config, usual)
-        header, bad = self._header, []
+        header, bad = self._header, list[str]()
         # Blank rows, comments, and the header again where files were joined.
-        noise = rf"\n(?:[ \t,;|\"]*|#.*|{re.escape(header.line)})(?=\n)"
+        noise = rf"\n(?:[ \t,;|\"]*|#(?!{SPREADSHEET_ERROR[1:]}).*|{re.escape(header.line)})(?=\n)"
         text = re.sub(noise, "", f"\n{text}\n")
         if header.delimiter == " ":
             text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
@@ -103,9 +102,11 @@ class TextReader(Reader):
         return {name: table.column(header.names.index(name)) for name in chosen}, bad
 
     def _json(self, text: str) -> tuple[dict[str, pa.Array], list[str]]:
+        if "#" in text or "//" in text:
+            text = re.sub(r"(?m)^(#|//).*", "", text)
         if not self._json_names and text.lstrip().startswith("["):
             raise InputError("it is one JSON list; save it as JSON Lines, one event a line")
-        table, bad = _flat_json(text), []
+        table, bad = _flat_json(text), list[str]()
         if table is None:
             table = _any_json(text, bad)
         if not len(table):
@@ -159,13 +160,16 @@ def _find_header(text: str, config: SedConfig) -> tuple[_Header, str]:
                 best = rank, _Header(line, delimiter, fields)
     if best is None:
         roles = config.calibration.roles
-        raise InputError(
+        raise Unreadable(
             f"no header names the columns kx, ky and energy, or with a sed config {roles.x}, "
             f"{roles.y} and {roles.tof}; the file begins with {quoted(text.lstrip()[:100])}"
         )
     (_, _, number), header = best
     names = standard_names(header.names, config)
-    return _Header(header.line, header.delimiter, names), "\n".join(lines[number + 1 :])
+    below = lines[number + 1 :]
+    if below and are_units(names, _fields(below[0], header.delimiter)):
+        del below[0]
+    return _Header(header.line, header.delimiter, names), "\n".join(below)
 
 
 def _is_data(line: str, header: _Header) -> bool:

@@ -3,7 +3,6 @@
 Both store a row of hits for each train of pulses, and slower channels that are joined by train id.
 """
 
-import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -15,13 +14,11 @@ import numpy as np
 from ...monitor._events import EventBatch, Loss
 from ...solver._errors import InputError
 from .._files._sed_config import Channel
-from ._reader import BATCH_EVENTS, Reader, Unreadable, is_numeric, open_hdf5
+from ._reader import BATCH_EVENTS, Reader, Unreadable, is_numeric, open_hdf5, warn_once
 
 PULSE, TRAIN = "pulseId", "trainId"
 #: train * PULSES + pulse orders events and readings alike.
 PULSES = 1 << 24
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -137,7 +134,7 @@ class _TrainReader(Reader):
         try:
             return _Stored(file, channel).readings()
         except Unreadable:
-            logger.warning("%s has no readings of %s (%s)", self.path, name, channel.dataset)
+            warn_once(f"{self.path} has no readings of {name} ({channel.dataset})")
             return np.empty(0, np.int64), np.empty(0)
 
     def _columns(
@@ -191,7 +188,7 @@ class SxpReader(_TrainReader):
 
     def _find(self, arrays: dict[str, np.ndarray], trains: np.ndarray) -> _Hits:
         rules = self.config.trains
-        is_hit = self._positions(arrays, lambda values: values > 0).any(axis=0)
+        is_hit = self._positions(arrays, lambda values: values > 0).max(axis=0)
         limit = self.config.channels[PULSE].max_hits
         counter = np.nan_to_num(arrays[PULSE][:, :limit]).astype(np.int64)
         if rules.num_trains:

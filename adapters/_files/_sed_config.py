@@ -1,7 +1,8 @@
 """A sed config: which loader reads the raw files, their channels, and the calibration."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -117,13 +118,13 @@ def parse_sed_config(document: Mapping[str, Any]) -> SedConfig:
     )
 
 
-def _lower_layers(path: Path) -> list[Path]:
-    layers = (
-        path.with_name("sed_config.yaml"),
-        Path.home() / ".config" / "sed" / "config_v1.yaml",
-        Path("/etc/sed/config_v1.yaml"),
-    )
-    return [layer for layer in layers if layer.is_file() and not layer.samefile(path)]
+def _lower_layers(path: Path) -> Iterator[Path]:
+    beside = path.with_name("sed_config.yaml")
+    for name in (beside, "~/.config/sed/config_v1.yaml", "/etc/sed/config_v1.yaml"):
+        # A service may have no home, or no right to look into it.
+        with suppress(OSError, RuntimeError):
+            if not (layer := Path(name).expanduser()).samefile(path):
+                yield layer
 
 
 def _calibrates(document: dict[str, Any]) -> bool:
@@ -168,8 +169,8 @@ def _channels(dataframe: Section, loader: str) -> dict[str, Channel]:
         for name in map(str, dataframe.items("hdf5_groupnames", list(aliases)))
     }
     listed = dataframe.section("channels")
-    for name in listed if loader != "generic" else ():
-        channels |= _channel(name, listed.section(name), joined=loader != "mpes")
+    for name in listed:
+        channels |= _channel(name, listed.section(name), joined=loader in ("flash", "sxp"))
     return channels
 
 

@@ -222,7 +222,7 @@ def _pack(values: Values | None, events: int) -> tuple[np.ndarray, int]:
     elif array.shape != (events,) or array.dtype.kind not in "biuf":
         raise InputError("an event column must hold one number for each event")
     else:
-        array = np.require(array, array.dtype if array.dtype in _KINDS else float, "CA")
+        array = np.require(array, array.dtype if array.dtype in _KINDS else float, ["C", "A"])
         kind = _KINDS[array.dtype]
     raw = array.view(np.uint8)
     raw.flags.writeable = False

@@ -1,5 +1,7 @@
 """Real METIS, FLASH and SXP files against what sed-processor 1.2.2 makes of them."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import h5py
 import numpy as np
 import pytest
@@ -9,9 +11,11 @@ from bandwatch.adapters._events import _reader, _trains
 from bandwatch.adapters._events._binning import bin_files
 from bandwatch.adapters._events._files import EventFiles
 from bandwatch.adapters._files._sed_config import load_sed_config, parse_sed_config
+from bandwatch.adapters._zmq._subscriber import Subscriber
 from bandwatch.monitor._calibration._binner import Binner
-from bandwatch.monitor._events import EventBatch
-from tests.event_samples import grid_of, split
+from bandwatch.monitor._events import EventBatch, RunEnd
+from tests.event_samples import grid_of, split, write_config
+from tests.rig import free_address
 
 CASES = ["mpes_plain", "mpes_full", "flash_43878", "flash_43879", "sxp"]
 
@@ -22,10 +26,10 @@ def events_of(data, case, config=None):
     return EventFiles([data / "events" / str(expected["raw_file"])], config), expected
 
 
-def assert_agrees(files, expected):
+def assert_agrees(files, expected, received=None):
     grid = grid_of(**({"delay": (0, 1, 1)} if "delay" in expected else {}))
     binner = Binner(grid, files.config.calibration, jitter=False)
-    batches = [item for item in files if isinstance(item, EventBatch) and len(item)]
+    batches = [item for item in received or files if isinstance(item, EventBatch) and len(item)]
     found, _ = split(EventBatch({**b.columns, **binner.coordinates(b)}) for b in batches)
     assert len(found["kx"]) == expected["n_events"]
     k = 1e-4 if "x_corrected" in expected else 1e-6
@@ -45,6 +49,21 @@ def test_events_agree(data, case, batch_events, monkeypatch):
     for module in (_reader, _trains):
         monkeypatch.setattr(module, "BATCH_EVENTS", batch_events)
     assert_agrees(*events_of(data, case))
+
+
+@pytest.mark.parametrize("case", CASES[1:])
+def test_events_agree_through_publish_and_a_socket(cli, data, tmp_path, case):
+    files, expected = events_of(data, case)
+    config, address = write_config(tmp_path, dict(files.config.document)), free_address()
+    command = "publish", *files.paths, "--config", config, "--bind", address, "--speed", "max"
+    with ThreadPoolExecutor(1) as pool, Subscriber(address) as source:
+        sending = pool.submit(cli, *command)
+        received = []
+        while not isinstance(item := source.receive(60), RunEnd | None):
+            received.append(item)
+        assert sending.result().exit_code == 0
+    assert received
+    assert_agrees(files, expected, received)
 
 
 @pytest.mark.parametrize(("case", "allowed"), [("mpes_plain", 0), ("mpes_full", 100)])

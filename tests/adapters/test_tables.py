@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from itertools import islice
 
 import h5py
 import numpy as np
@@ -13,8 +14,9 @@ from hypothesis import strategies as st
 from bandwatch.adapters._events import _text_tables
 from bandwatch.adapters._events._files import EventFiles
 from bandwatch.adapters._files._sed_config import parse_sed_config
+from bandwatch.monitor._events import EventBatch, Loss
 from bandwatch.solver._errors import InputError
-from tests.event_samples import SCALES, START, split
+from tests.event_samples import SCALES, START, split, write_mpes
 
 CLEAN = "kx,ky,energy,timeStamp\n0.5,-0.25,-1.125,1700000000.5\n1e-2,1,-0.75,1700000002\n"
 EVENTS = {
@@ -49,6 +51,7 @@ SAVED = {
     "quoted commas": '"' + GERMAN.replace(";", '","').replace("\n", '"\n"')[:-1],
     "letter case": CLEAN.replace("kx,ky,energy,timeStamp", "KX,Ky,Energy,TIMESTAMP"),
     "units": CLEAN.replace("kx,ky,energy", "kx (1/Å),ky [1/A],Energy (eV)"),
+    "row of units": CLEAN.replace("timeStamp", "Time Stamp\n1/Å,1/Å,[eV],-"),
     "blank rows": "\n" + CLEAN.replace("\n", "\n\n,,,\n"),
     "title": f"sep=,\nWSe2 events: kx ky energy,,,\n\n{CLEAN}",
     "trailing commas": CLEAN.replace("5\n", "5,\n").replace("2\n", "2,,\n"),
@@ -61,6 +64,7 @@ SAVED = {
         "1700000002", "2023-11-14 22:13:22Z"
     ),
     "json": JSON,
+    "json with a comment": f"// run 7\n{JSON}",
     "json from windows": JSON.replace("\n", "\r\n\r\n").upper().encode("utf-16"),
     "json with text": JSON.replace(":0.5,", ':"0,5","tags":["a"],'),
 }
@@ -100,8 +104,9 @@ def test_a_cut_off_last_row_is_counted(tmp_path, content):
     assert loss.rejected_events == 1
 
 
-def test_a_blank_cell_is_nan(tmp_path):
-    assert np.isnan(read(tmp_path, CLEAN.replace("-0.75", ""))[0]["energy"][1])
+@pytest.mark.parametrize("cell", ["", "n/a", "#DIV/0!"])
+def test_a_blank_cell_is_nan(tmp_path, cell):
+    assert np.isnan(read(tmp_path, CLEAN.replace("1e-2", cell))[0]["kx"][1])
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
@@ -151,3 +156,20 @@ def test_damage_gives_events_or_an_input_error(tmp_path_factory, form, edits):
     with suppress(InputError):
         events, _ = read(tmp_path_factory.getbasetemp(), content)
         assert len(set(map(len, events.values()))) == 1
+
+
+@settings(max_examples=100)
+@given(st.booleans(), st.lists(st.tuples(st.integers(8, 3000), st.integers(0, 255)), max_size=4))
+def test_a_damaged_hdf5_file_gives_events_or_an_input_error(tmp_path_factory, raw, edits):
+    path = tmp_path_factory.getbasetemp() / "damaged.h5"
+    if raw:
+        write_mpes(path, [1, 2])
+    else:
+        with h5py.File(path, "w") as file:
+            file.update(EVENTS)
+    content = bytearray(path.read_bytes())
+    for at, byte in edits:
+        content[at % len(content)] = byte
+    path.write_bytes(content)
+    with suppress(InputError):
+        assert all(isinstance(item, EventBatch | Loss) for item in islice(EventFiles([path]), 3))
