@@ -14,7 +14,7 @@ from ._recipe import filter_matrix, gaussian_taps
 #: About how many nodes of a slice are sampled.
 _SAMPLE = 2000
 #: The ridge filter is the difference of two Gaussians this many lines wide.
-_NARROW, _WIDE = 0.6, 1.5
+_NARROW, _WIDE = 0.7, 2.0
 
 
 class Ridges:
