@@ -9,6 +9,7 @@ from ._files._config import load_settings as load_settings
 from ._files._cube import read_cube as read_cube
 from ._files._cube import write_cube as write_cube
 from ._files._run_view import open_run as open_run
+from ._files._sed_config import load_sed_config as load_sed_config
 from ._files._seeds import load_seed as load_seed
 from ._files._seeds import read_bands as read_bands
 from ._simulator._catalogue import model as model

@@ -66,12 +66,13 @@ class Refresher:
     ) -> None:
         self.selection = selection
         self.problem = selection.problem(settings)
-        self.watch = DriftWatch(self.problem, settings)
+        self.watch = DriftWatch(self.problem, settings, numbers=selection.bands)
         #: The latest bands, and the window that they came from.
         self.fit = start
         self.window: Window | None = None
         self._make_tracker = make_tracker
         self._tracker: Tracker | None = make_tracker(self.problem, start)
+        self._failures = 0
         self._hung: list[threading.Thread] = []
 
     def refresh(
@@ -90,9 +91,11 @@ class Refresher:
         except Exception as error:
             log.debug("The solver failed", exc_info=True)
             self._tracker = None
+            self._failures += 1
             cause = "it ran out of memory" if isinstance(error, MemoryError) else str(error)
             note = f"The solver failed ({cause or type(error).__name__}) and is being restarted."
             return Result(replace(row, state="fault"), run, window.counts, note=note)
+        self._failures = 0
         if not window.beam_lost:
             state = "alarm" if seen.drift and seen.drift.alarms else "live"
         row = replace(
@@ -110,7 +113,9 @@ class Refresher:
         if not window.electrons:
             raise TooFewElectrons("the window is empty")
         if self.fit is None or self.window is None or window.counts is not self.window.counts:
-            tracker = self._tracker = self._tracker or self._make_tracker(self.problem, self.fit)
+            # After two failures in a row, the bands to start from may be the cause.
+            start = self.fit if self._failures < 2 else None
+            tracker = self._tracker = self._tracker or self._make_tracker(self.problem, start)
             counts = window.counts
             self.fit = self._within(timeout, tracker, counts) if timeout else tracker.fit(counts)
         self.window = window

@@ -69,7 +69,7 @@ def replay_run(
 
 
 def group_runs(paths: Sequence[Path]) -> dict[str, list[Path]]:
-    """Files by the name of their run. Without a run number, ``a_1`` and ``a_2`` are the run ``a``."""
+    """Files by the name of their run. Without a run number, ``a_1`` and ``a_2`` make up ``a``."""
     runs: dict[tuple[Path, str], list[Path]] = {}
     for path in paths:
         number = _RUN.search(path.name)
