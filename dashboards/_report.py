@@ -26,11 +26,9 @@ SECTIONS = {
     "change": ("gallery", {"quantity": "difference"}, "Difference from the reference"),
 } | {
     name: (name, {}, None)
-    for name in (
-        *("cut", "slice", "distance", "shift", "traces", "rate"),
-        *("response", "reshaping", "difference", "terms", "solver", "settings"),
-    )
+    for name in ("cut", "slice", "distance", "shift", "traces", "rate", "response", "reshaping")
 }
+CLOSING = {name: (name, {}, None) for name in ("difference", "terms", "solver", "settings")}
 
 
 def report_html(view: MonitorView) -> str:
@@ -42,7 +40,7 @@ def report_html(view: MonitorView) -> str:
         for i, name in enumerate(view.settings.track)
     }
     sections, drawings = [], {}
-    for key, (name, chosen, title) in wanted.items():
+    for key, (name, chosen, title) in (wanted | CLOSING).items():
         drawing = PANELS[name].render(scene, Choice(aspect=1.1, **chosen))
         if not drawing.note or key in ("alarms", "gallery"):
             sections.append((key, name, title))

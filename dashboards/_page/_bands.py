@@ -1,4 +1,4 @@
-"""The bands as stacked surfaces, as a gallery of maps, and as one large map."""
+"""The bands as a gallery of maps, and as one large map."""
 
 import math
 from collections.abc import Sequence
@@ -17,8 +17,8 @@ from ._scene import Bands, NothingToDraw, Scene
 from ._words import band_name, mev, number
 
 KX, KY = "kx (1/Å)", "ky (1/Å)"
-#: About how many nodes the surfaces and the gallery hold, over all their bands.
-SURFACE_NODES, GALLERY_NODES = 40_000, 120_000
+#: About how many nodes the gallery holds, over all its bands.
+GALLERY_NODES = 120_000
 MAP_SIDE = 256
 #: The gap between tiles over their width, and the height of a title over the gallery's.
 TILE_GAP, TITLE_ROOM = 0.06, 0.055
@@ -36,9 +36,9 @@ class Maps:
     caption: str
 
     @classmethod
-    def of_change(cls, bands: Bands, change: np.ndarray, label: str) -> "Maps":
+    def of_change(cls, scene: Scene, bands: Bands, change: np.ndarray, label: str) -> "Maps":
         values = 1000 * bands.masked(change)
-        reach = max(plots.ceiling(values[:, ::2, ::2]), 1.0)
+        reach = max(plots.ceiling(values[:, scene.in_zone]), 1.0)
         return cls(bands.numbers, values, label, "coolwarm", (-reach, reach), bands.caption)
 
 
@@ -51,14 +51,14 @@ def chosen_maps(scene: Scene, choice: Choice) -> Maps:
         if bands.uncertainty is None:
             raise NothingToDraw("the uncertainty of past bands is not kept")
         error = 1000 * bands.masked(bands.uncertainty)
-        limits = 0, plots.ceiling(error[:, ::2, ::2], 98)
+        limits = 0, plots.ceiling(error[:, scene.in_zone], 98)
         return Maps(bands.numbers, error, "uncertainty (meV)", "magma", limits, bands.caption)
     result = scene.result
     if result is None or result.reference is None:
         raise NothingToDraw("no reference yet")
     if tuple(bands.numbers) != result.bands:
         raise NothingToDraw("the reference holds other bands")
-    return Maps.of_change(bands, bands.energy - result.reference, "minus reference (meV)")
+    return Maps.of_change(scene, bands, bands.energy - result.reference, "minus reference (meV)")
 
 
 def span(values: np.ndarray) -> tuple[float, float]:
@@ -71,7 +71,7 @@ def span(values: np.ndarray) -> tuple[float, float]:
 def momentum_plot(theme: plots.Theme, colours: str, unit: str) -> figure:
     """An image over kx and ky, under the zone's outline and points."""
     plot = plots.make_plot(theme, KX, KY, match_aspect=True)
-    plots.add_image(plot, theme, colours, unit).name = "picture"
+    plots.add_image(plot, theme, colours, unit)
     outline = plots.source("zone", "xs", "ys")
     plot.multi_line("xs", "ys", source=outline, color="#10151d", line_width=3, alpha=0.45)
     plot.multi_line("xs", "ys", source=outline, color="white", line_width=1.2)
@@ -130,16 +130,16 @@ def gallery(scene: Scene, choice: Choice, maps: Maps) -> Drawing:
     step_y = height + min(TITLE_ROOM * room, 0.4 * height)
     offsets = [(i % across * step_x, -(i // across) * step_y) for i in range(count)]
     side = int(math.sqrt(GALLERY_NODES / count))
+    roomy = width / room > 0.33
     tiles, titles = [], []
     for band, values, (dx, dy) in zip(maps.numbers, maps.values, offsets, strict=True):
         tile, title = plots.thinned(values, side, side), band_name(band)
         if not np.isfinite(values).any():
-            title += ": no support" if count <= 6 else ": none"
+            title = f"{title}: no support" if roomy else f"{band + 1}: none"
         elif maps.limits is None:
             low, high = span(values)
             tile = (tile - low) / (high - low)
-            digits = 2 if count <= 6 else 1
-            title = f"{band + 1}:  {number(low, digits)} … {number(high, digits)}"
+            title = f"{band + 1}:  {number(low, 2)} … {number(high, 2)}" if roomy else title
         tiles.append((tile, left + dx, bottom + dy, width, height))
         titles.append((left + dx, bottom + height + dy, title, plots.band_colour(band)))
 
@@ -147,7 +147,7 @@ def gallery(scene: Scene, choice: Choice, maps: Maps) -> Drawing:
     models["bar"]["visible"] = maps.limits is not None
     models |= _ticks("x", left, width, sorted({dx for dx, _ in offsets}))
     models |= _ticks("y", bottom, height, sorted({dy for _, dy in offsets}))
-    scale = "" if maps.limits else "each from its lowest (dark) to its highest energy, in eV"
+    scale = "each from its lowest (dark) to its highest energy" + (", in eV" if roomy else "")
     return Drawing(
         sources=zone_marks(scene, offsets)
         | {
@@ -156,7 +156,7 @@ def gallery(scene: Scene, choice: Choice, maps: Maps) -> Drawing:
             "room": {"x": [left], "y": [bottom + step_y]},
         },
         models=models,
-        caption=maps.caption or scale,
+        caption=maps.caption or ("" if maps.limits else scale),
         shape=(across * step_x - step_x + width) / (math.ceil(count / across) * step_y),
         extra={"tiles": [(b, *tile[1:]) for b, tile in zip(maps.numbers, tiles, strict=True)]},
     )
@@ -201,37 +201,7 @@ def _draw_map(scene: Scene, choice: Choice) -> Drawing:
     )
 
 
-def _draw_surfaces(scene: Scene, choice: Choice) -> Drawing:
-    bands = scene.bands(choice)
-    shown = bands.supported & scene.in_zone
-    if not shown.any():
-        raise NothingToDraw("the data support no band inside the zone")
-    side = min(96, int(math.sqrt(SURFACE_NODES / len(shown))))
-    energy = plots.thinned(bands.energy, side, side)
-    share = plots.thinned(shown.astype(np.float32), side, side)
-    surfaces = [
-        {"name": str(band + 1), "colour": plots.band_colour(band), "energy": z, "shown": keep}
-        for band, z, keep in zip(bands.numbers, energy, share, strict=True)
-    ]
-    zone = scene.settings.zone
-    points = zone.points().items() if zone else ()
-    return Drawing(
-        caption=bands.caption,
-        extra={
-            "surfaces": surfaces,
-            "kx": plots.thinned(scene.kx, side),
-            "ky": plots.thinned(scene.ky, side),
-            "palette": plots.palette("viridis"),
-            "zone": zone.outline().tolist()
-            if zone and scene.covers(*zone.outline().T).all()
-            else [],
-            "points": [[name, *at] for name, at in points if scene.covers(*at)],
-        },
-    )
-
-
 PANELS = (
-    Panel("surfaces", "Band surfaces", _draw_surfaces, None, ("delay", "past")),
     Panel(
         "gallery",
         "Band maps",

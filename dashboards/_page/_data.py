@@ -16,9 +16,9 @@ from ._scene import Scene
 from ._words import number
 
 ENERGY = "energy (eV)"
-CUT_POINTS, CUT_ENERGIES, SPECTRUM_ENERGIES = 300, 300, 1000
+CUT_POINTS, CUT_ENERGIES, SPECTRUM_ENERGIES = 300, 400, 1000
 #: Single voxels are mostly empty, so each view sums this share of an axis to either side.
-ENERGY_REACH, MOMENTUM_REACH = 0.008, 0.012
+ENERGY_REACH, MOMENTUM_REACH = 0.004, 0.012
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +84,15 @@ def _point(scene: Scene, choice: Choice) -> np.ndarray:
     return np.array(next((at for at in places if scene.covers(*at)), middle))
 
 
+def _pooled(values: np.ndarray, choice: Choice, *limits: int) -> np.ndarray:
+    """An image within ``limits``, or half of them where most pixels would hold no electron."""
+    if choice.source != "raw":
+        return plots.thinned(values, *limits)
+    sparse = values.mean() < 1
+    pooled = plots.thinned(values, *(limit // 2 if sparse else limit for limit in limits))
+    return pooled * (values.size / pooled.size)
+
+
 def _intensity(values: np.ndarray, choice: Choice) -> dict[str, dict[str, Any]]:
     raw = choice.source == "raw"
     top = plots.ceiling(values, 99.8)
@@ -112,7 +121,7 @@ def _draw_slice(scene: Scene, choice: Choice) -> Drawing:
         values = scene.sliced(counts.per_node(first, stop), choice)
     else:
         values = scene.preprocessed(choice)[..., first:stop].mean(axis=-1)
-    values = plots.thinned(values, MAP_SIDE, MAP_SIDE)
+    values = _pooled(values, choice, MAP_SIDE, MAP_SIDE)
     path, point = _path(scene, choice), _point(scene, choice)
     corners = zip(path.corners, path.names, strict=True)
     ends = [(*at, name, "#4fd6e8") for at, name in corners if name in ("A", "B")]
@@ -162,7 +171,9 @@ def _cut_image(scene: Scene, choice: Choice, k: np.ndarray) -> np.ndarray:
         values = scene.counts.spectra(_node_numbers(scene, choice, nodes)).sum(axis=1)
     else:
         values = scene.preprocessed(choice)[nodes].mean(axis=1)
-    return np.where(scene.covers(*k)[:, None], plots.thinned(values, CUT_ENERGIES), np.nan)
+    image = _pooled(values, choice, CUT_POINTS, CUT_ENERGIES)
+    covered = plots.thinned(scene.covers(*k).astype(float), len(image)) > 0.99
+    return np.where(covered[:, None], image, np.nan)
 
 
 def _cut_bands(scene: Scene, choice: Choice, distance: np.ndarray, k: np.ndarray) -> dict[str, Any]:

@@ -27,7 +27,7 @@ def _response_plot(theme: plots.Theme, y_label: str) -> figure:
     plot.vstrip(
         "start", "end", source=strips, fill_color=plots.QUIET, fill_alpha=0.15, line_color=None
     )
-    plot.vspan("x", source=plots.source("chosen", "x"), color=plots.PICKED, line_width=2)
+    plot.vspan("x", source=plots.source("chosen", "x"), color=theme.text, line_dash="dashed")
     plot.line("x", "y", source=plots.source("zero", "x", "y"), color=theme.text, alpha=0.5)
     floors = plots.source("floors", "xs", "ys", "colour")
     plot.multi_line("xs", "ys", source=floors, color="colour", line_dash="dotted", line_width=1.5)
@@ -58,7 +58,9 @@ def _draw_response(scene: Scene, choice: Choice, distance: bool) -> Drawing:
         sources,
         {"x_axis": {"axis_label": plots.plain_label(f"{name} ({unit})" if unit else name)}},
         legend=legend,
-        caption=f"{blank} of {axis.bins} bins have too few electrons" if blank else "",
+        caption=f"{blank} of {axis.bins} bins have too few electrons"
+        if blank and not distance
+        else "",
         extra={"centres": x},
     )
 
@@ -69,7 +71,7 @@ def _draw_difference(scene: Scene, choice: Choice) -> Drawing:
     with np.errstate(invalid="ignore"):
         baseline = (weight * fit.energy[..., before]).sum(axis=-1) / weight.sum(axis=-1)
     bands = scene.latest_bands(choice)
-    maps = Maps.of_change(bands, bands.energy - baseline, "minus baseline (meV)")
+    maps = Maps.of_change(scene, bands, bands.energy - baseline, "minus baseline (meV)")
     return gallery(scene, choice, maps)
 
 
@@ -83,7 +85,7 @@ PANELS = (
     ),
     Panel(
         "reshaping",
-        "Change of shape",
+        "Distance from the baseline",
         partial(_draw_response, distance=True),
         partial(_response_plot, y_label="distance (meV)"),
         ("delay",),

@@ -31,7 +31,7 @@ def _time_plot(theme: plots.Theme, y_label: str, from_zero: bool = False) -> fig
     plot.x_range.update(range_padding=0.02, default_span=20_000)
     plot.y_range.range_padding = 0.15
     strips = plots.source("episodes", "start", "end", "colour")
-    plot.vstrip("start", "end", source=strips, color="colour", fill_alpha=0.2, line_alpha=0.5)
+    plot.vstrip("start", "end", source=strips, color="colour", fill_alpha=0.15, line_alpha=0.5)
     plot.vspan("x", source=plots.source("past", "x"), color=plots.PICKED, line_width=2)
     # It keeps zero in view, and gives every trace the same times.
     plot.line("x", "y", source=plots.source("zero", "x", "y"), color=theme.text, alpha=0.5)
@@ -41,12 +41,12 @@ def _time_plot(theme: plots.Theme, y_label: str, from_zero: bool = False) -> fig
     return plot
 
 
-def _episodes(scene: Scene, traces: Traces) -> dict[str, Any]:
+def _episodes(scene: Scene, traces: Traces, alarms: bool) -> dict[str, Any]:
     """Strips for alarms and lost beam. Those too close to tell apart are joined, never dropped."""
     gap = (traces["time"][-1] - traces["time"][0]) / BUCKETS
     strips: list[list] = []
     for alarm, colour in ((False, plots.QUIET), (True, plots.ALARM)):
-        for episode in (e for e in traces.episodes if e.alarm == alarm):
+        for episode in (e for e in traces.episodes if e.alarm == alarm and (alarms or not alarm)):
             if strips and strips[-1][2] == colour and episode.start - strips[-1][1] <= gap:
                 strips[-1][1] = episode.end
             else:
@@ -74,7 +74,7 @@ def _against_time(
     x, past = scene.on_time_axis(traces["time"]), scene.past_index(choice)
     curves = [(scale * traces[y], scale * traces[e] if e else None, c) for y, e, c in lines]
     sources = plots.curves(x, *curves) | {
-        "episodes": _episodes(scene, whole),
+        "episodes": _episodes(scene, whole, alarms=keys != ["rate"]),
         "zero": {"x": x[[0, -1]], "y": np.full(2, 0 if zero else np.nan)},
         "past": {"x": [] if past is None else scene.on_time_axis(scene.traces["time"][[past]])},
     }
@@ -177,8 +177,8 @@ def _draw_alarms(scene: Scene, choice: Choice) -> Drawing:
     for episode in episodes[::-1][:LISTED_ALARMS]:
         length = episode.end - episode.start
         lasted = f"for {duration(length)}" if length else "one refresh"
-        when = f"{clock(episode.start, dated)}\n{'still on' if episode.ongoing else lasted}"
-        rows.append((when, "\n".join(episode.texts) if episode.alarm else "The beam was lost."))
+        when = f"{clock(episode.start, dated)}\n{'ongoing' if episode.ongoing else lasted}"
+        rows.append((when, episode.words))
     alarms = sum(episode.alarm for episode in episodes)
     cut = f"the last {LISTED_ALARMS} are listed" if len(episodes) > LISTED_ALARMS else ""
     return Drawing(table=rows, reading=f"{alarms:,}" if alarms else "none", caption=cut)
@@ -213,13 +213,17 @@ TIME = ("span", "past")
 PANELS = (
     Panel(
         "distance",
-        "Change of shape",
+        "Drift: distance",
         _draw_distance,
         lambda theme: _time_plot(theme, "distance (meV)", True),
         TIME,
     ),
     Panel(
-        "shift", "Rigid shift", _draw_shift, lambda theme: _time_plot(theme, "shift (meV)"), TIME
+        "shift",
+        "Drift: rigid shift",
+        _draw_shift,
+        lambda theme: _time_plot(theme, "shift (meV)"),
+        TIME,
     ),
     Panel("rate", "Count rate", _draw_rate, lambda theme: _time_plot(theme, "", True), TIME),
     Panel(

@@ -21,13 +21,21 @@ Key = str | tuple[str, int | str]
 
 @dataclass(frozen=True)
 class Episode:
-    """Consecutive refreshes in alarm, or without beam, with the words of the last of them."""
+    """Consecutive refreshes in alarm, or without beam."""
 
     alarm: bool
     start: float
     end: float
-    texts: tuple[str, ...]
+    #: The last sentence of each kind of alarm, and the kinds that the last refresh raised.
+    texts: dict[str, str]
+    last_kinds: tuple[str, ...]
     ongoing: bool = True
+
+    @property
+    def words(self) -> str:
+        last = [self.texts[kind] for kind in self.last_kinds]
+        earlier = [f"Earlier: {text}" for text in self.texts.values() if text not in last]
+        return "\n".join(last + earlier) if self.alarm else "The beam was lost."
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +130,16 @@ def _values(row: Row) -> dict[Key, float]:
 
 
 def _follow(episodes: list[Episode], row: Row) -> None:
-    texts = tuple(alarm.text for alarm in row.drift.alarms) if row.drift else ()
+    texts: dict[str, str] = {}
+    for alarm in row.drift.alarms if row.drift else ():
+        texts[alarm.kind] = f"{texts.get(alarm.kind, '')} {alarm.text}".strip()
     troubled = row.alarm or row.state == "beam lost"
     if episodes and episodes[-1].ongoing:
         if troubled and episodes[-1].alarm == row.alarm:
-            episodes[-1] = replace(episodes[-1], end=row.time, texts=texts)
+            episodes[-1] = replace(
+                episodes[-1], end=row.time, texts=episodes[-1].texts | texts, last_kinds=(*texts,)
+            )
             return
         episodes[-1] = replace(episodes[-1], ongoing=False)
     if troubled:
-        episodes.append(Episode(row.alarm, row.time, row.time, texts))
+        episodes.append(Episode(row.alarm, row.time, row.time, texts, (*texts,)))

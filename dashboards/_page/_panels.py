@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from . import _bands, _data, _delay, _drift
+from . import _bands, _data, _delay, _drift, _surfaces
 from ._choice import Choice
 from ._drawing import Drawing, Panel
 from ._scene import Scene
@@ -44,6 +44,7 @@ def _draw_settings(scene: Scene, choice: Choice) -> Drawing:
 PANELS = {
     panel.name: panel
     for panel in (
+        _surfaces.PANEL,
         *_bands.PANELS,
         *_data.PANELS,
         *_drift.PANELS,

@@ -38,6 +38,14 @@ class Bands:
         return np.where(self.supported, values, np.nan)
 
 
+def usual_slice(result: Result | None, bins: int) -> int:
+    """The bin of the fourth axis that has bands and lies nearest to the middle."""
+    if result is None or result.fit is None:
+        return bins // 2
+    empty = ~result.fit.supported[:, ::3, ::3].any(axis=(0, 1, 2))
+    return int(np.argmin(np.abs(np.arange(bins) - bins // 2) + bins * empty))
+
+
 class Scene:
     def __init__(
         self,
@@ -120,7 +128,9 @@ class Scene:
         if self.grid.fourth is None:
             return None
         bins = self.grid.axes[self.grid.fourth].bins
-        return min(bins // 2 if choice.delay is None else choice.delay, bins - 1)
+        return min(
+            usual_slice(self.result, bins) if choice.delay is None else choice.delay, bins - 1
+        )
 
     def slice_words(self, choice: Choice) -> str:
         index, name = self.slice_index(choice), self.grid.fourth

@@ -9,6 +9,7 @@ from typing import Any
 from ...monitor._commands import MonitorView
 from ...monitor._result import Result, Status
 from ...monitor._settings import Settings, WindowSettings
+from ._scene import usual_slice
 from ._words import UNKNOWN, clock, digits_for, duration, mev, number
 
 MAX_TEXT = 500
@@ -104,6 +105,7 @@ def _setup(status: Status, result: Result | None, settings: Settings) -> dict[st
         axis = grid.axes[grid.fourth]
         setup["fourth"] = {"name": grid.fourth, "unit": grid.unit(grid.fourth), "bins": axis.bins}
         setup["fourth"] |= {
+            "usual": usual_slice(result, axis.bins),
             "first": axis.centres[0],
             "step": axis.step,
             "digits": digits_for(axis.step / 3),

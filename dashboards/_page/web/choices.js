@@ -130,7 +130,7 @@ class Choices {
     if (!fourth) return;
     setText(tab.lastChild, fourth.name === "delay" ? "Time-resolved" : "Fourth axis");
     field("delay").max = fourth.bins - 1;
-    if (this.chosen.delay === undefined) field("delay").value = Math.floor(fourth.bins / 2);
+    if (this.chosen.delay === undefined) field("delay").value = fourth.usual;
     const value = fourth.first + fourth.step * field("delay").value;
     setText(find("#delay-bar span"), fourth.name);
     setText(find("#delay-bar output"), `${value.toFixed(fourth.digits).replace("-", "−")} ${fourth.unit}`);

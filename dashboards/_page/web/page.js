@@ -29,6 +29,7 @@
       const since = lastHeard ? ` since ${lastHeard.toLocaleTimeString("en-GB")}, so all below is old` : "";
       showState("disconnected");
       setText(find('[data-text="state"]'), "disconnected");
+      setText(find('[data-text="age"]'), "–");
       setText(find('[data-text="message"]'), reason || `No answer from bandwatch${since}. Trying again.`);
     },
   });

@@ -47,6 +47,26 @@ function unpack(text) {
   });
 }
 
+/** Bokeh mismeasures text sized in rem, so it is given pixels, anew when the window changes. */
+function followFontSize(doc) {
+  const sizes = [];
+  for (const model of doc.all_models) {
+    for (const { attr } of [...model].filter(({ attr }) => attr.endsWith("text_font_size"))) {
+      const size = model[attr].value ?? model[attr];
+      if (size.endsWith("rem")) sizes.push([model, attr, parseFloat(size)]);
+    }
+  }
+  const apply = () => {
+    const rem = parseFloat(getComputedStyle(document.documentElement).fontSize);
+    for (const [model, attr, size] of sizes) {
+      const value = `${Math.round(size * rem)}px`;
+      model.setv({ [attr]: typeof model[attr] === "string" ? value : { value } });
+    }
+  };
+  addEventListener("resize", apply);
+  apply();
+}
+
 class Panel {
   constructor(section, emptyPlot) {
     Object.assign(this, { section, emptyPlot, name: section.dataset.panel, extra: {}, plot: null });
@@ -92,12 +112,18 @@ class Panel {
         model.setv(models[model.name]);
       }
     }
+    // Bokeh does not make room by itself when a colour bar's numbers grow longer.
+    const scale = [models.colours?.low, models.colours?.high].map((limit) => limit?.toPrecision(2));
+    if (isNew(this, scale) && !fresh) Bokeh.index.get_one(this.plot).invalidate_layout();
     if (!fresh) return;
     [this.plot] = doc.roots();
+    followFontSize(doc);
     const on = (event, execute) => this.plot.on_event(event, { execute });
     // Bokeh takes any two quick clicks for a double one, however far apart they are.
     for (const event of ["tap", "doubletap"]) on(event, ({ x, y }) => Number.isFinite(x + y) && this.onTap(x, y));
     on("rangesupdate", () => this.shareZoom());
+    // A click would otherwise leave a focus ring around the plot.
+    this.content.onmousedown = (event) => event.preventDefault();
     await Bokeh.embed.add_document_standalone(doc, this.content);
   }
 

@@ -164,7 +164,11 @@ function drawAxes(pen, project, { box, apart }, { zone }, em) {
     if (Math.hypot(end[0] - start[0], end[1] - start[1]) < 6 * em) return;
     const middle = project(...at((span[0] + span[1]) / 2));
     const outward = (0.9 * em * (middle[0] - centre[0])) / Math.hypot(middle[0] - centre[0], middle[1] - centre[1] || 1);
-    ticks(span, (k, text) => pen.fillText(text, project(...at(k))[0] + outward, project(...at(k))[1] + 0.8 * em));
+    ticks(span, (k, text) => {
+      const [across, down] = project(...at(k));
+      // The two axes meet at the near corner, where their numbers would collide.
+      if (Math.abs(across - project(...near, z[0])[0]) > 1.2 * em) pen.fillText(text, across + outward, down + 0.8 * em);
+    });
     pen.fillText(name, middle[0] + 3 * outward, middle[1] + 2.3 * em);
   });
 
@@ -231,7 +235,7 @@ function paint({ sheets }, { kx, ky, palette }, project, width, height, fineness
       const normal = [u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]];
       const facing = Math.abs(-0.3 * normal[0] - 0.65 * normal[1] + 0.7 * normal[2]) / (Math.hypot(...normal) || 1);
       const level = clamp((energy[node] - span[0]) / (span[1] - span[0] || 1), 0, 1);
-      return { x: x * fineness, y: y * fineness, near, level: 255 * level, light: 0.62 + 0.38 * Math.min(facing, 1), shown: shown[node] };
+      return { x: x * fineness, y: y * fineness, near, level: 255 * level, light: 0.62 + 0.38 * Math.min(facing || 0.7, 1), shown: shown[node] };
     });
     for (let node = 0; node < (rows - 1) * columns; node++) {
       if (node % columns === columns - 1) continue;
