@@ -194,14 +194,14 @@ def _matrix(
     scale = ("viridis", 0, None) if unit else ("coolwarm", -1, 1)
     image = panel.imshow(values, scale[0], vmin=scale[1], vmax=scale[2], aspect="auto")
     panel.figure.colorbar(image, label=unit or "cosine similarity")
-    slant = {"rotation": 30, "ha": "right"} if max(map(len, columns)) > 3 else {}
-    panel.set_xticks(range(len(columns)), columns, parse_math=False, **slant)
+    turn, anchor = (30, "right") if max(map(len, columns)) > 3 else (0, "center")
+    panel.set_xticks(range(len(columns)), columns, parse_math=False, rotation=turn, ha=anchor)
     panel.set_yticks(range(len(rows)), rows, parse_math=False)
     if len(columns) > 8:
         return
     for (row, column), value in np.ndenumerate(values):
         if np.isfinite(value):
-            dark = image.norm(value) < 0.6 if unit else abs(value) > 0.7
+            dark = value < 0.6 * image.get_clim()[1] if unit else abs(value) > 0.7
             words = f"{value:.1f}" if unit else f"{value:.3f}"
             panel.text(column, row, words, ha="center", va="center", color="w" if dark else "k")
 

@@ -103,7 +103,7 @@ def _problem(
     cube: xr.DataArray, theory: xr.Dataset | xr.DataArray | None, settings: Settings
 ) -> Problem:
     axes = tuple(cube[name].to_numpy() for name in cube.dims[:-1])
-    energy = np.linspace(*cube["energy"].to_numpy()[[0, -1]], cube.shape[-1])
+    energy = np.linspace(float(cube["energy"][0]), float(cube["energy"][-1]), cube.shape[-1])
     if len(axes) > 1:
         seed = choose_seed(settings, theory, axes)
         return Problem(axes, energy, seed, settings.symmetry, settings.solver)

@@ -54,33 +54,35 @@ def cut(data: T, path: str | Sequence[Point], zone: ZoneLike = None) -> T:
 
     Values are interpolated linearly, at the grid's own spacing. Beyond the grid there is NaN.
     """
-    is_cube = isinstance(data, xr.DataArray) and "energy" in map(axis_name, data.dims)
-    source = standard_cube(data).to_dataset(name="cube") if is_cube else standard_bands(data)
-    axes = _plane(source, "a path")
+    if isinstance(data, xr.DataArray) and "energy" in map(axis_name, data.dims):
+        cube = _along(standard_cube(data).to_dataset(name="cube"), path, zone)["cube"]
+        return cube.transpose("k", ...).rename(data.name)
+    bands = standard_bands(data)
+    line = _along(bands[[name for name in _MAPS if name in bands]], path, zone)
+    line = line.assign(supported=line["supported"] > 0.999).transpose("band", "k", ...)
+    if "correlated_nodes" in bands:
+        line["correlated_nodes"] = bands["correlated_nodes"] ** 0.5
+    return line if isinstance(data, xr.Dataset) else line["energy"]
+
+
+def _along(maps: xr.Dataset, path: str | Sequence[Point], zone: ZoneLike) -> xr.Dataset:
+    axes = _plane(maps, "a path")
     step = max(np.ptp(axis) / max(len(axis) - 1, 1) for axis in axes)
-    line = k_path(path, stored_settings(source, zone=zone).zone, step)
+    line = k_path(path, stored_settings(maps, zone=zone).zone, step or 1.0)
     if np.isnan(sample(np.zeros(tuple(map(len, axes))), axes, line.kx, line.ky)).all():
         raise InputError("the path lies outside the momentum axes")
+    along = xr.apply_ufunc(
+        lambda values: sample(values, axes, line.kx, line.ky),
+        maps,
+        input_core_dims=[("kx", "ky")],
+        output_core_dims=[("k",)],
+        keep_attrs=True,
+    )
     unit = {"units": "1/Å"}
     marks = {**unit, "corners": list(line.corners), "labels": list(line.labels)}
-    out = xr.Dataset(
-        coords={
-            "k": ("k", line.distance, marks),
-            "kx": ("k", line.kx, unit),
-            "ky": ("k", line.ky, unit),
-        },
-        attrs=source.attrs,
+    return along.assign_coords(
+        k=("k", line.distance, marks), kx=("k", line.kx, unit), ky=("k", line.ky, unit)
     )
-    for name in (name for name in ("cube", *_MAPS) if name in source.data_vars):
-        maps = source[name].transpose(..., "kx", "ky")
-        values = sample(maps.to_numpy(), axes, line.kx, line.ky)
-        kept = {dim: maps[dim] for dim in maps.dims[:-2]}
-        values = values > 0.999 if name == "supported" else values
-        out[name] = xr.DataArray(values, kept, (*kept, "k"), attrs=maps.attrs)
-    if is_cube:
-        return out["cube"].transpose("k", ...).rename(data.name)  # type: ignore[return-value]
-    out = out.transpose("band", "k", ...)
-    return out if isinstance(data, xr.Dataset) else out["energy"]  # type: ignore[return-value]
 
 
 def symmetrise(bands: Bands, symmetry: SymmetryLike = None) -> xr.Dataset:

@@ -79,13 +79,13 @@ def approximate(
     bands = standard_bands(bands)
     measured = _measured("the bands", bands)
     axes, values = tuple(measured[dim].to_numpy() for dim in measured.dims[1:]), measured.to_numpy()
-    found, names = {}, ()
+    found = {}
     for band, basis in _bases(
         axes, stored_settings(bands, zone=zone).zone, order, np.isfinite(values)
     ):
         if not 1 <= terms <= len(basis.names):
             raise InputError(f"terms must be from 1 to {len(basis.names)}, or the order higher")
-        found[band], names = largest_terms(values[band], basis, terms), basis.names
+        found[band] = largest_terms(values[band], basis, terms)
     if not found:
         raise InputError("no band is measured inside the zone")
 
@@ -101,7 +101,7 @@ def approximate(
             "average_error": (("band", "terms"), stacked("average_error"), {"units": "eV"}),
             "relative_error": (("band", "terms"), stacked("relative_error")),
         },
-        {"zernike": list(names), "terms": np.arange(1, terms + 1)},
+        {"zernike": list(basis.names), "terms": np.arange(1, terms + 1)},
     )
 
 

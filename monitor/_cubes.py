@@ -48,7 +48,7 @@ def standard_cube(cube: xr.DataArray) -> xr.DataArray:
     if not isinstance(cube, xr.DataArray):
         raise InputError(f"the cube must be an xarray.DataArray, not {type(cube).__name__}")
     names = [axis_name(dim) for dim in cube.dims]
-    momenta = [name for name in ("kx", "ky", "k") if name in names]
+    momenta: list[str] = [name for name in ("kx", "ky", "k") if name in names]
     if cube.ndim == 2 and "energy" in names and not momenta:
         momenta = [name for name in names if name != "energy"]
     others = [name for name in names if name not in (*momenta, "energy")]

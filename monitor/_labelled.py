@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from pydantic import ValidationError
 
+from ..solver._analysis._surfaces import correlated_nodes
 from ..solver._errors import InputError
 from ..solver._fit import BandFit, Lines
 from ..solver._seed import Seed
@@ -35,6 +36,9 @@ def label_fit(
         "supported": (maps, fit.supported),
         "seed": (maps, fit.seed, _EV),
     }
+    if "correlated_nodes" in fit.tuning:
+        # A variable as well, so that it stays with its band when a user selects some.
+        variables["correlated_nodes"] = ("band", correlated_nodes(fit))
     if fit.lines:
         variables |= {
             "lines_amplitude": (maps, fit.lines.amplitude),
@@ -73,6 +77,9 @@ def fit_of(bands: xr.Dataset) -> BandFit:
     lines = None
     if all(f"lines_{name}" in bands for name in names):
         lines = Lines(*(bands[f"lines_{name}"].to_numpy() for name in names))
+    tuning = json.loads(bands.attrs.get("tuning", "{}"))
+    if "correlated_nodes" in bands:
+        tuning["correlated_nodes"] = bands["correlated_nodes"].to_numpy().tolist()
     return BandFit(
         bands["energy"].to_numpy(),
         bands["uncertainty"].to_numpy(),
@@ -80,7 +87,7 @@ def fit_of(bands: xr.Dataset) -> BandFit:
         bands.get("seed", bands["energy"]).to_numpy(),
         bands.attrs.get("method", ""),
         bands.attrs.get("backend", ""),
-        json.loads(bands.attrs.get("tuning", "{}")),
+        tuning,
         lines,
     )
 
@@ -135,7 +142,7 @@ def standard_bands(bands: xr.Dataset | xr.DataArray) -> xr.Dataset:
     energy = bands["energy"].astype(float)
     for name in energy.dims[1:]:
         check_axis(str(name), bands[name].to_numpy())
-    supported = np.isfinite(energy) & bands.get("supported", np.True_).astype(bool)
+    supported = (abs(energy) < np.inf) & bands.get("supported", np.True_).astype(bool)
     return bands.assign(
         energy=energy,
         uncertainty=bands.get("uncertainty", xr.zeros_like(energy)),

@@ -20,7 +20,7 @@ def choose_seed(
     if theory is not None:
         theory = standard_bands(theory)
         if axes and len(axes) == 2 and theory["energy"].ndim == 4:
-            theory = theory[["energy"]].mean(theory["energy"].dims[-1])
+            theory = theory[["energy"]].mean(theory["energy"].dims[-1:])
         seed = seed_of(theory)
     elif wanted and wanted.energies:
         seed = Seed.of(np.array(wanted.energies))

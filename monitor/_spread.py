@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..solver._analysis._surfaces import correlated_nodes
 from ..solver._counts import Counts
 from ..solver._errors import TooFewElectrons
 from ..solver._fit import BandFit
@@ -107,7 +108,7 @@ def _by_bands(problem: Problem, cube: np.ndarray, client: Client, workers: int) 
     counts, pieces = Counts.from_dense(cube), _pieces(problem.seed.count, workers, _OVERLAP)
     futures = []
     for fitted, _ in pieces:
-        own = {
+        own: dict[str, Any] = {
             name: value[fitted]
             for name in ("eta", "width", "smoothness")
             if isinstance(value := getattr(problem.options, name), tuple)
@@ -133,9 +134,15 @@ def _joined(
     seed = np.broadcast_to(seed, (problem.seed.count, *problem.nodes)).copy()
     whole = [seed.copy(), np.full(seed.shape, np.ptp(problem.energy)), np.zeros(seed.shape, bool)]
     lead = (slice(None),) * axis
+    shared = np.ones(len(seed))
     for (fitted, kept), fit in zip(pieces, fits, strict=True):
         if fit:
             for out, part in zip(whole, (fit.energy, fit.uncertainty, fit.supported), strict=True):
                 out[(*lead, fitted)][(*lead, kept)] = part[(*lead, kept)]
-    tuning = pilot.tuning | {"pieces": [fit and fit.tuning for fit in fits]}
+            bands = slice(None) if axis else fitted
+            shared[bands] = np.maximum(shared[bands], correlated_nodes(fit))
+    tuning = pilot.tuning | {
+        "correlated_nodes": shared.tolist(),
+        "pieces": [fit and fit.tuning for fit in fits],
+    }
     return BandFit(whole[0], whole[1], whole[2], seed, pilot.method, pilot.backend, tuning)

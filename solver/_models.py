@@ -11,7 +11,7 @@ GRAPHENE_LATTICE = 2.46  # Å
 def hexagonal_star(kx: np.ndarray, ky: np.ndarray, length: float, angle: float = 90) -> np.ndarray:
     """The mean of cos(k·R) over six lattice vectors of a length in Å, the first at ``angle``."""
     turns = np.radians(angle + np.array([0, 60, 120]))
-    return sum(np.cos(length * (kx * np.cos(t) + ky * np.sin(t))) for t in turns) / 3
+    return np.mean([np.cos(length * (kx * np.cos(t) + ky * np.sin(t))) for t in turns], axis=0)
 
 
 def wse2(kx: np.ndarray, ky: np.ndarray, count: int = 2) -> np.ndarray:

@@ -94,6 +94,8 @@ def stored_bands(group: h5py.Group) -> xr.Dataset:
             if "dimensions" in dataset.attrs or dataset.shape == shape
         }
         used = {dimension for dimensions, *_ in variables.values() for dimension in dimensions}
+        if absent := [d for d in variables["energy"][0][1:] if d not in axes]:
+            raise InputError(f"the axis {absent[0]} is missing from /axes")
         coords = {name: variable(axes[name], [name]) for name in axes if name in used}
         coords |= {n: variable(d, []) for n, d in datasets(group.get("coordinates")).items()}
         for name, (*_, attrs) in coords.items():

@@ -48,7 +48,9 @@ def read_bands(path: Path | str) -> xr.Dataset:
         axes = {axis_name(n): d for n, d in (datasets(file) | datasets(file.get("axes"))).items()}
         for name in ("bands", "bands/Eb", "data/kpath", "data/kimage"):
             if is_dataset(file, name) and not (name == "data/kimage" and "data/E" in file):
-                given = {k: numbers(axes[k]) for k in ("kx", "ky", "k") if k in axes}
+                given: dict[str, np.ndarray] = {
+                    k: numbers(axes[k]) for k in ("kx", "ky", "k") if k in axes
+                }
                 energy = numbers(file[name])
                 if name.startswith("data/"):
                     points = max(energy.shape)

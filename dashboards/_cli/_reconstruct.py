@@ -79,7 +79,7 @@ def command(
     from ._offline import check_outputs, naming
 
     settings = _settings(config, **overrides)
-    seed = settings.bands and settings.bands.seed
+    seed = settings.bands.seed if settings.bands else None
     check_outputs([out], figure, [cube_file, config, seed], overwrite)
     theory = read_bands(seed) if seed else None
     cube = as_cut(read_cube(cube_file, axes.split(",") if axes else None))
@@ -161,7 +161,8 @@ def _with_path(bands: "xr.Dataset", path: str) -> "xr.Dataset":
     from ...monitor._band_tools import cut
 
     along = cut(bands, path).reset_coords(["kx", "ky"])
-    return bands.assign({f"path_{name}": along[name] for name in along.data_vars})
+    names = ("energy", "uncertainty", "supported", "kx", "ky")
+    return bands.assign({f"path_{name}": along[name] for name in names})
 
 
 def _report(bands: "xr.Dataset", settings: "Settings", points: tuple, radius: float) -> None:

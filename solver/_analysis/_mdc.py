@@ -56,7 +56,7 @@ def fit_mdcs(problem: Problem, cut: np.ndarray) -> tuple[BandFit, Branches]:
     branches = Branches(fit.energy / scale, fit.uncertainty / scale, fit.supported, owners)
     bands, error, supported = _inverted(branches, k, energy)
     start = bands if problem.seed.energy is None else problem.seed.on(problem.axes)
-    tuning = {"along": "mdc", "transposed": fit.tuning}
+    tuning: dict[str, object] = {"along": "mdc", "transposed": fit.tuning}
     if "correlated_nodes" in fit.tuning:
         per_node = supported.sum() / max(fit.supported.sum(), 1)
         tuning["correlated_nodes"] = float(np.mean(fit.tuning["correlated_nodes"]) * per_node)

@@ -12,10 +12,7 @@ def symmetry_mean(maps: np.ndarray, axes: tuple[np.ndarray, ...], symmetry: Symm
     total, images = np.zeros(maps.shape), np.zeros(maps.shape)
     for operation in symmetry.operations():
         points = np.moveaxis(k @ operation.T + symmetry.centre, -1, 0)
-        image = sample(maps, axes, *points)
-        # Beyond the outer nodes' centres the edge value is merely repeated.
-        for x, axis in zip(points, axes, strict=True):
-            image[..., (x < axis.min() - 1e-9) | (x > axis.max() + 1e-9)] = np.nan
+        image = sample(maps, axes, *points, margin=0)
         total += np.nan_to_num(image)
         images += np.isfinite(image)
     return total / np.where(images, images, np.nan)

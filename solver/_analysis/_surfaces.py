@@ -20,10 +20,10 @@ def surfaces(
         share = used / np.maximum(used.sum(axis=-1, keepdims=True), 1)
         # Coupled slices share their errors, so their mean is taken to be no better than each.
         energy, error = (np.sum(np.where(used, x, 0) * share, axis=-1) for x in (energy, error))
-        supported = used.any(axis=-1)
+        supported = used.sum(axis=-1) > 0
     return [
-        Surface(axes[:2], *band, max(float(nodes), 1.0), symmetry)
-        for *band, nodes in zip(energy, error, supported, correlated_nodes(fit), strict=True)
+        Surface(axes[:2], energy[i], error[i], supported[i], max(float(nodes), 1.0), symmetry)
+        for i, nodes in enumerate(correlated_nodes(fit))
     ]
 
 

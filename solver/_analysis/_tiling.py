@@ -43,7 +43,7 @@ def tile(
         blank = np.flatnonzero(np.isnan(energy).any(axis=0))
         if blank.size:
             images = operation @ (points[:, blank] + shift[:, None])
-            found = sample(seed.energy, seed.axes, *images, nearest=nearest)
+            found = sample(seed.energy, seed.axes, *images, nearest=nearest, margin=nearest / 2)
             energy[:, blank] = np.where(np.isnan(energy[:, blank]), found, energy[:, blank])
     return Seed.of(energy.reshape(-1, len(k), len(k)), (k, k))
 
