@@ -23,10 +23,14 @@ class Spectra(NamedTuple):
 
     position: np.ndarray  # (row, band), float32, in bins
     amplitude: np.ndarray  # (row, band + term), float32
+    shape: np.ndarray  # (row, band), int32: the nearest of the tabulated shapes
+    #: (row, band, 4), float32: how far log width and Lorentzian share lie from that shape's, then
+    #: the derivative of each by its parameter.
+    departure: np.ndarray
     window: np.ndarray  # (row, band, 2), int32: only bins in one of these ranges are fitted
 
     def take(self, rows: np.ndarray | slice) -> "Spectra":
-        return Spectra(self.position[rows], self.amplitude[rows], self.window[rows])
+        return Spectra(*(part[rows] for part in self))
 
     @property
     def parameters(self) -> int:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import ndimage
+from scipy.special import expit
 
 from .._counts import Counts
 from .._fit import Lines
@@ -13,7 +14,7 @@ from ._model import REACH, Model
 from ._optimise import Climb, Data, fittable
 from ._sketch import Sketch
 from ._smoothness import loosen, loosen_steps
-from ._spectrum import EnergyAxis
+from ._spectrum import EnergyAxis, voigt
 
 
 def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Lines:
@@ -30,10 +31,9 @@ def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Line
     model.constant[model.width] = model.mean[model.width]
     model.resize(model.width, int(given is None))
     model.resize(model.share, 1)
-    loosen(model, slice(model.bands, model.fields), 0.3, 10)
+    loosen(model, slice(model.bands, model.width.start), 0.3, 10)
     if model.slices > 1:
         loosen_steps(model, 1)
-        model.step_free[model.energy] = False
     model.window = axis.window(model.seed, np.full(model.bands, REACH * width))
     climb = Climb(model, data)
     climb.settle(5)
@@ -51,15 +51,15 @@ def lines_of(
     each node's neighbourhood says how far every component departs from the shared value there.
     """
     model, domain, score = climb.model, climb.model.domain, climb.score
-    spectra = model.spectra()
+    spectra, tables = model.spectra()
     if domain.symmetric:
         rows = (domain.cell_of[:, None] * model.slices + np.arange(model.slices)).ravel()
         spectra = spectra.take(rows)
-        score = climb.data.engine.score(counts, spectra, model.tables(), len(model.axis.centres))
+        score = climb.data.engine.score(counts, spectra, tables, len(model.axis.centres))
     scale = (score.electrons / np.maximum(score.area, 1e-30)).astype(np.float32)
     amplitude = (spectra.amplitude * scale[:, None]).T.reshape(-1, *counts.nodes)
     if domain.symmetric:
-        excess = score.gradient[:, model.bands : model.fields].T.reshape(amplitude.shape)
+        excess = score.gradient[:, model.bands : model.width.start].T.reshape(amplitude.shape)
         each = score.electrons.mean() / climb.noise / model.bands
         size = int(np.sqrt(300 / max(each, 1e-3))) | 1
         for line, extra in zip(amplitude[: model.bands], excess, strict=False):
@@ -70,7 +70,7 @@ def lines_of(
     if pedestal:
         background = np.concatenate([background, np.full_like(background[:1], -pedestal)])
         shapes = np.vstack([shapes, np.ones(shapes.shape[1])])
-    shape = model.axis.voigt(constant[model.width], constant[model.share])[:, : len(present)]
+    shape = voigt(model.widths, expit(constant[model.share]))[:, : len(present)]
     variance, gamma = widths = np.tile(np.median(shape, axis=1, keepdims=True), bands)
     widths[:, present] = shape
     edge = model.axis.edge(constant[model.edge] if model.has_edge else None)[0]

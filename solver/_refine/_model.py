@@ -1,7 +1,7 @@
 """The unknowns of the joint fit, and their prior.
 
 Every parameter of a spectrum (see `_engine`) is a sum of the domain's modes, with independent
-Gaussian priors on the coefficients. Widths and the edge use the constant mode only. Along a fourth
+Gaussian priors on the coefficients. Line shapes and the edge are constant. Along a fourth
 axis, each slice adds a *step* in the first few modes to the slice before.
 """
 
@@ -29,7 +29,7 @@ class Model:
     """``coefficients``, ``variance`` and ``free`` are (parameter, OWN + mode).
 
     ``steps`` and ``step_variance`` are (slice - 1, field, mode), and ``step_free`` (field, mode).
-    The *fields* are the parameters that vary with momentum: energies and amplitudes.
+    The *fields* are the parameters that vary with momentum: energies, amplitudes and widths.
     """
 
     def __init__(
@@ -38,23 +38,24 @@ class Model:
         """``seed`` is (band, cell, slice or 1), and ``shapes`` the background's (term, energy)."""
         self.domain, self.axis, self.shapes, self.slices = domain, axis, shapes, slices
         self.bands = bands = len(seed)
-        self.fields = fields = 2 * bands + len(shapes)
+        self.fields = fields = 3 * bands + len(shapes)
         self.energy, self.amplitude = slice(bands), slice(bands, 2 * bands)
-        self.background = slice(2 * bands, fields)
-        self.width = slice(fields, fields + bands)
-        self.share = slice(fields + bands, fields + 2 * bands)
-        self.edge = slice(fields + 2 * bands, None)
+        self.background, self.width = (
+            slice(2 * bands, fields - bands),
+            slice(fields - bands, fields),
+        )
+        self.share, self.edge = slice(fields, fields + bands), slice(fields + bands, None)
         self.has_edge = False
         self.set_seed(seed)
 
-        shape = (fields + 2 * bands + EDGE_PARAMETERS, OWN + domain.modes.shape[1])
+        shape = (fields + bands + EDGE_PARAMETERS, OWN + domain.modes.shape[1])
         self.coefficients, self.variance = np.zeros(shape), np.ones(shape)
         self.free = np.zeros(shape, bool)
         self.variance[self.energy, :OWN] = _OWN_VARIANCE
         self.variance[:, OWN] = 3.0**2
         self.variance[self.energy, OWN] = 0.5**2
         # The bands share these priors, since `spread` holds them together.
-        self.variance[fields : self.edge.start, OWN] = 2.0**2 * bands
+        self.variance[self.width.start : self.edge.start, OWN] = 2.0**2 * bands
         #: The prior mean of each parameter's constant term.
         self.mean = np.zeros(shape[0])
         self.mean[self.background] = np.log(0.3 * bands / len(shapes))
@@ -106,8 +107,9 @@ class Model:
 
     @property
     def widths(self) -> np.ndarray:
-        """Each band's FWHM in eV."""
-        return self.axis.width(self.constant[self.width])
+        """Each band's typical FWHM in eV."""
+        walk = self.steps[:, self.width, 0].cumsum(axis=0).sum(axis=0) / self.slices
+        return self.axis.width(self.constant[self.width] + walk)
 
     @property
     def resolution(self) -> np.ndarray:
@@ -154,15 +156,15 @@ class Model:
         """The bands as (band, cell, slice)."""
         return self.values(self.energy).transpose(2, 0, 1)
 
-    def spectra(self) -> Spectra:
-        values = self.values().reshape(-1, self.fields)
+    def spectra(self) -> tuple[Spectra, Tables]:
+        values, constant = self.values().reshape(-1, self.fields), self.constant
         position = np.ascontiguousarray(self.axis.position(values[:, self.energy]), np.float32)
-        return Spectra(position, np.exp(np.clip(values[:, self.bands :], -20, 20)), self.window)
-
-    def tables(self) -> Tables:
-        constant = self.constant
-        edge = constant[self.edge] if self.has_edge else None
-        return self.axis.tables(constant[self.width], constant[self.share], self.shapes, edge)
+        amplitude = np.exp(np.clip(values[:, self.bands : self.width.start], -20, 20))
+        lines, shape, departure = self.axis.line_shapes(values[:, self.width], constant[self.share])
+        tables = self.axis.tables(
+            lines, self.shapes, constant[self.edge] if self.has_edge else None
+        )
+        return Spectra(position, amplitude, shape, departure, self.window), tables
 
     def chain(self, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient by the spectra's parameters into one by `vector`."""

@@ -72,9 +72,21 @@ def _locate(position: float, origin: int, step: float) -> tuple[int, int, float]
 
 
 @_kernel
+def _rows(lines: np.ndarray, shape: int, phase: int, first: int) -> tuple[np.ndarray, ...]:
+    return (
+        lines[shape, 0, phase, first:],
+        lines[shape, 1, phase, first:],
+        lines[shape, 2, phase, first:],
+        lines[shape, 3, phase, first:],
+    )
+
+
+@_kernel
 def _model(
     position: np.ndarray,
     amplitude: np.ndarray,
+    shape: np.ndarray,
+    departure: np.ndarray,
     window: np.ndarray,
     lines: np.ndarray,
     origin: int,
@@ -97,10 +109,10 @@ def _model(
         for j in range(len(inside)):
             inside[j] = passed[j]
         phase, at, miss = _locate(position[band], origin, step)
-        value, slope = lines[band, 0, phase, at + low :], lines[band, 1, phase, at + low :]
-        a, b = amplitude[band], np.float32(amplitude[band] * miss)
+        value, slope, wider, tails = _rows(lines, shape[band], phase, at + low)
+        a, b, c, d = amplitude[band], np.float32(miss), departure[band, 0], departure[band, 1]
         for j in range(len(seen)):
-            seen[j] += max(a * value[j] + b * slope[j], np.float32(0))
+            seen[j] += a * max(value[j] + b * slope[j] + c * wider[j] + d * tails[j], np.float32(0))
     for term in range(len(shapes)):
         _add(seen, amplitude[bands + term], shapes[term, low:])
     area = 0.0
@@ -116,6 +128,8 @@ def _score(
     values: np.ndarray,
     position: np.ndarray,
     amplitude: np.ndarray,
+    shape: np.ndarray,
+    departure: np.ndarray,
     window: np.ndarray,
     lines: np.ndarray,
     origin: int,
@@ -133,8 +147,8 @@ def _score(
         if start[row] == start[row + 1]:
             continue
         low, high, area = _model(
-            position[row], amplitude[row], window[row], lines, origin, step, shapes, edge,
-            model, weight,
+            position[row], amplitude[row], shape[row], departure[row], window[row],
+            lines, origin, step, shapes, edge, model, weight,
         )  # fmt: skip
         electrons, likelihood, product = 0.0, 0.0, 1.0
         for at in range(start[row], start[row + 1]):
@@ -159,18 +173,18 @@ def _score(
         out = gradient[row]
         for band in range(bands):
             phase, at, miss = _locate(position[row, band], origin, step)
-            value, slope = lines[band, 0, phase, at + low :], lines[band, 1, phase, at + low :]
-            wider, tails = lines[band, 2, phase, at + low :], lines[band, 3, phase, at + low :]
+            value, slope, wider, tails = _rows(lines, shape[row, band], phase, at + low)
             by_value = by_slope = by_width = by_tails = np.float32(0)
             for j in range(len(pulls)):
                 by_value += pulls[j] * value[j]
                 by_slope += pulls[j] * slope[j]
                 by_width += pulls[j] * wider[j]
                 by_tails += pulls[j] * tails[j]
-            a = amplitude[row, band]
-            out[band], out[bands + band] = a * by_slope, a * (by_value + miss * by_slope)
-            out[2 * bands + terms + band] = a * by_width
-            out[3 * bands + terms + band] = a * by_tails
+            a, away = amplitude[row, band], departure[row, band]
+            by_value += miss * by_slope + away[0] * by_width + away[1] * by_tails
+            out[band], out[bands + band] = a * by_slope, a * by_value
+            out[2 * bands + terms + band] = a * by_width * away[2]
+            out[3 * bands + terms + band] = a * by_tails * away[3]
         for term in range(terms):
             out[2 * bands + term] = amplitude[row, bands + term] * _dot(pulls, shapes[term, low:])
         for k in range(EDGE_PARAMETERS):
@@ -193,6 +207,8 @@ def _score(
 def _slopes(
     position: np.ndarray,
     amplitude: np.ndarray,
+    shape: np.ndarray,
+    departure: np.ndarray,
     window: np.ndarray,
     lines: np.ndarray,
     origin: int,
@@ -207,18 +223,24 @@ def _slopes(
     factor = np.zeros(length, np.float32)
     for row in range(len(position)):
         low, high, area = _model(
-            position[row], amplitude[row], window[row], lines, origin, step, shapes, edge,
-            model, weight,
+            position[row], amplitude[row], shape[row], departure[row], window[row],
+            lines, origin, step, shapes, edge, model, weight,
         )  # fmt: skip
         if high <= low or area == 0:
             continue
         seen, weights, size = model[low:high], weight[low:high], high - low
         for band in range(bands):
-            phase, at, _ = _locate(position[row, band], origin, step)
-            places = (bands + band, band, 2 * bands + terms + band, 3 * bands + terms + band)
-            for kind in range(4):
-                table = lines[band, kind, phase, at + low :]
-                _add(out[row, places[kind], :size], amplitude[row, band], table)
+            phase, at, miss = _locate(position[row, band], origin, step)
+            value, slope, wider, tails = _rows(lines, shape[row, band], phase, at + low)
+            a, away, by = amplitude[row, band], departure[row, band], out[row]
+            _add(by[band, :size], a, slope)
+            _add(by[2 * bands + terms + band, :size], a * away[2], wider)
+            _add(by[3 * bands + terms + band, :size], a * away[3], tails)
+            line, b, c, d = by[bands + band], np.float32(miss), away[0], away[1]
+            for j in range(size):
+                line[j] = a * max(
+                    value[j] + b * slope[j] + c * wider[j] + d * tails[j], np.float32(0)
+                )
         for term in range(terms):
             _add(
                 out[row, 2 * bands + term, :size], amplitude[row, bands + term], shapes[term, low:]

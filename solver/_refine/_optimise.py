@@ -24,7 +24,7 @@ class Data:
 
     def score(self, model: Model) -> Score:
         block = max(1, round(np.median(model.widths) / abs(model.axis.step) / 2))
-        return self.engine.score(self.counts, model.spectra(), model.tables(), block)
+        return self.engine.score(self.counts, *model.spectra(), block)
 
     def noise(self, score: Score) -> float:
         """The variance of the data over that of counted electrons.
@@ -75,9 +75,8 @@ class Climb:
     def steps(self, most: int, tolerance: float) -> float:
         gained = 0.0
         for _ in range(most):
-            prior, pull = self.model.prior()
-            height = self.score.likelihood.sum() / self.noise + prior
-            gradient = self.model.chain(self.score.gradient) / self.noise + pull
+            height = self.score.likelihood.sum() / self.noise + self.model.prior()[0]
+            gradient = self._gradient()
             direction = self.posterior.solve(gradient)
             slope = float(gradient @ direction)
             if slope < 2 * tolerance:
@@ -110,7 +109,8 @@ class Climb:
         for remaining in reversed(range(rounds)):
             tolerance = 0.5 + 0.002 * len(self.model.vector)
             gained = self.round(3, tolerance)
-            wanted = retune(self.model, self.posterior, lengths)
+            top = self.model.vector + self.posterior.solve(self._gradient())
+            wanted = retune(self.model, self.posterior, top, lengths)
             if remaining and resize(self.model, wanted, budget):
                 self.rescore()
                 continue
@@ -119,6 +119,9 @@ class Climb:
             steady = self.data.noise(self.score) > 0.9 * self.noise
             if steady and retuned < 4 * tolerance and gained < 2 * len(self.model.vector):
                 break
+
+    def _gradient(self) -> np.ndarray:
+        return self.model.chain(self.score.gradient) / self.noise + self.model.prior()[1]
 
     def _longest(self, direction: np.ndarray) -> float:
         """The share of a step within which the quadratic approximation may hold."""

@@ -93,7 +93,7 @@ class Posterior:
     def _curvature(self, engine: Engine) -> np.ndarray:
         """The upper triangle of the likelihood's curvature. Fills in `sharpness` on the way."""
         model, sites = self.model, self.sites
-        spectra, tables = model.spectra(), model.tables()
+        spectra, tables = model.spectra()
         modes = model.domain.modes_at(sites.cells, max(model.sizes.max(), model.steps.shape[2]))
         static = np.hstack([self._columns(p, sites, modes) for p in range(len(model.free))])
         sizes, step_sizes = model.free.sum(axis=1), model.step_free.sum(axis=1)

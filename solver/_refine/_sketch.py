@@ -39,8 +39,9 @@ class Sketch:
             cube, energy = cube[..., ::-1], energy[::-1]
 
         near = np.clip(1 - np.maximum(span[0] - energy, energy - span[1]) / 0.7, 0, 1)
+        found, gain = _width_and_gain(cube, near, EnergyAxis(energy), counts.are_counts)
         #: The typical FWHM of a line, in eV.
-        self.width = width or _line_width(cube, near, EnergyAxis(energy), counts.are_counts)
+        self.width = width or found
         merge = int(np.clip(self.width / (energy[1] - energy[0]) / 4, 1, max(len(energy) // 8, 1)))
         firsts = np.arange(0, len(energy) - merge + 1, merge)
         cube = cube[..., : firsts[-1] + merge].reshape(*self.shape, -1, merge).sum(axis=-1)
@@ -51,13 +52,11 @@ class Sketch:
         near = near[firsts] > 0.5
         #: Where the intensity ends, and whether that is plainly a Fermi edge.
         self.edge, self.has_edge = find_edge(cube, self.energy)
+        have = float(cube[..., near].sum()) / max(np.count_nonzero(cube.any(axis=-1)), 1) / gain
+        nodes = _ELECTRONS * problem.seed.count / max(have, 1e-9)
+        blur = min(nodes ** (1 / len(momentum)) / np.sqrt(4 * np.pi), max(self.shape) / 16)
+        cube = ndimage.gaussian_filter(cube, blur, axes=range(len(momentum)), mode="nearest")
         #: Each node's electrons over those of a bright node, at most 1.
-        self.weight = cube.sum(axis=-1)
-        if counts.are_counts:
-            have = cube[..., near].sum() / max(np.count_nonzero(self.weight), 1)
-            nodes = _ELECTRONS * problem.seed.count / max(have, 1e-9)
-            blur = min(nodes ** (1 / len(momentum)) / np.sqrt(4 * np.pi), max(self.shape) / 16)
-            cube = ndimage.gaussian_filter(cube, blur, axes=range(len(momentum)), mode="nearest")
         self.weight = cube.sum(axis=-1)
         self.weight = np.minimum(self.weight / (0.3 * np.quantile(self.weight, 0.95) + 1e-30), 1)
         self.ridge = self._ridges(cube, near)
@@ -74,10 +73,11 @@ class Sketch:
         most = int(np.clip(reach / self.step, 1, len(self.energy)))
         return np.arange(-most, most + 1, dtype=np.int32)
 
-    def height(self, bands: np.ndarray) -> np.ndarray:
+    def height(self, bands: np.ndarray, weight: np.ndarray | float = 1.0) -> np.ndarray:
         """The mean height of the ridge under each of (band, *nodes)."""
-        under = self.along(bands, np.zeros(1, np.int32), self.ridge)
-        return under.reshape(len(bands), -1).sum(axis=1) / max(self.weight.sum(), 1e-9)
+        under = self.along(bands, np.zeros(1, np.int32), self.ridge)[..., 0] * weight
+        weight = np.broadcast_to(self.weight * weight, under.shape).reshape(len(bands), -1)
+        return under.reshape(len(bands), -1).sum(axis=1) / (weight.sum(axis=1) + 1e-30)
 
     def shrink(self, maps: np.ndarray) -> np.ndarray:
         """(map, *momentum nodes) at the sketch's nodes."""
@@ -122,13 +122,19 @@ class Sketch:
         return (ridge * self.weight[..., None] / max(typical, 1e-9)).astype(np.float32)
 
 
-def _line_width(cube: np.ndarray, near: np.ndarray, axis: EnergyAxis, counted: bool) -> float:
-    """The scale at which spectra are most curved, less what noise alone would give."""
+def _width_and_gain(
+    cube: np.ndarray, near: np.ndarray, axis: EnergyAxis, counted: bool
+) -> tuple[float, float]:
+    """The scale at which spectra are most curved beyond their noise, and one electron's signal."""
+    near = near if near.sum() > 2 else np.ones(len(near))
     rows = cube.reshape(-1, cube.shape[-1]) * near.astype(np.float32)
-    power = np.square(np.abs(fft.dct(rows, norm="ortho"))).sum(axis=0, dtype=float)
+    power = np.square(fft.dct(rows, norm="ortho"), dtype=float).sum(axis=0)
     noise = np.median(power[3 * len(power) // 4 :])
-    if counted:
-        noise = min(noise, np.sum(rows * near) / len(near))
+    poisson = np.sum(rows * near, dtype=float) / len(near) + 1e-300
+    # Whole numbers from a camera are noisier than counts. So seem very sharp lines, but not evenly.
+    white = np.median(power[len(power) // 2 : 3 * len(power) // 4]) < 1.3 * noise
+    if counted and not (white and noise > 2 * poisson):
+        noise = poisson
     frequency = np.pi * np.arange(len(power)) / axis.span
     widths = np.geomspace(1.5 * abs(axis.step), axis.width_limits[1] / 1.5, 40)
     sigma = widths[:, None] / 2.3548
@@ -136,4 +142,6 @@ def _line_width(cube: np.ndarray, near: np.ndarray, axis: EnergyAxis, counted: b
     scatter = noise * np.sqrt(2 * np.sum(response**2, axis=1) * len(near) / max(near.sum(), 1))
     curved = response @ (power - noise) - 4 * scatter / np.sqrt(len(rows))
     tops = np.flatnonzero((curved[:-1] > curved[1:]) & (curved[:-1] > 0.3 * curved.max()))
-    return float(widths[tops[0] if len(tops) else np.argmax(curved)])
+    return float(widths[tops[0] if len(tops) else np.argmax(curved)]), float(
+        noise / poisson
+    ) + 1e-30

@@ -24,8 +24,8 @@ def block_length(problem: Problem) -> int | None:
     slices = problem.nodes[2]
     if not problem.options.coupled:
         return 1
-    # Each slice needs an amplitude for every band and background term, and some modes of energy.
-    most = max(BUDGET // 2 // (4 * problem.seed.count + 10), 2)
+    # Each slice needs amplitudes, widths and some modes of energy.
+    most = max(BUDGET // 2 // (5 * problem.seed.count + 10), 2)
     return None if slices <= most else -(-slices // -(-slices // most))
 
 

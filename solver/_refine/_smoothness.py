@@ -18,9 +18,9 @@ _SIZES = np.geomspace(2e-5, 4, 30)
 _CORNERS = np.geomspace(0.7, 40, 9)
 _ORDERS = {1: (1.0, 2.0, 3.0, 5.0), 2: (2.0, 3.0, 4.5, 8.0)}
 _LEAST_SPREAD = np.array([0.2, 0.1, 0.2])
-#: For energies, then for log amplitudes: the RMS expected before any data, the fewest modes, and
+#: For energies, log amplitudes and log widths: the RMS expected before any data, the fewest modes, and
 #: the ratio of signal to noise power below which a mode is not worth fitting.
-_TYPICAL, _FEWEST, _WORTH = (0.05, 0.3), (16, 6), (0.03, 0.3)
+_TYPICAL, _FEWEST, _WORTH = (0.05, 0.3, 0.03), (16, 6, 3), (0.03, 0.3, 0.5)
 
 
 @lru_cache(maxsize=8)
@@ -46,19 +46,24 @@ def freedom(posterior: Posterior) -> np.ndarray:
     return np.sum(np.where(model.free, 1 - left, 0), axis=1)
 
 
-def retune(model: Model, posterior: Posterior, lengths: np.ndarray | None = None) -> np.ndarray:
+def retune(
+    model: Model, posterior: Posterior, mean: np.ndarray, lengths: np.ndarray | None
+) -> np.ndarray:
     """Update the prior's variances, and return the number of modes that each field deserves.
 
-    ``lengths`` fixes the distance over which each band is averaged, in the units of momentum.
+    ``mean`` is the vector at the top of the posterior. ``lengths`` fixes the distance over which
+    each band is averaged, in the units of momentum.
     """
+    coefficients, steps = model.unpack(mean)
     variance, step_variance = model.unpack(np.diag(posterior.covariance))
     spectra = _spectra(model.domain.dimension, model.domain.modes.shape[1])
     wanted = model.sizes[: model.fields]
     for field in np.flatnonzero(wanted > 1):
-        kind, own = int(field >= model.bands), slice(OWN + 1, OWN + wanted[field])
+        kind = int(field >= model.bands) + int(field >= model.width.start)
+        own = slice(OWN + 1, OWN + wanted[field])
         prior, left = model.variance[field, own], variance[field, own]
         precision = np.maximum(1 / left - 1 / prior, 1e-6 / prior)
-        evidence = (model.coefficients[field, own] / left) ** 2 / precision
+        evidence = (coefficients[field, own] / left) ** 2 / precision
         signal = _SIZES[:, None, None] ** 2 * (spectra[:, : len(prior)] * precision)
         gain = (1 + signal).astype(np.float32)
         score = -0.5 * (np.log(gain) + evidence.astype(np.float32) / gain).sum(axis=2, dtype=float)
@@ -78,10 +83,10 @@ def retune(model: Model, posterior: Posterior, lengths: np.ndarray | None = None
         if len(at := model.places(pool)) > 1:
             block = posterior.block(at)
             known = len(at) - 1 - (np.trace(block) - block.sum() / len(at)) / model.spread[i] ** 2
-            scatter = len(at) * model.vector[at].var() + _LEAST_SPREAD[i] ** 2
+            scatter = len(at) * mean[at].var() + _LEAST_SPREAD[i] ** 2
             model.spread[i] = np.sqrt(scatter / (max(known, 0) + 1))
     if model.slices > 1:
-        _retune_steps(model, step_variance)
+        _retune_steps(model, steps, step_variance)
     return np.minimum(wanted, model.domain.modes.shape[1])
 
 
@@ -104,15 +109,17 @@ def resize(model: Model, wanted: np.ndarray, budget: int) -> bool:
 
 
 def loosen_steps(model: Model, modes: int) -> None:
-    """Free the energies to change from slice to slice in ``modes`` modes, and amplitudes in one."""
+    """Free the energies to change from slice to slice in ``modes`` modes, and the rest in one."""
     spare = BUDGET // 2 // (model.slices - 1) - (model.fields - model.bands)
     modes = int(np.clip(spare // model.bands, 1, min(modes, model.domain.modes.shape[1])))
     steps = np.zeros((model.slices - 1, model.fields, modes))
     kept = min(modes, model.steps.shape[2])
     steps[..., :kept] = model.steps[..., :kept]
     model.steps, model.step_free = steps, np.zeros(steps.shape[1:], bool)
-    model.step_free[:, 0] = model.step_free[model.energy] = True
+    model.step_free[:, 0] = model.free[: model.fields, OWN]
+    model.step_free[model.energy] = model.free[model.energy, OWN, None]
     model.step_variance = np.full(steps.shape, 0.3**2)
+    model.step_variance[:, model.width] = 0.03**2
     model.step_variance[:, model.energy, 0] = 0.03**2
     model.step_variance[:, model.energy, 1:] = 0.01**2 * _step_spectrum(model)
 
@@ -122,7 +129,7 @@ def _step_spectrum(model: Model) -> np.ndarray:
     return spectra[len(_CORNERS) + 3, : model.steps.shape[2] - 1]
 
 
-def _retune_steps(model: Model, left: np.ndarray) -> None:
+def _retune_steps(model: Model, steps: np.ndarray, left: np.ndarray) -> None:
     """Give each step its own variance, under a heavy-tailed prior about the typical step's.
 
     Quiet stretches are then averaged, while a jump such as time zero stays one slice wide.
@@ -131,13 +138,13 @@ def _retune_steps(model: Model, left: np.ndarray) -> None:
     def update(fields: slice, modes: slice, spectrum: np.ndarray, least: float) -> None:
         at = (slice(None), fields, modes)
         known = np.sum(1 - left[at] / model.step_variance[at], axis=2, keepdims=True)
-        seen = np.sum(model.steps[at] ** 2 / spectrum, axis=2, keepdims=True)
+        seen = np.sum(steps[at] ** 2 / spectrum, axis=2, keepdims=True)
         size = model.step_variance[at][..., :1] / spectrum[0]
         typical = np.quantile((seen + 0.1 * size) / (np.maximum(known, 0) + 0.1), 0.6, axis=0)
         size = (seen + 2 * np.maximum(typical, least**2)) / (np.maximum(known, 0) + 2)
         model.step_variance[at] = size * spectrum
 
     update(model.energy, slice(1), np.ones(1), 1e-3)
-    update(slice(model.bands, None), slice(1), np.ones(1), 1e-2)
+    update(slice(model.bands, None), slice(1), np.ones(1), 5e-3)
     if model.steps.shape[2] > 1:
         update(model.energy, slice(1, None), _step_spectrum(model), 5e-4)

@@ -1,6 +1,7 @@
 """The shapes along energy from which every spectrum is built, tabulated for the kernels."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +11,18 @@ from scipy.special import expit
 
 #: Lines are tabulated at this many positions within an energy bin.
 PHASES = 8
+#: The spacing of the tabulated shapes in log width and in Lorentzian share.
+_WIDTH_STEP, _SHARE_STEP = 0.04, 0.1
 #: The Fermi edge's parameters: its energy, log kT, and the logit of what is left above it.
 EDGE_PARAMETERS = 3
 MOST_TERMS = 10
 
 
 class Tables(NamedTuple):
-    """A line at bin ``i + phase / PHASES`` has ``lines[band, :, phase, origin - i + j]`` in bin j.
+    """A line at bin ``i + phase / PHASES`` has ``lines[shape, :, phase, origin - i + j]`` in bin j.
 
-    The second axis holds the value and its derivatives by energy, width and Lorentzian share.
+    The second axis holds the value and its derivatives by energy, log width and Lorentzian share.
+    These carry a line from the nearest tabulated phase and shape to its own.
     """
 
     lines: np.ndarray
@@ -70,12 +74,30 @@ class EnergyAxis:
         share = np.clip((np.log(width) - low) / (high - low), 1e-3, 1 - 1e-3)
         return (high - low) / 4 * np.log(share / (1 - share))
 
-    def voigt(self, width: np.ndarray, share: np.ndarray) -> np.ndarray:
-        """σ² and γ from the parameters of the width and of the Lorentzian share."""
-        full = self.width(width)
-        lorentz = full * expit(share)
-        gauss_squared = np.maximum((full - 0.5346 * lorentz) ** 2 - 0.2166 * lorentz**2, 0)
-        return np.array([gauss_squared / 2.3548**2, lorentz / 2])
+    def line_shapes(
+        self, width: np.ndarray, share: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`Tables.lines`, `Spectra.shape` and `Spectra.departure` for the lines' parameters.
+
+        ``width`` is (row, band) and ``share`` is (band,).
+        """
+        low, high = map(float, np.log(self.width_limits))
+        part, share = 0.5 + 0.5 * np.tanh(width * (2 / (high - low))), expit(share)
+        log_width = low + (high - low) * part
+        level = np.rint(log_width / _WIDTH_STEP)
+        mix = np.clip(np.rint(share / _SHARE_STEP), 0, 1 / _SHARE_STEP)
+        departure = np.empty((*width.shape, 4), np.float32)
+        departure[..., 0], departure[..., 1] = (
+            log_width - level * _WIDTH_STEP,
+            share - mix * _SHARE_STEP,
+        )
+        departure[..., 2], departure[..., 3] = 4 * part * (1 - part), share * (1 - share)
+        firsts, lasts = level.min(axis=0).astype(int), level.max(axis=0).astype(int)
+        ranges = list(zip(mix.astype(int).tolist(), firsts, lasts, strict=True))
+        needed = sorted({(m, w) for m, first, last in ranges for w in range(first, last + 1)})
+        offsets = np.array([needed.index((m, first)) - first for m, first, _ in ranges], np.int32)
+        lines = _stacked(len(self.centres), self.step, tuple(needed))
+        return lines, level.astype(np.int32) + offsets, departure
 
     def background_shapes(self, low: float, high: float, width: float) -> np.ndarray:
         """Bumps of unit area that span the energies, too broad to pass for a line."""
@@ -86,11 +108,8 @@ class EnergyAxis:
         shapes = BSpline.design_matrix(np.clip(self.centres, low, high), knots, 2).toarray().T
         return (shapes * (spans + 2) * abs(self.step) / (high - low)).astype(np.float32, order="C")
 
-    def tables(
-        self, width: np.ndarray, share: np.ndarray, shapes: np.ndarray, edge: np.ndarray | None
-    ) -> Tables:
-        origin = int(1.25 * len(self.centres)) + 2
-        lines = self._lines(width, share, origin)
+    def tables(self, lines: np.ndarray, shapes: np.ndarray, edge: np.ndarray | None) -> Tables:
+        origin = lines.shape[-1] // 2
         return Tables(lines, origin, self.step, shapes, self.edge(edge).astype(np.float32))
 
     def edge(self, parameters: np.ndarray | None) -> np.ndarray:
@@ -108,19 +127,29 @@ class EnergyAxis:
             out[1:] /= out[0]
         return out
 
-    def _lines(self, width: np.ndarray, share: np.ndarray, origin: int) -> np.ndarray:
-        """Voigt lines averaged over a bin, from their Fourier transform, which is elementary."""
-        period = fft.next_fast_len(2 * origin + 2, real=True)
-        t = 2 * np.pi * fft.rfftfreq(period * PHASES, abs(self.step) / PHASES)
-        exponent = -np.array([t**2 / 2, t])
-        shape, nudge = self.voigt(width, share), 1e-5
-        line = np.exp(shape.T @ exponent) * np.sinc(t * self.step / (2 * np.pi)) * PHASES
-        factors = [
-            1,
-            -1j * t * np.sign(self.step),
-            (self.voigt(width + nudge, share) - shape).T @ exponent / nudge,
-            (self.voigt(width, share + nudge) - shape).T @ exponent / nudge,
-        ]
-        fine = fft.irfft(np.stack([line * factor for factor in factors], axis=1), period * PHASES)
-        at = (np.arange(2 * origin + 1) - origin) * PHASES - np.arange(PHASES)[:, None]
-        return fine.astype(np.float32).take(at, axis=2, mode="wrap")
+
+def voigt(width: np.ndarray | float, share: np.ndarray | float) -> np.ndarray:
+    """σ² and γ of a line with this FWHM, of which its Lorentzian's FWHM is ``share``."""
+    lorentz = np.multiply(width, share)
+    gauss_squared = (width - 0.5346 * lorentz) ** 2 - 0.2166 * lorentz**2
+    return np.array([np.maximum(gauss_squared, 0) / 2.3548**2, lorentz / 2])
+
+
+@lru_cache(maxsize=2)
+def _stacked(bins: int, step: float, shapes: tuple[tuple[int, int], ...]) -> np.ndarray:
+    return np.array([_line(bins, step, *shape) for shape in shapes])
+
+
+@lru_cache(maxsize=300)
+def _line(bins: int, step: float, mix: int, level: int) -> np.ndarray:
+    """A Voigt line averaged over a bin, from its Fourier transform, which is elementary."""
+    origin, width, share = int(1.25 * bins) + 2, np.exp(level * _WIDTH_STEP), mix * _SHARE_STEP
+    size = PHASES * fft.next_fast_len(2 * origin + 2, real=True)
+    t = 2 * np.pi * fft.rfftfreq(size, abs(step) / PHASES)
+    exponent, shape = -np.array([t**2 / 2, t]), voigt(width, share)
+    line = np.exp(shape @ exponent) * np.sinc(t * step / (2 * np.pi)) * PHASES
+    by_share = (shape - voigt(width, share - 1e-5)) / 1e-5
+    factors = [1, -1j * t * np.sign(step), (shape * (2, 1)) @ exponent, by_share @ exponent]
+    fine = fft.irfft([line * factor for factor in factors], size).astype(np.float32)
+    at = (np.arange(2 * origin + 1) - origin) * PHASES - np.arange(PHASES)[:, None]
+    return fine.take(at, axis=1, mode="wrap")

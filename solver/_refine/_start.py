@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._counts import Counts
+from .._errors import TooFewElectrons
 from .._problem import Problem
 from ._align import (
     Placement,
@@ -23,7 +24,7 @@ from ._optimise import Climb, Data
 from ._sketch import Sketch
 from ._smoothness import loosen, loosen_steps
 from ._spectrum import EnergyAxis
-from ._surfaces import doubles, in_order, lay, seed_order
+from ._surfaces import doubles, in_order, lay, nearest_neighbour, seed_order
 from ._trace import trace_strongest, trace_together
 
 
@@ -81,7 +82,7 @@ class ColdStart:
             before = self._to_sketch(earlier)
             guesses.append(Guess(before + find_shifts(sketch, before)[0]))
         climb = self._best(seed.mean(axis=2), guesses)
-        climb = self._with_edge(self._with_bystanders(self._without_doubles(climb)))
+        climb = self._with_edge(self._with_bystanders(self._without_absent(climb)))
         order = seed_order(seed[self.present])
         if order is not None:
             climb = self._untangled(climb, order)
@@ -107,6 +108,8 @@ class ColdStart:
         others = (model.seed + found[:, None, None])[len(present) :].repeat(seed.shape[2], axis=2)
         model.set_seed(np.concatenate([seed[present], others]))
         model.constant[model.energy] -= found
+        if self.widths is None:
+            loosen(model, model.width, 0.05, 6)
         if self.slices > 1:
             model.slices, model.steps = self.slices, np.zeros((self.slices - 1, model.fields, 1))
             loosen_steps(model, 10)
@@ -138,11 +141,18 @@ class ColdStart:
             for start, g in zip(starts, (guess.broad for guess in guesses), strict=True)
         ]
         # Lines can also raise the likelihood by sprawling over bands that were not seeded.
-        heights = [self.sketch.height(self._to_sketch(c.model.energies())).mean() for c in climbs]
-        least, noise = max(heights) - 0.3 * abs(max(heights)), min(c.noise for c in climbs)
+        found = [self._to_sketch(climb.model.energies()[..., 0]) for climb in climbs]
+        heights = np.array([self.sketch.height(bands).mean() for bands in found])
+        fair = heights >= heights.max() - 0.4 * abs(heights.max())
+        if seed.std(axis=1).max() < 1e-3:
+            # Or by moving to a stronger one, when a flat seed has no shape to tell them apart.
+            away = np.abs(np.array(found) - self._to_sketch(seed)) * self.sketch.weight
+            away = away.reshape(len(found), -1).mean(axis=1) / self.sketch.weight.mean()
+            fair &= away <= away[heights >= 0.6 * heights.max()].min(initial=np.inf) + 0.06
+        noise = min(climb.noise for climb in climbs)
         merits = [
-            (height >= least, -len(doubles(climb.model, len(seed))), climb.evidence(noise))
-            for climb, height in zip(climbs, heights, strict=True)
+            (bool(on_ridges), -len(doubles(climb.model, len(seed))), climb.evidence(noise))
+            for climb, on_ridges in zip(climbs, fair, strict=True)
         ]
         return climbs[merits.index(max(merits))]
 
@@ -184,7 +194,7 @@ class ColdStart:
         model = climb.model
         model.free[model.energy, :OWN] = np.abs(model.own).max(axis=2) > 1e-4
         model.resize(model.share, 1)
-        loosen(model, slice(model.bands, model.fields), 0.2, 6)
+        loosen(model, slice(model.bands, model.width.start), 0.2, 6)
         model.spread = spread
         climb.tune(3, budget=1500)
         return climb
@@ -192,21 +202,24 @@ class ColdStart:
     def _again(self, climb: Climb, seed: np.ndarray, bands: np.ndarray) -> Climb:
         """Start afresh from other bands, over the same voxels as ``climb``."""
         model = climb.model
-        window = model.window[:, np.minimum(np.arange(len(bands)), model.bands - 1)]
+        window = model.window[:, np.minimum(np.arange(len(bands)), model.window.shape[1] - 1)]
         edge = model.constant[model.edge] if model.has_edge else None
         return self._climb(seed, bands, np.ascontiguousarray(window), edge)
 
-    def _without_doubles(self, climb: Climb) -> Climb:
-        """A band that is not in the data must not claim half of its neighbour's line."""
+    def _without_absent(self, climb: Climb) -> Climb:
+        """A band that is not in the data must not claim half a line, or mend the background."""
         model = climb.model
-        self.present = np.delete(self.present, doubles(model, model.bands))
-        if len(self.present) == model.bands:
+        bands = model.energies()[..., 0]
+        heights = self.sketch.height(self._to_sketch(bands), self._to_sketch(self._trust(climb)))
+        alone = nearest_neighbour(bands) > 2 * self.sketch.width
+        absent = [*doubles(model, model.bands), *np.flatnonzero(alone & (heights < 0.02))]
+        if not absent:
             return climb
+        self.present = np.delete(self.present, absent)
+        if not len(self.present):
+            raise TooFewElectrons("no band stands out from the background near the seed")
         model.window = model.window[:, self.present]
-        model.window = model.window[:, np.minimum(np.arange(model.bands), len(self.present) - 1)]
-        return self._again(
-            climb, model.seed[self.present, :, 0], model.energies()[self.present, :, 0]
-        )
+        return self._again(climb, model.seed[self.present, :, 0], bands[self.present])
 
     def _with_edge(self, climb: Climb) -> Climb:
         """Keep an edge only if it is needed. Without a background it shows in the bands alone."""
@@ -227,17 +240,15 @@ class ColdStart:
         seed, bands = model.seed[..., 0], model.energies()[..., 0]
         # An unseeded neighbour may have drawn the lines off their ridges already.
         on_ridges = trace_together(sketch, self._to_sketch(bands), sketch.width, self.eta)
-        others = self._to_cells_or_none(find_bystanders(sketch, on_ridges, self.eta))
-        if others is None:
+        others = find_bystanders(sketch, on_ridges, self.eta)
+        if not len(others):
             return climb
+        others = self._to_cells(others)
         nearest = np.abs(others[:, None] - bands).mean(axis=2).argmin(axis=1)
         parallel = seed[nearest] + (others - seed[nearest]).mean(axis=1, keepdims=True)
         bands = np.concatenate([self._bent(bands, on_ridges), others])
         crowded = self._again(climb, np.concatenate([seed, parallel]), bands)
         return crowded if crowded.beats(climb, 25, 2e-3) else climb
-
-    def _to_cells_or_none(self, maps: np.ndarray) -> np.ndarray | None:
-        return self._to_cells(maps) if len(maps) else None
 
     def _untangled(self, climb: Climb, order: np.ndarray) -> Climb:
         """Where two lines have changed places, give each back to its own band."""

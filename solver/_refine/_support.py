@@ -13,6 +13,8 @@ from ._smoothness import freedom
 #: Evidence is counted in electrons of a clean line, with no background under it. A whole band needs
 #: this much, and more for each number fitted, since a flexible surface can follow noise.
 _FOR_A_BAND, _FOR_A_NUMBER = 50, 3
+#: Evidence per electron below which a line, some 5 % of its background, may be a flaw of either.
+_FAINTEST = 4e-4
 _FOR_A_SLICE, _FOR_A_PLACE = 12, 3
 
 
@@ -46,6 +48,7 @@ def judge(climb: Climb, energies: np.ndarray) -> Verdict:
     evidence = information * (width**2 / 5.545).astype(np.float32)
     supported = (variance < (0.4 * width) ** 2) & _in_view(climb, energies)
     whole = evidence.sum(axis=(1, 2)) > _FOR_A_BAND + _FOR_A_NUMBER * numbers
+    whole &= evidence.sum(axis=(1, 2)) > _FAINTEST * climb.electrons.sum() / model.bands
     whole &= model.widths[:count] < 0.8 * model.axis.width_limits[1]
     supported &= whole[:, None, None] & (evidence.sum(axis=1, keepdims=True) > _FOR_A_SLICE)
     supported &= _has_weight(domain, evidence.sum(axis=2), numbers)[..., None]

@@ -34,12 +34,20 @@ def lay(model: Model, bands: np.ndarray, weight: np.ndarray, tolerance: float) -
 def seed_order(seed: np.ndarray) -> np.ndarray | None:
     """The bands from lowest to highest, unless they cross in ``seed``, (band, ...)."""
     order = np.argsort(seed.reshape(len(seed), -1).mean(axis=1), kind="stable")
-    return order if np.mean(np.diff(seed[order], axis=0) < -0.01) < 1e-3 else None
+    crossed = np.diff(seed[order], axis=0) < -0.01
+    return order if crossed.sum() <= 1e-3 * crossed.size else None
 
 
 def in_order(bands: np.ndarray, order: np.ndarray) -> np.ndarray:
     """For each of (band, ...), which band to take in its place so that none cross."""
     return np.argsort(bands, axis=0)[np.argsort(order)]
+
+
+def nearest_neighbour(bands: np.ndarray) -> np.ndarray:
+    """How close in eV another band comes to each of (band, cell), over a quarter of the cells."""
+    bands = bands[:, :: max(1, bands.shape[1] // 500)]
+    apart = np.abs(bands[:, None] - bands) + 1e3 * np.eye(len(bands))[..., None]
+    return np.quantile(apart.min(axis=1), 0.25, axis=1)
 
 
 def doubles(model: Model, count: int) -> list[int]:

@@ -40,7 +40,11 @@ class TensorFlowEngine:
 
 def _constants(tables: Tables) -> list[tf.Tensor]:
     shapes = np.pad(tables.shapes, [(0, MOST_TERMS - len(tables.shapes)), (0, 0)])
-    values = tables.lines, np.int32(tables.origin), np.float32(tables.step), shapes, tables.edge
+    room = 64
+    while room < len(tables.lines):
+        room *= 4
+    lines = np.pad(tables.lines, [(0, room - len(tables.lines)), (0, 0), (0, 0), (0, 0)])
+    values = lines, np.int32(tables.origin), np.float32(tables.step), shapes, tables.edge
     return [tf.constant(value) for value in values]
 
 
@@ -67,6 +71,8 @@ def _chunks(
 def _model(
     position: tf.Tensor,
     amplitude: tf.Tensor,
+    shape: tf.Tensor,
+    departure: tf.Tensor,
     window: tf.Tensor,
     lines: tf.Tensor,
     origin: tf.Tensor,
@@ -79,14 +85,15 @@ def _model(
     fine = tf.floor(position * PHASES + 0.5)
     miss = ((position - fine / PHASES) * step)[..., None]
     fine = tf.cast(fine, tf.int32)
-    row = tf.range(bands) * 4 * PHASES + fine % PHASES
+    row = shape * 4 * PHASES + fine % PHASES
     at = (row * lines.shape[3] + origin - fine // PHASES)[..., None] + bins
     value, slope, wider, tails = (
         amplitude[:, :bands, None]
         * tf.gather(tf.reshape(lines, [-1]), at + kind * PHASES * lines.shape[3])
         for kind in range(4)
     )
-    value += miss * slope
+    value += miss * slope + departure[..., :1] * wider + departure[..., 1:2] * tails
+    wider, tails = wider * departure[..., 2:3], tails * departure[..., 3:]
     background = amplitude[:, bands:, None] * shapes
     model = FLOOR + tf.reduce_sum(tf.maximum(value, 0), 1) + tf.reduce_sum(background, 1)
     inside = tf.reduce_any((window[..., :1] <= bins) & (bins < window[..., 1:]), 1)

@@ -41,8 +41,10 @@ def _sweep(score: np.ndarray, axis: int, cost: np.ndarray) -> np.ndarray:
 def trace_together(sketch: Sketch, bands: np.ndarray, reach: float, eta: float) -> np.ndarray:
     """Bend all bands alike by up to ``reach`` eV, then each alone between its neighbours."""
     shifts = sketch.shifts(reach)
-    score = sum(sketch.along(band[None], shifts, sketch.ridge)[0] for band in bands) / len(bands)
-    score -= np.float32(0.25) * np.abs(shifts * sketch.step).astype(np.float32)
+    # Any clear ridge is as good as another, so that the nearest wins and not the strongest.
+    clear = np.tanh(2 * sketch.ridge)
+    score = sum(sketch.along(band[None], shifts, clear)[0] for band in bands) / len(bands)
+    score -= np.float32(0.5) * np.tanh(np.abs(shifts * sketch.step)).astype(np.float32)
     bands = bands + sketch.step * shifts[trace(score, eta / sketch.step)]
     if len(bands) == 1:
         return bands
