@@ -47,7 +47,7 @@ def _watch_refresh(stages: Stages, method: str, backend: str) -> None:
         stages.watch(steps, "symmetrise", "symmetrise")
         stages.watch(steps, "enhance", "MCLAHE and smooth")
         stages.watch(mrf.MrfTracker, "_aligned", "rigid move and bend")
-        stages.watch(mrf.MrfTracker, "_modes", "ICM")
+        stages.watch(mrf, "modes", "ICM")
         stages.watch(mrf, "assess", "errors and support")
     else:
         stages.watch(RefinedTracker, "fit", "joint fit")

@@ -13,6 +13,9 @@ from .._threads import in_blocks
 from ._ridges import Ridges
 from ._surface import FORBIDDEN, best_surface, vertex
 
+#: A move of up to this many line standard deviations stays on the same ridge.
+NEARBY = 2.5
+
 
 def place(
     ridges: Ridges, seed: np.ndarray, reach: float, *, flat: bool, shifted: bool
@@ -34,7 +37,7 @@ def place(
     # bright one beyond it, and roaming finds bands that are neither alike nor gentle.
     near, everyone = seed, list(range(len(seed)))
     for _ in range(2):
-        near = near + _bend_together(ridges.loosened(), near, everyone, reach / 4)
+        near = near + _bend_together(ridges, near, everyone, reach / 4)
     near = _bent(ridges, near, reach / 4)
     # A rival must win clearly, since freedom also fits noise and hops between ridges.
     best = near if merit(near) > merit(best) + 0.15 else best
@@ -56,7 +59,12 @@ def _moved_together(ridges: Ridges, seed: np.ndarray, reach: float, flat: bool) 
 
     Then each moves rigidly, and each pair of neighbours bends as one.
     """
-    bands = seed if flat else seed + _ordered_shifts(ridges, seed, reach)
+    bands = seed
+    if not flat:
+        bands, near = (seed + _ordered_shifts(ridges, seed, far) for far in (reach, reach / 5))
+        # A seed that fits about where it lies means those bands, though brighter ones lie beyond.
+        if np.all(ridges.match(near) > 0.5 * ridges.match(bands).clip(0.3)):
+            bands, reach = near, reach / 2.5
     bands = bands + _bend_together(ridges, bands, list(range(len(bands))), reach)
     bands = bands + _ordered_shifts(ridges, bands, reach / 2)
     order = np.argsort(bands.mean(axis=(1, 2, 3)))
@@ -75,7 +83,7 @@ def _roamed(ridges: Ridges, bands: np.ndarray, reach: float) -> np.ndarray:
 def _bend_together(ridges: Ridges, bands: np.ndarray, group: list[int], reach: float) -> np.ndarray:
     """The best smooth move of a group, which frees a band that sits on its neighbour's ridge."""
     offsets, others = ridges.offsets(reach), np.delete(bands, group, axis=0)
-    score = 0
+    score = np.zeros((1, *bands.shape[2:], len(offsets)), np.float32)
     for band in bands[group]:
         among = np.concatenate([band[None], others])
         low, high = corridors(among, among, ridges.width, np.inf)
@@ -121,11 +129,11 @@ def rigid_move(
     shared = np.median(np.broadcast_to(last, (*guide.shape[:2], 1, 1)), axis=0)
     offsets = ridges.offsets(reach)
     score = ridges.profiles(guide + last, offsets).mean(axis=0)
-    # Staying put wins unless another place is clearly better.
-    score -= 0.3 * score.max(axis=-1, keepdims=True).clip(0.05) * np.abs(offsets / offsets[-1])
+    # Of two places that match alike, as in an empty slice, the nearer wins.
+    score -= 0.05 * (offsets / offsets[-1]) ** 2
     shared = shared + vertex(score, offsets)[:, None, None]
     moved = guide + shared
-    offsets = ridges.offsets(4 * ridges.width)
+    offsets = ridges.offsets(NEARBY * ridges.width)
     score = ridges.profiles(moved, offsets) - 0.1 * (offsets / offsets[-1]) ** 2
     low, high = corridors(moved, moved, ridges.width, offsets[-1])
     room = [np.median(edge - moved, axis=(2, 3))[..., None] for edge in (low, high)]

@@ -1,6 +1,7 @@
 """The data as the paper's algorithm sees them."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def preprocess_for_display(
     if len(counts.nodes) > 2:
         first = np.arange(math.prod(shape[:2])).reshape(shape[:2]) * slices
         wanted = range(slices) if slice_index is None or slices == 1 else [slice_index]
-        counts = Counts.from_dense(sum(counts.spectra(first + index) for index in wanted))
+        counts = Counts.from_dense(reduce(np.add, (counts.spectra(first + i) for i in wanted)))
     fold, survey = Fold(problem.axes[:2], problem.symmetry), Survey.of(counts)
     tuning = Tuning.of(problem, counts, survey, fold, None)
     recipe = tuning.recipe(problem.options.preprocessing, counts, survey, fold, 0)

@@ -78,7 +78,7 @@ class Fold:
             return np.ones(self.shape)
         points, step = _points(self.axes), np.array([[_step(axis)] for axis in self.axes])
         apart = (((op @ points - points) / step) ** 2 for op in self.symmetry.operations())
-        return sum(np.exp(-d.sum(axis=0) / (4 * sigma**2)) for d in apart).reshape(self.shape)
+        return np.reshape(sum(np.exp(-d.sum(axis=0) / (4 * sigma**2)) for d in apart), self.shape)
 
 
 def _points(axes: list[np.ndarray]) -> np.ndarray:

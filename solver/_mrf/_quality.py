@@ -49,6 +49,10 @@ def assess(
     significance = (core - ground) / np.sqrt(np.abs(core) + np.abs(ground) + 1)
     supported = lit & (significance > _SIGNIFICANT) & (core > _CONTRAST * ground)
     supported &= (bands > 0.5) & (bands < bins - 1.5)
+    # Noise passes here and there, but neither widely nor clearly.
+    widely = supported.sum(axis=(2, 3)) > 0.3 * lit.sum(axis=(2, 3))
+    clearly = (supported & (significance > 2 * _SIGNIFICANT)).any(axis=(2, 3))
+    supported &= (widely | clearly)[..., None, None]
 
     noise = 1.0 / np.maximum(significance, 0.5)
     crowding = 0.6 * np.exp(-0.5 * (gaps.min(axis=0) / (1.5 * tuning.ridge)) ** 2)
@@ -121,6 +125,6 @@ def _sum_boxes(
                 inside = 0.0
                 for end in range(2):
                     x = min(max(bands[b, node] + 0.5 + boxes[box, end], 0.0), size - 1e-6)
-                    e = np.uint32(x)
-                    inside = below[e] + (x - e) * (below[e + 1] - below[e]) - inside
+                    cell = np.uint32(x)
+                    inside = below[cell] + (x - cell) * (below[cell + 1] - below[cell]) - inside
                 out[i, box * len(bands) + b] = inside

@@ -22,7 +22,12 @@ class Survey:
         measured = per_node != 0
         if counts.are_counts:
             measured = np.array([on_detector(plane) for plane in per_node])
-        return cls(measured, np.abs(per_node).sum(axis=(1, 2)))
+        return cls(measured, _without_hot_pixels(per_node).sum(axis=(1, 2)))
+
+
+def _without_hot_pixels(per_node: np.ndarray) -> np.ndarray:
+    size = np.abs(per_node)
+    return np.minimum(size, 10 * np.quantile(size[size > 0], 0.98)) if size.any() else size
 
 
 def on_detector(electrons: np.ndarray) -> np.ndarray:
@@ -36,7 +41,8 @@ def on_detector(electrons: np.ndarray) -> np.ndarray:
     size = min(2 * round((20 / rate) ** (1 / dimensions) / 2) + 1, max(electrons.shape) | 1)
     local = ndimage.uniform_filter(electrons, size)
     usual = np.quantile(local[local > 1e-9 * local.max()], 0.8)
-    return ~ndimage.maximum_filter(local < _DIM * usual, size)
+    # A dim box may still have a lit corner, so only its middle is taken as dark.
+    return ~ndimage.maximum_filter(local < _DIM * usual, int(0.7 * size) | 1)
 
 
 @dataclass(frozen=True)
@@ -53,13 +59,14 @@ class LineStatistics:
         Shot noise is its plateau, and lines of width σ answer most strongly to a second-derivative
         filter of that scale.
         """
-        inside = float(np.abs(counts.per_node(span.start, span.stop)).sum())
+        inside = float(_without_hot_pixels(counts.per_node(span.start, span.stop)).sum())
         spectra = _pooled_spectra(counts, inside)[:, span]
         bins, weight = spectra.shape[1], np.abs(spectra).sum(axis=1)
         if bins < 8 or not weight.any():
             return cls(1.0, 1.0, 1 / bands)
-        # The brightest spectra are held back, or one hot pixel would decide.
-        voice = np.minimum(1, np.quantile(weight[weight > 0], 0.9) / np.maximum(weight, 1e-30)) ** 2
+        # The brightest spectra are held back, and a hot pixel's is left out, or they would decide.
+        bright = np.quantile(weight[weight > 0], 0.9)
+        voice = (bright / np.maximum(weight, bright)) ** 2 * (weight < 30 * bright)
         power = voice @ np.abs(np.fft.rfft(np.hstack([spectra, spectra[:, ::-1]]))) ** 2 / 2
         total = voice @ weight
         plateau = power[3 * bins // 4 :].mean()
@@ -79,8 +86,8 @@ class LineStatistics:
         # A Gaussian line of N electrons and no background lifts the answer by N / 2^2.5.
         worth = 2**2.5 * answer[best] / (filters[best].sum() * (voice @ weight**2))
         share = np.clip(worth, 0.1 / bands, 1 / bands)
-        everything = float(np.abs(counts.value).sum(dtype=float))
-        share *= inside / everything
+        everything = float(_without_hot_pixels(counts.per_node()).sum())
+        share *= inside / max(everything, inside)
         return cls(float(scales[best, 0]), float(gain), float(share), bool(best < len(scales) - 1))
 
 

@@ -6,7 +6,7 @@ data, and its rigid shift. Each window moves the guide rigidly, bends it, and ru
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,17 +14,16 @@ from .._counts import Counts
 from .._errors import InputError, TooFewElectrons
 from .._fit import BandFit
 from .._problem import Problem
-from ._align import bend, corridors, place, rigid_move
+from ._align import NEARBY, bend, place, rigid_move
 from ._backend import Landscape, choose_backend
 from ._fold import Fold
 from ._lattice import Lattice
+from ._modes import bridged, choose_coupling, choose_eta, modes
 from ._quality import assess
 from ._ridges import Ridges, Sample
-from ._surface import between_bins
 from ._survey import Survey
 from ._tuning import Tuning, per_band
 
-EPOCHS = 100
 #: Electrons for each band below which even the widest smoothing shows no line.
 _FEWEST = 300
 #: A slice with fewer for each band takes its bands from its neighbours.
@@ -33,8 +32,10 @@ _STARVED = 100
 _FLOOR = 0.02
 #: How far from a seed its bands are looked for, in eV.
 _REACH_FLAT, _REACH_THEORY = 1.2, 0.9
-#: How far a band may bend from the guide, and ICM may go from there, in line standard deviations.
-_BEND, _SEARCH = 4.0, 2.0
+#: How far a band may bend from the guide, in line standard deviations.
+_BEND = 4.0
+#: The mean ridge height expected of any guide that is in the right place.
+_FAIR_MATCH = 0.3
 #: The nodes kept around a wedge, at least.
 _MARGIN = 8
 
@@ -49,9 +50,20 @@ class _State:
     folded_seed: np.ndarray
     guide: np.ndarray | None = None
     shift: np.ndarray | float = 0.0  # (band, slice, 1, 1): of the guide since it was laid
-    #: The electrons that the guide was laid on, and how well it has matched at best.
+    #: The electrons that the guide was laid on, and how well it has lately matched.
     laid_on: float = np.inf
-    match: float = 0.0
+    match: float = _FAIR_MATCH
+
+
+class _Followed(NamedTuple):
+    """A guide moved onto a window: where ICM would start, and the mean ridge height there."""
+
+    state: _State
+    start: np.ndarray
+    match: float
+
+    def unless(self, rival: "_Followed") -> "_Followed":
+        return rival if rival.match > 1.04 * max(self.match, 0.05) else self
 
 
 class MrfTracker:
@@ -88,13 +100,14 @@ class MrfTracker:
         fold, tuning = state.fold, state.tuning
         sample = Sample((fold.slices, *fold.shape), tuning.typical_blur)
         landscape, ridges = self._preprocessed(counts, survey, state, sample)
-        state, start = self._aligned(state, sample, ridges, counts.total)
+        state, start = self._aligned(state, sample, ridges, float(survey.signal.sum()))
         starved = survey.signal / tuning.gain < _STARVED * problem.seed.count
         if starved.all():
             starved = survey.signal == 0
         if starved.any() and problem.options.coupled:
-            start = _bridged(start, problem.axes[2], ~starved)
-        bands, etas = self._modes(landscape, start, tuning.ridge)
+            start = bridged(start, problem.axes[2], ~starved)
+        lattice, chosen = self._prior(start, tuning.ridge)
+        bands = modes(landscape, lattice, start, tuning.ridge, len(problem.energy))
         error, good = assess(counts, survey, fold, tuning, bands, state.folded_seed)
         good[:, starved] = False
         supported = fold.unfold(good.astype(np.float32)) > 0.5
@@ -108,7 +121,7 @@ class MrfTracker:
             state.seed + shift.reshape(-1, *(1,) * len(problem.axes)),
             "mrf",
             self._backend.name,
-            etas | {"shift": shift.tolist()} | tuning.record(problem),
+            chosen | {"shift": shift.tolist()} | tuning.record(problem),
         )
         return fit, state
 
@@ -132,7 +145,7 @@ class MrfTracker:
         fold = state.fold if state else Fold(problem.axes, problem.symmetry, _MARGIN)
         seed = state.seed if state else self._seed(counts)
         near = seed if self._start is None else self._start.energy
-        if state is not None:
+        if state is not None and state.guide is not None:
             near = problem.energy[0] + (state.guide + state.shift) * self._step
         elif self._shift is not None:
             near = near + self._shift.mean()
@@ -145,10 +158,10 @@ class MrfTracker:
             folded += (self._shift / self._step)[:, None, None, None]
         if state is None:
             guide = None if self._start is None else self._in_bins(fold, self._start.energy)
-            return _State(fold, tuning, seed, folded, guide, laid_on=counts.total)
+            return _State(fold, tuning, seed, folded, guide, laid_on=float(survey.signal.sum()))
         if state.guide is not None and fold is not state.fold:
             state = replace(state, guide=fold.mean(state.fold.unfold(state.guide)))
-        return replace(state, fold=fold, tuning=tuning, folded_seed=folded, match=0.0)
+        return replace(state, fold=fold, tuning=tuning, folded_seed=folded, match=_FAIR_MATCH)
 
     def _preprocessed(
         self, counts: Counts, survey: Survey, state: _State, sample: Sample
@@ -189,13 +202,16 @@ class MrfTracker:
         # A guide laid on far fewer electrons holds their noise, and perhaps their mistakes.
         if state.guide is None or signal > 3 * state.laid_on:
             state = self._laid(state, sample, ridges, signal)
-        moved, start, match = self._followed(state, sample, ridges)
-        if match < 0.9 * state.match:
-            again = self._followed(self._laid(moved, sample, ridges, signal), sample, ridges)
-            if again[2] > 1.04 * match:
-                moved, start, match = again
-            return replace(moved, match=match), start
-        return replace(moved, match=max(match, state.match)), start
+        best = self._followed(state, sample, ridges, NEARBY * ridges.width)
+        # Only a guide that has lost its ridges looks further, or a brighter band would lure it.
+        if best.match < 0.6 * state.match:
+            reach = min(_REACH_THEORY / abs(self._step), ridges.bins / 3)
+            best = best.unless(self._followed(state, sample, ridges, reach))
+        if best.match < 0.9 * state.match:
+            laid = self._laid(best.state, sample, ridges, signal)
+            best = best.unless(self._followed(laid, sample, ridges, NEARBY * ridges.width))
+        # The memory fades slowly, so that one bad window does not lower the standard.
+        return replace(best.state, match=max(best.match, 0.97 * state.match)), best.start
 
     def _laid(self, state: _State, sample: Sample, ridges: Ridges, signal: float) -> _State:
         """A new guide from the seed, which keeps the shift that all bands have shared so far."""
@@ -211,64 +227,30 @@ class MrfTracker:
             move = np.hstack([place(ridges.slice(i), coarse[:, [i]], reach, **how) for i in alone])
         return replace(state, guide=seed + sample.spread(move), shift=common, laid_on=signal)
 
-    def _followed(
-        self, state: _State, sample: Sample, ridges: Ridges
-    ) -> tuple[_State, np.ndarray, float]:
+    def _followed(self, state: _State, sample: Sample, ridges: Ridges, reach: float) -> _Followed:
         assert state.guide is not None
         guide = sample.take(state.guide)
-        reach = min(_REACH_THEORY / abs(self._step), ridges.bins / 3)
         shift = rigid_move(ridges, guide, state.shift, reach)
         coupled = self._problem.options.coupled
         move = bend(ridges, guide + shift, _BEND * ridges.width, coupled=coupled)
         match = float(ridges.match(guide + shift + move).mean())
-        return replace(state, shift=shift), state.guide + shift + sample.spread(move), match
+        start = state.guide + shift + sample.spread(move)
+        return _Followed(replace(state, shift=shift), start, match)
 
-    def _modes(
-        self, landscape: Landscape, start: np.ndarray, width: float
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        """ICM's bands, placed within their bins, and the η used."""
-        problem, last = self._problem, len(self._problem.energy) - 1
-        eta = _eta(start, width) if self._eta is None else self._eta / abs(self._step)
-        chosen: dict[str, Any] = {"eta": (eta * abs(self._step)).tolist()}
+    def _prior(self, start: np.ndarray, width: float) -> tuple[Lattice, dict[str, Any]]:
+        """The field for bands like ``start``, and the values chosen for it."""
+        eta = choose_eta(start, width) if self._eta is None else self._eta / abs(self._step)
+        chosen = {"eta": (eta * abs(self._step)).tolist()}
         along: np.ndarray | float = 0.0
-        if start.shape[1] > 1 and problem.options.coupled:
-            # A random walk's variance grows with the gap, and must allow the steps that are seen.
-            gaps = np.abs(np.diff(problem.axes[2]))
-            steps = np.sqrt(np.mean(np.diff(start, axis=1) ** 2, axis=(2, 3))) / eta[:, None]
-            variance = np.maximum(gaps / np.median(gaps), (4 * steps.max(axis=0)) ** 2)
-            along = 1 / np.maximum(variance, 0.1)
+        if start.shape[1] > 1 and self._problem.options.coupled:
+            along = choose_coupling(start, eta, self._problem.axes[2])
             chosen["delay_coupling"] = along.tolist()
-        lattice = Lattice.of(start.shape[1:], 0.5 / eta**2, [along, 1.0, 1.0])
-        low, high = corridors(start, start, width, max(_SEARCH * width, 1.5))
-        first, low, high = (
-            np.clip(np.rint(bins), 0, last).astype(np.int32).reshape(len(start), -1)
-            for bins in (start, low, high)
-        )
-        found = landscape.icm(lattice, first, low, high, EPOCHS)
-        near = (landscape.at(np.clip(found + offset, 0, last)) for offset in (-1, 0, 1))
-        inside = (found > 0) & (found < last)
-        bands = (found + inside * between_bins(*near)).reshape(start.shape)
-        # Beyond the energy axis there is nothing to measure, so the guide's shape stands.
-        return np.where((start < -1) | (start > last + 1), start, bands), chosen
+        return Lattice.of(start.shape[1:], 0.5 / eta**2, [along, 1.0, 1.0]), chosen
 
 
 def reconstruct_mrf(problem: Problem, counts: Counts) -> BandFit:
     """One cold reconstruction. Unlike a tracker's, it is returned even if nothing is supported."""
     return MrfTracker(problem)._solve(counts)[0]
-
-
-def _bridged(bands: np.ndarray, axis: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """``bands`` with the slices that are not ``known`` interpolated along the fourth ``axis``."""
-    order = np.flatnonzero(known)[np.argsort(axis[known])]
-    weights = np.array([np.interp(axis, axis[order], unit) for unit in np.eye(len(order))])
-    return np.einsum("kt,bkxy->btxy", weights, bands[:, order], optimize=True)
-
-
-def _eta(start: np.ndarray, width: float) -> np.ndarray:
-    """Wide enough, in bins, that the prior neither flattens the bands nor holds them in place."""
-    steps = [np.diff(start, axis=axis) for axis in (2, 3) if start.shape[axis] > 1]
-    slope = np.sqrt(sum((np.mean(s**2, axis=(1, 2, 3)) for s in steps), np.zeros(len(start))))
-    return np.maximum(0.8 * width, 3 * slope)
 
 
 def _supported_mean(maps: np.ndarray, supported: np.ndarray) -> np.ndarray:

@@ -40,10 +40,14 @@ class Tuning:
     ) -> "Tuning":
         """Only energies about the range of ``near`` (eV) are heeded; None heeds them all."""
         given, bins = problem.options.preprocessing, len(problem.energy)
+        if not (2 <= given.n_bins <= 65_536 and 0 < given.clip_limit <= 1):
+            raise InputError(
+                "solver.preprocessing needs n_bins from 2 to 65536, and clip_limit above 0, up to 1"
+            )
         lines = LineStatistics.of(counts, _span(problem.energy, near), problem.seed.count)
         line, gain = lines.width, lines.gain
         electrons = survey.signal / gain
-        lit = survey.measured.any(axis=0)
+        lit = survey.measured.max(axis=0)
         seen = np.repeat(lit[..., None], fold.slices, axis=2)[None].astype(np.float32)
         images = fold.add(seen)[0, 0]
         images = np.sum(images**2) / max(images.sum(), 1)
