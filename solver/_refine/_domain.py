@@ -53,7 +53,8 @@ class Domain:
         folded = np.einsum("nij,nj->ni", group[turn], points)
         self.node_of = self.cell_of = np.arange(len(points))
         if self.symmetric:
-            self.node_of, self.cell_of = _distinct(np.rint(folded / self._step * 64 + 0.237))
+            first, cell = _distinct(np.rint(folded / self._step * 64 + 0.237))
+            self.node_of, self.cell_of = np.unique(first[cell], return_inverse=True)
         self.points = folded[self.node_of]
         self.cells = len(self.points)
         lattice, self.spline = _lattice(self.points, self._step)
@@ -98,9 +99,7 @@ class Domain:
         slices = (len(counts.start) - 1) // len(self.cell_of)
         shape = (self.cells, slices, counts.shape[-1])
         if self.cells == len(self.cell_of):
-            row = (self.node_of[:, None] * slices + np.arange(slices)).ravel()
-            if np.all(np.diff(row) == 1):
-                return Counts(shape, counts.start, counts.bin, counts.value)
+            return Counts(shape, counts.start, counts.bin, counts.value)
         return merge_rows(counts, (self.cell_of[:, None] * slices + np.arange(slices)), shape)
 
     def unfold(self, maps: np.ndarray, nodes: tuple[int, ...]) -> np.ndarray:

@@ -46,6 +46,7 @@ class Score(NamedTuple):
     area: np.ndarray  # of the model within the window
     misfit: np.ndarray  # the sum of squared residuals over blocks of bins
     expected_misfit: np.ndarray  # its mean for counted electrons
+    shared_misfit: np.ndarray  # the sum of their products with those of the last row with counts
 
 
 class Engine(Protocol):

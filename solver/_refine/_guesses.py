@@ -32,7 +32,7 @@ def guess_from(
         seed = rigid = together = seed + shifts.reshape(column)
     guesses = [Guess(rigid)]
     if count > 1:
-        guesses.append(Guess(together, broad=True))
+        guesses += [Guess(together), Guess(together, broad=True)]
     if seed.reshape(count, -1).std(axis=1).max() < 1e-3:
         traced = trace_together(sketch, seed, np.ptp(sketch.energy), eta)
         guesses.append(Guess(traced))

@@ -53,15 +53,17 @@ class Model:
         self.free = np.zeros(shape, bool)
         self.variance[self.energy, :OWN] = _OWN_VARIANCE
         self.variance[:, OWN] = 3.0**2
-        self.variance[self.energy, OWN] = 0.5**2
+        self.variance[self.energy, OWN] = 1.0
         # The bands share these priors, since `spread` holds them together.
         self.variance[self.width.start : self.edge.start, OWN] = 2.0**2 * bands
         #: The prior mean of each parameter's constant term.
         self.mean = np.zeros(shape[0])
         self.mean[self.background] = np.log(0.3 * bands / len(shapes))
         self.constant[:] = self.mean
-        #: How far bands are expected to differ in log amplitude, width and Lorentzian share.
-        self.spread = np.array([0.5, 0.2, 0.3])
+        #: How far bands are expected to differ in shift, log amplitude, width and line shape.
+        self.spread = np.array([0.1, 0.5, 0.2, 0.3])
+        #: The signed share of the way by which each field's prior last moved towards its best.
+        self.pace = np.ones(fields)
         self.step_free = np.zeros((fields, 1), bool)
         self.steps = np.zeros((slices - 1, fields, 1))
         self.step_variance = np.ones(self.steps.shape)
@@ -83,8 +85,9 @@ class Model:
 
     def copy(self) -> "Model":
         twin = copy.copy(self)
-        for name in "coefficients variance free mean spread steps step_variance step_free".split():  # noqa: SIM905
-            setattr(twin, name, getattr(self, name).copy())
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray) and name not in ("seed", "own", "window", "shapes"):
+                setattr(twin, name, value.copy())
         return twin
 
     @property
@@ -94,7 +97,7 @@ class Model:
     @property
     def pools(self) -> list[slice]:
         """The groups of constants that `spread` holds together."""
-        return [self.amplitude, self.width, self.share]
+        return [self.energy, self.amplitude, self.width, self.share]
 
     @property
     def sizes(self) -> np.ndarray:

@@ -23,7 +23,7 @@ class NumbaEngine:
 
     def score(self, counts: Counts, spectra: Spectra, tables: Tables, block: int) -> Score:
         rows = len(spectra.position)
-        gradient, sums = np.zeros((rows, spectra.parameters), np.float32), np.zeros((rows, 5))
+        gradient, sums = np.zeros((rows, spectra.parameters), np.float32), np.zeros((rows, 6))
 
         def work(a: int, b: int) -> None:
             data = counts.start[a:], counts.bin, counts.value
@@ -143,6 +143,8 @@ def _score(
     bands, terms, length = position.shape[1], len(shapes), edge.shape[1]
     model, weight = np.zeros(length, np.float32), np.zeros(length, np.float32)
     pull, observed = np.zeros(length, np.float32), np.zeros(length, np.float32)
+    before = np.zeros(length // block + 1, np.float32)
+    now = before.copy()
     for row in range(len(position)):
         if start[row] == start[row + 1]:
             continue
@@ -189,7 +191,9 @@ def _score(
             out[2 * bands + term] = amplitude[row, bands + term] * _dot(pulls, shapes[term, low:])
         for k in range(EDGE_PARAMETERS):
             out[4 * bands + terms + k] = _dot(residual, edge[1 + k, low:])
-        misfit = squares = 0.0
+        misfit = squares = shared = 0.0
+        before, now = now, before
+        now.fill(0)
         for first in range(-(low % block), len(seen), block):
             excess = share = np.float32(0)
             for j in range(np.uint64(max(first, 0)), np.uint64(min(first + block, len(seen)))):
@@ -197,10 +201,13 @@ def _score(
                 share += seen[j] * weights[j]
                 residual[j] = 0
             misfit += np.float64(excess) ** 2
+            shared += np.float64(excess) * before[(first + low) // block]
+            now[(first + low) // block] = excess
             squares += np.float64(share) ** 2
         sums[row, 0] = likelihood + math.log(product) - electrons * math.log(area)
         sums[row, 1], sums[row, 2] = electrons, area
         sums[row, 3], sums[row, 4] = misfit, electrons * (1 - squares / area**2)
+        sums[row, 5] = shared
 
 
 @_kernel

@@ -1,6 +1,6 @@
 """Climbing the posterior by Fisher scoring."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,10 +29,12 @@ class Data:
     def noise(self, score: Score) -> float:
         """The variance of the data over that of counted electrons.
 
-        Residuals are summed over half a line width first. That way smoothed data and a model that
-        does not quite fit both widen the error bars, as they should.
+        Residuals are summed over half a line width, and count for more where neighbours share
+        them. So smoothed data, and lines that are not quite Voigt lines, widen the error bars.
         """
-        scale = score.misfit.sum() / max(score.expected_misfit.sum(), 1e-300)
+        misfit = score.misfit.sum() + 1e-300
+        alike = np.clip(score.shared_misfit.sum() / misfit, 0, 0.8)
+        scale = misfit / max(score.expected_misfit.sum(), 1e-300) * (1 + alike) / (1 - alike)
         if self.counted:
             return max(float(scale), 1.0)
         return max(float(scale), score.electrons.max() / _NOISELESS, 1e-300)
@@ -135,14 +137,22 @@ class Climb:
 
 
 def fittable(counts: Counts) -> tuple[Counts, float]:
-    """The data without negative values, and the pedestal added to that end.
+    """The data as they are fitted, and the pedestal that was added to them.
 
-    Subtracting a background leaves noise about zero. On a pedestal it is nearly as even as it was.
+    In an image that has been processed, noise does not vanish where the intensity does, and values
+    may be negative. On a pedestal its dark parts get no more weight than they deserve.
     """
-    if counts.are_counts or not len(counts.value) or counts.value.min() >= 0:
+    if counts.are_counts:
         return counts, 0.0
-    negative = counts.value[counts.value < 0]
-    pedestal = -6 * float(np.median(negative)) if len(negative) > 0.01 * len(counts.value) else 0.0
+    sample = counts.value[:: len(counts.value) // 100_000 | 1]
+    lit = np.diff(counts.start) > 0
+    pedestal = 0.0
+    if len(counts.value) > 0.5 * lit.sum() * counts.shape[-1]:
+        pedestal = 0.3 * float(np.abs(sample).mean(dtype=float))
+    if np.mean(sample < 0) > 0.01:
+        pedestal = max(pedestal, -6 * float(np.median(sample[sample < 0])))
+    if not pedestal:
+        return replace(counts, value=np.maximum(counts.value, 0)), 0.0
     cube = counts.dense()
-    cube += pedestal * cube.any(axis=-1, keepdims=True).astype(np.float32)
+    cube += np.float32(pedestal) * lit.reshape(*counts.nodes, 1)
     return Counts.from_dense(np.maximum(cube, 0, out=cube)), pedestal

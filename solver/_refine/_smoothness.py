@@ -18,8 +18,8 @@ _SIZES = np.geomspace(2e-5, 4, 30)
 _CORNERS = np.geomspace(0.7, 40, 9)
 _ORDERS = {1: (1.0, 2.0, 3.0, 5.0), 2: (2.0, 3.0, 4.5, 8.0)}
 _LEAST_SPREAD = np.array([0.2, 0.1, 0.2])
-#: For energies, log amplitudes and log widths: the RMS expected before any data, the fewest modes, and
-#: the ratio of signal to noise power below which a mode is not worth fitting.
+#: For energies, log amplitudes and log widths: the RMS expected before any data, the fewest modes,
+#: and the ratio of signal to noise power below which a mode is not worth fitting.
 _TYPICAL, _FEWEST, _WORTH = (0.05, 0.3, 0.03), (16, 6, 3), (0.03, 0.3, 0.5)
 
 
@@ -75,19 +75,40 @@ def retune(
         weight = np.exp(score - score.max())
         weight /= weight.sum()
         best = weight.sum(axis=1) @ np.log(_SIZES**2) + weight.sum(axis=0) @ np.log(spectra)
-        model.variance[field, OWN + 1 :] = np.exp(best)
+        _approach(model, field, best, coefficients[field, own], precision)
         typical = np.median(precision[len(precision) // 2 :])
-        worth = 1 + np.sum(np.exp(best) * typical > _WORTH[kind])
-        wanted[field] = np.clip(worth, _FEWEST[kind], 2.5 * wanted[field])
-    for i, pool in enumerate(model.pools):
+        worth = 1 + np.sum(model.variance[field, OWN + 1 :] * typical > _WORTH[kind])
+        # Modes that are in use stay, for the fit may not survive their sudden loss.
+        in_use = 1 + np.sum(np.cumsum((coefficients[field, own] ** 2 / left)[::-1]) > 3)
+        wanted[field] = np.clip(max(worth, in_use), _FEWEST[kind], 2.5 * wanted[field])
+    # The seed is shifted onto the data, after which nothing is left to learn of the shifts' spread.
+    for i, pool in enumerate(model.pools[1:], 1):
         if len(at := model.places(pool)) > 1:
             block = posterior.block(at)
             known = len(at) - 1 - (np.trace(block) - block.sum() / len(at)) / model.spread[i] ** 2
-            scatter = len(at) * mean[at].var() + _LEAST_SPREAD[i] ** 2
+            scatter = len(at) * mean[at].var() + _LEAST_SPREAD[i - 1] ** 2
             model.spread[i] = np.sqrt(scatter / (max(known, 0) + 1))
     if model.slices > 1:
         _retune_steps(model, steps, step_variance)
     return np.minimum(wanted, model.domain.modes.shape[1])
+
+
+def _approach(
+    model: Model, field: int, best: np.ndarray, coefficients: np.ndarray, precision: np.ndarray
+) -> None:
+    """Move a field's log variances towards ``best``, more slowly each time that they turn back.
+
+    Fields that can stand in for each other each find the other enough, and would swing together.
+    """
+    now, size = np.log(model.variance[field, OWN + 1 :]), len(coefficients)
+    known = 1 - 1 / (1 + np.exp(np.maximum(now, best)[:size]) * precision)
+    way, last = np.sign(np.sum((best - now)[:size] * known)) or 1.0, model.pace[field]
+    pace = min(1.4 * abs(last), 1.0) if way * last > 0 else max(0.6 * abs(last), 0.2)
+    model.pace[field] = way * pace
+    strain = max(np.sum(coefficients**2 / np.exp(now[:size])), known.sum()) + 4
+    while np.sum(coefficients**2 / np.exp(now + pace * (best - now))[:size]) > 2 * strain:
+        pace /= 2
+    model.variance[field, OWN + 1 :] = np.exp(now + pace * (best - now))
 
 
 def resize(model: Model, wanted: np.ndarray, budget: int) -> bool:

@@ -108,6 +108,7 @@ class ColdStart:
         others = (model.seed + found[:, None, None])[len(present) :].repeat(seed.shape[2], axis=2)
         model.set_seed(np.concatenate([seed[present], others]))
         model.constant[model.energy] -= found
+        model.spread[0] = 0.3
         if self.widths is None:
             loosen(model, model.width, 0.05, 6)
         if self.slices > 1:
@@ -180,23 +181,31 @@ class ColdStart:
             given = model.width.start + np.arange(len(self.present))
             model.constant[given] = axis.width_parameter(self.widths[self.present])
             model.free[given] = False
-        model.resize(model.background, 1)
-        spread, model.spread = model.spread, np.array([0.5, 1e-3, 1e-3])
-        climb = Climb(model, self.data)
+        sizes, spread = model.sizes, model.spread
+        weights = slice(model.bands, model.width.start)
         if broad:
-            modes = model.sizes[0]
+            model.spread = spread * (1, 1, 0.005, 0.005)
+            model.resize(model.background, 1)
             loosen(model, model.energy, 0.05, 1)
-            climb.settle(4)
-            loosen(climb.model, model.energy, 0.05, modes)
         else:
-            model.resize(model.amplitude, 1)
+            # The lines learn their weights before they may move, or they would move to the weight.
+            model.free[model.energy] = False
+            loosen(model, weights, 0.3, 8)
+        climb = Climb(model, self.data)
         climb.settle(4)
         model = climb.model
+        if broad:
+            loosen(model, model.energy, 0.05, sizes[0])
+            climb.settle(4)
+            model = climb.model
+            loosen(model, weights, 0.2, 8)
+        for band in range(model.bands):
+            model.resize(band, sizes[band])
         model.free[model.energy, :OWN] = np.abs(model.own).max(axis=2) > 1e-4
         model.resize(model.share, 1)
-        loosen(model, slice(model.bands, model.width.start), 0.2, 6)
         model.spread = spread
-        climb.tune(3, budget=1500)
+        climb.settle(3)
+        climb.tune(2, budget=1500)
         return climb
 
     def _again(self, climb: Climb, seed: np.ndarray, bands: np.ndarray) -> Climb:

@@ -22,7 +22,7 @@ class TensorFlowEngine:
 
     def score(self, counts: Counts, spectra: Spectra, tables: Tables, block: int) -> Score:
         rows, constants = len(spectra.position), _constants(tables)
-        gradient, sums = np.zeros((rows, spectra.parameters), np.float32), np.zeros((rows, 5))
+        gradient, sums = np.zeros((rows, spectra.parameters), np.float32), np.zeros((rows, 6))
         real, width = _real_parameters(spectra), tf.constant(block)
         for chunk, size, part in _chunks(np.flatnonzero(np.diff(counts.start)), spectra, tables):
             slopes, totals = _score(counts.spectra(chunk), width, *part, *constants)
@@ -111,18 +111,18 @@ def _score(observed: tf.Tensor, block: tf.Tensor, *arguments: tf.Tensor) -> tupl
     share = tf.math.divide_no_nan(expected, area)
     pull = observed / model - tf.cast(tf.math.divide_no_nan(electrons, area), tf.float32) * weight
 
-    def squared_blocks(values: tf.Tensor) -> tf.Tensor:
+    def in_blocks(values: tf.Tensor) -> tf.Tensor:
         blocks = tf.range(values.shape[1]) // block
-        return tf.reduce_sum(
-            tf.math.unsorted_segment_sum(tf.transpose(values), blocks, values.shape[1]) ** 2, 0
-        )
+        return tf.math.unsorted_segment_sum(tf.transpose(values), blocks, values.shape[1])
 
+    excess = in_blocks(seen - electrons * share)
     sums = [
         tf.reduce_sum(tf.math.xlogy(seen, share), 1),
         electrons[:, 0],
         tf.where(electrons > 0, area, 0)[:, 0],
-        squared_blocks(seen - electrons * share),
-        electrons[:, 0] * (1 - squared_blocks(share)),
+        tf.reduce_sum(excess**2, 0),
+        electrons[:, 0] * (1 - tf.reduce_sum(in_blocks(share) ** 2, 0)),
+        tf.reduce_sum(excess * tf.pad(excess[:, :-1], [(0, 0), (1, 0)]), 0),
     ]
     return tf.reduce_sum(derivatives * pull[:, None], 2), tf.stack(sums, 1)
 

@@ -134,6 +134,7 @@ class _Joint:
             model.window = model.axis.window(before, reach)
             climb = Climb(model, data)
             climb.tune(rounds, lengths)
+            rounds = 3
             model, after = climb.model, climb.model.energies()
             # The voxels fitted must follow from this window's bands, not from where they began.
             slip = np.abs(after - before).mean(axis=(1, 2)) / model.resolution
