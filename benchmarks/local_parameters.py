@@ -14,6 +14,7 @@ from bandwatch.adapters import read_bands, read_cube, simulate_cube, theory_band
 from bandwatch.adapters._simulator._catalogue import three_band_crystal
 from bandwatch.dashboards._tables import table, with_error
 from bandwatch.monitor import local_parameters, reconstruct
+from benchmarks._processes import verdict
 
 #: A tenth of the way from Γ to K, as in the paper, in 1/Å.
 RADIUS = 0.13
@@ -56,13 +57,15 @@ def pulls(electrons: float, crystals: int = 8) -> dict[str, float]:
 
 def main() -> int:
     data = Path(os.environ.get("BANDWATCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    met, rows = [], [["paper", "", "-0.62", "-0.74", "0.419", "5.3", "4.0"]]
+    checks, rows = [], [["paper", "", "-0.62", "-0.74", "0.419", "5.3", "4.0"]]
     columns = [("mass", 0), ("mass", 1), ("gap", 0), ("warping", 0), ("warping", 1)]
     for seed in SEEDS:
         bands = k_patch(data, seed)
         for radius in (0.1, RADIUS, 0.16):
             at_k = local_parameters(bands, "max", radius)
-            met.append(radius != RADIUS or agrees_with_paper(at_k))
+            if radius == RADIUS:
+                off = np.abs(at_k["mass"].to_numpy() / PAPER_MASSES - 1).max()
+                checks.append((seed, f"masses within {off:.1%}", agrees_with_paper(at_k)))
             cells = (
                 with_error(at_k[n].values[b], at_k[f"{n}_error"].values[b]) for n, b in columns
             )
@@ -73,11 +76,14 @@ def main() -> int:
     rows = []
     for electrons in (1e5, 1e6):
         ratios = pulls(electrons).values()
-        met += [_PULL_RANGE[0] <= ratio <= _PULL_RANGE[1] for ratio in ratios]
+        honest = _PULL_RANGE[0] <= min(ratios) and max(ratios) <= _PULL_RANGE[1]
+        checks.append(
+            (f"errors at {electrons:.0e}", f"{min(ratios):.2f} to {max(ratios):.2f}", honest)
+        )
         rows.append([f"{electrons:.0e} electrons", *(f"{ratio:.2f}" for ratio in ratios)])
     print(table(["true / stated error", *_QUANTITIES], rows))
-    print("All targets met." if all(met) else f"{met.count(False)} targets missed.")
-    return int(not all(met))
+    print()
+    return verdict(checks)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from bandwatch.adapters._simulator._cubes import simulate_cube, theory_bands
 from bandwatch.dashboards._tables import table
 from bandwatch.monitor import reconstruct
 from bandwatch.solver._models import kink_momentum
+from benchmarks._processes import verdict
 
 ELECTRONS = {
     "multi-sinusoid": 1e5,
@@ -77,10 +78,10 @@ def kink_error(along: str, method: str = "refined") -> float:
 
 
 def main() -> int:
-    met, rows = [], []
+    checks, rows = [], []
     for name, electrons in ELECTRONS.items():
         error, limit = case_error(name)
-        met.append(error <= limit)
+        checks.append((name, f"{error:.1f} meV, at most {limit:.0f}", error <= limit))
         rows.append(
             [
                 name,
@@ -90,22 +91,24 @@ def main() -> int:
         )
     print(table(["RMS error (meV)", "electrons", "refined", "limit", "mrf"], rows), end="\n\n")
 
-    rows = []
+    rows, worst = [], 0.0
     for step, by_sigma in PAPER_RASHBA.items():
         for sigma, paper in by_sigma.items():
             errors = [rashba_error(sigma, step, electrons) for electrons in (None, 2e5)]
-            met.append(max(errors) <= paper)
+            worst = max(worst, max(errors) / paper)
             cells = (paper, *errors, rashba_error(sigma, step, None, "mrf"))
             rows.append([f"ΔE {1e3 * step:.0f}, σ {1e3 * sigma:.0f}", *(f"{x:.2f}" for x in cells)])
+    checks.append(("Rashba table", f"at worst {worst:.2f} of the paper's error", worst <= 1))
     header = ["Rashba pair (meV)", "paper", "no noise", "2e5 electrons", "mrf, no noise"]
     print(table(header, rows), end="\n\n")
 
     kink = {along: [kink_error(along, m) for m in ("refined", "mrf")] for along in ("mdc", "edc")}
-    met.append(kink["mdc"][0] <= KINK_LIMIT)
+    error = kink["mdc"][0]
+    checks.append(("kink", f"{error:.4f} 1/Å, at most {KINK_LIMIT}", error <= KINK_LIMIT))
     rows = [[along, *(f"{x:.4f}" for x in errors)] for along, errors in kink.items()]
     print(table(["Kink, RMS error (1/Å)", "refined", "mrf"], rows))
-    print("All targets met." if all(met) else f"{met.count(False)} targets missed.")
-    return int(not all(met))
+    print()
+    return verdict(checks)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def with_error(value: float, error: float) -> str:
     if not 0 < error < math.inf:
         return f"{value:.4g}"
     decimals = min(max(1 - math.floor(math.log10(error)), 0), 5)
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
 
 
 def summary(bands: xr.Dataset) -> str:
@@ -50,7 +50,7 @@ def summary(bands: xr.Dataset) -> str:
 
 def local_table(parameters: xr.Dataset) -> str:
     place = ", ".join(
-        f"{k} = {parameters[k].item():.3f}" for k in ("kx", "ky", "k") if k in parameters
+        f"{k} = {parameters[k].item():z.3f}" for k in ("kx", "ky", "k") if k in parameters
     )
     names = [name for name in _LOCAL if name in parameters]
     columns = [
@@ -88,7 +88,7 @@ def comparison_tables(comparison: xr.Dataset) -> str:
             [[spread(i, j) for j in range(len(names))] for i in range(len(names))]
         ),
         "Rigid shift, column less row, which the distance leaves out (meV)": matrix(
-            [[f"{value:.1f}" for value in row] for row in shift]
+            [[f"{value:z.1f}" for value in row] for row in shift]
         ),
         "Distance of each band (meV)": by_band("band_distance", 1e3, ".1f"),
         "Cosine similarity of each band": by_band("cosine", 1, ".4f"),

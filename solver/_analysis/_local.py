@@ -75,7 +75,10 @@ class LocalFit:
 
     def warping(self) -> Measured:
         """C in the term C·|q|³·cos(3φ + θ), in eV Å³."""
-        return self._measure(lambda c: math.hypot(c[6] - c[8], c[7] - c[9]) / 4)
+        # A length has no slope at zero, so its error is taken from those of its two components.
+        parts = self._measure(lambda c: c[6] - c[8]), self._measure(lambda c: c[7] - c[9])
+        size, error = np.hypot(*parts) / 4
+        return float(size), float(error / math.sqrt(2))
 
     def stationary_step(self) -> np.ndarray:
         """Newton's step from ``at`` towards the nearest maximum, minimum or saddle."""

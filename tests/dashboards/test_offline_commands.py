@@ -9,6 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 from bandwatch.adapters import (
+    Subscriber,
     load_seed,
     load_settings,
     model,
@@ -20,6 +21,8 @@ from bandwatch.adapters import (
 )
 from bandwatch.adapters._events._files import EventFiles
 from bandwatch.adapters._simulator._catalogue import MODELS, pumped, square_grid, wse2_crystal
+from bandwatch.monitor._events import RunEnd
+from tests.rig import Process
 
 CRYSTAL = wse2_crystal(2, square_grid(1.6, 48, -2.5, 0.0, 100))
 GEOMETRY = "symmetry: {rotation: 6, mirror: true}\nzone: {shape: hexagon, lattice_constant: 3.28}\n"
@@ -76,6 +79,21 @@ def test_the_help_names_every_model(run):
     assert all(name in words for name in MODELS)
 
 
+@pytest.mark.slow
+def test_the_wire_carries_every_simulated_event(folder):
+    words = "simulate --model rashba --events 30000 --speed max --bind tcp://127.0.0.1:0"
+    received = []
+    with (
+        Process(folder, *words.split()) as sender,
+        Subscriber(sender.says(r"tcp://[\d.:]+")[0]) as source,
+    ):
+        while not isinstance(item := source.receive(120), RunEnd):
+            assert item is not None
+            received.append(item)
+        assert sender.wait() == 0
+    assert sum(map(len, received)) == 30_000
+
+
 def test_a_redrawn_cube_replays_with_its_scripted_shift(run, folder):
     run(
         "simulate --cube cube.h5 --duration 20 --change charging:at=10,size=0.03 --out e.h5 "
@@ -120,7 +138,8 @@ def test_tidying_a_path_a_figure_and_local_parameters(run, folder):
 def test_a_cut_from_a_tiled_wedge(run):
     save_bands("wedge.h5", theory_bands(CRYSTAL).sel(kx=slice(-0.1, 0.8), ky=slice(-0.1, None)))
     run(
-        "reconstruct cube.h5 --config config.yaml --seed wedge.h5 --tile --cut GMKG --out cut.h5 --figure cut.svg"
+        "reconstruct cube.h5 --config config.yaml --seed wedge.h5 --tile --cut GMKG "
+        "--out cut.h5 --figure cut.svg"
     )
     bands = read_bands("cut.h5")
     assert np.abs(bands["energy"] - CRYSTAL.bands(bands["kx"], bands["ky"])).mean() < 0.015

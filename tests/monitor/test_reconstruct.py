@@ -1,4 +1,4 @@
-"""The xarray way in: any reasonable cube gives the same bands. Accuracy is the solvers' own test."""
+"""The xarray way in: any reasonable cube gives the same bands. Then the paper's cases."""
 
 import json
 import re
