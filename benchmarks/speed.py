@@ -59,6 +59,16 @@ class Bench:
         if small:
             self._size = {"nodes": 64, "bands": 2, "electrons": 200_000}
         self._known: dict[str, Figures] = {}
+        self.failed = False
+
+    def row(self, name: str) -> Iterator[Line]:
+        """A row that fails is reported as such, and does not cost the others."""
+        try:
+            yield from getattr(self, name.replace("4d", "four_dimensions"))()
+        except SystemExit as failure:
+            print(failure, file=sys.stderr)
+            self.failed = True
+            yield Line(name, "could not be measured; see above", "a figure", False)
 
     def _measure(self, title: str, case: str, peer: str = "", **arguments: Any) -> Figures:
         key = json.dumps([case, arguments], sort_keys=True)
@@ -187,13 +197,12 @@ def main(only: tuple[str, ...], device: str, small: bool) -> None:
     print(f"Copying the cube: {1e3 * copy:.1f} ms, {256 * 256 * 470 * 4e-9 / copy:.1f} GB/s\n")
     with tempfile.TemporaryDirectory(prefix="bandwatch-speed-") as folder:
         bench = Bench(Path(folder), device == "gpu", small)
-        rows = [getattr(bench, row.replace("4d", "four_dimensions")) for row in only or ROWS]
-        lines = [line for row in rows for line in row()]
+        lines = [line for row in only or ROWS for line in bench.row(row)]
     print("\n| what | measured | target | |\n|---|---|---|---|")
     for what, measured, target, met in lines:
         verdict = "" if small or not target else "met" if met else "MISSED"
         print(f"| {what} | {measured} | {target} | {verdict} |")
-    sys.exit(0 if small or all(line.met for line in lines) else 1)
+    sys.exit(int(bench.failed or not (small or all(line.met for line in lines))))
 
 
 if __name__ == "__main__":

@@ -101,7 +101,7 @@ def test_a_faint_band_is_not_traded_for_its_bright_neighbour(patch, rng, how):
     tracker = MrfTracker(replace(patch.problem, seed=Seed.of(seed), options=options))
     for _ in range(3):
         error = tracker.fit(patch.draw(300, rng)).energy - patch.bands[1]
-        # A lone flat seed cannot say which band is meant in the corners, where the other crosses it.
+        # A lone flat seed cannot say which band it means where the other passes through it.
         assert np.mean(np.abs(error) < 0.1) > (0.85 if how == "flat" else 0.99)
 
 
