@@ -185,19 +185,15 @@ class Gauge:
         slope = of_now[..., None] * slope * np.tile(now.brightness, 1 + LINE_TERMS)[..., None, :]
         score = of_now * now.score - of_then * then.score
         variance = _variance(now, then, of_now, of_then, shared)
-        bands, trust, doubted = self.shape[0], np.ones(len(score)), 0.0
+        trust = np.ones(len(score))
         if doubt is not None:
-            information = np.einsum("scbb->sb", slope)[:, :bands]
-            trust = 1 / (1 + np.sum(information * doubt**2, axis=1))
-            effect = slope[..., :bands] * (trust[:, None] * doubt)[:, None, None]
-            effect = np.einsum("cbt,scbtd->sdbt", self._design, effect[:, :, self._unknown])
-            # The bands may be off one by one or all together.
-            effect = np.concatenate([*effect, effect.sum(axis=1)]).reshape(-1, self._unknown.size)
-            doubted = effect.T @ effect
+            # A slice in doubt counts as if it had so few electrons that its errors covered that.
+            information = np.einsum("scbb->sb", slope)[:, : self.shape[0]]
+            trust /= 1 + np.sum(np.maximum(information, 0) * doubt**2, axis=1)
         evidence = Evidence(
             np.sum(self._design * np.tensordot(trust, score, 1)[:, self._unknown], axis=0).ravel(),
             self._projected(np.tensordot(trust, slope, 1), self._reach),
-            self._projected(np.tensordot(trust**2, variance, 1), self._design) + doubted,
+            self._projected(np.tensordot(trust, variance, 1), self._design),
         )
         crosstalk = evidence.slope * (self._in_widths(_CROSSTALK) * _brightness_change(now, then))
         return replace(evidence, variance=evidence.variance + crosstalk @ crosstalk.T)

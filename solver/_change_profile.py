@@ -27,13 +27,14 @@ class Sample:
     value: np.ndarray
 
     @classmethod
-    def of(cls, counts: Counts, template: Template) -> "Sample":
+    def of(cls, counts: Counts, template: Template, slices: np.ndarray) -> "Sample":
+        """``slices`` is a mask of those to look at."""
         entries = np.arange(len(counts.bin), step=1 + len(counts.bin) // _SAMPLE)
         if len(entries) > 1:
             # Even steps through full spectra would keep meeting the same energies.
             entries = entries[:-1] + np.random.default_rng(0).integers(0, np.diff(entries))
         nodes = np.searchsorted(counts.start, entries, side="right") - 1
-        inside = template.cell.ravel()[nodes // template.bands.shape[3]] >= 0
+        inside = (template.cell.ravel()[nodes // len(slices)] >= 0) & slices[nodes % len(slices)]
         value = counts.value[entries[inside]].astype(float)
         energy = template.energy[counts.bin[entries[inside]]]
         return cls(nodes[inside], energy, value / (value.sum() or 1.0))

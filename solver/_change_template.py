@@ -14,6 +14,7 @@ from scipy.interpolate import BSpline
 from ._counts import Counts
 from ._fit import BandFit, Lines
 from ._problem import Problem
+from ._refine._lines import fit_lines
 
 #: How far, in line widths, the smooth bands may lie from the fit beyond its own uncertainty.
 _TOLERANCE = 0.06
@@ -63,8 +64,6 @@ class Template:
             ]
         )
         if lines is None:
-            from ._refine._lines import fit_lines
-
             lines = fit_lines(problem, counts, bands.reshape(fit.energy.shape))
         cell = _cut(region, cells)
         share, background = _intensities(lines, cell)

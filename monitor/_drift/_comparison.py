@@ -12,8 +12,8 @@ from .._window import Window
 from ._causes import Finding, diagnose, looks_per_window, rigid_shift, worth_naming
 from ._creep import CreepTest
 from ._follow import Follower, Reading
-from ._reference import Anchor
-from ._slices import slice_steps, sweep_doubt
+from ._reference import Anchor, thin_slices
+from ._slices import Sweep
 
 #: The cumulative test's share of the false-alarm rate.
 _CREEP_SHARE = 0.2
@@ -37,10 +37,12 @@ class Comparison:
     def __init__(
         self, anchor: Anchor, axes: tuple[np.ndarray, ...], settings: DriftSettings
     ) -> None:
-        self.anchor, self._axes, self._settings = anchor, axes, settings
+        self.anchor, self._settings = anchor, settings
+        self._sweep = Sweep(axes[2], settings.time_zero, anchor.gauge) if len(axes) > 2 else None
+        self._filling = np.zeros(len(anchor.known), bool)
         self._follower = Follower(anchor)
         self._creep = CreepTest(self._follower.causes, self._compare)
-        self._steps, self._previous, self._looks = anchor.steps, anchor.window, 1.0
+        self._previous, self._looks = anchor.window, 1.0
         #: What stands, and whether the cumulative test found it.
         self._findings: list[Finding] = []
         self._creeping = False
@@ -49,10 +51,6 @@ class Comparison:
 
     def observe(self, window: Window, fit: BandFit) -> Verdict:
         anchor, offset, causes = self.anchor, self.anchor.offset, self._follower.causes
-        if len(self._axes) > 2:
-            width = anchor.gauge.template.width
-            steps = slice_steps(self._axes, self._settings.time_zero, fit, width)
-            self._steps = np.maximum(anchor.steps, steps)
         shared, rate = anchor.shared(window), self._rate(window)
 
         def compare(scores: Scores, slope: np.ndarray) -> Evidence:
@@ -91,10 +89,8 @@ class Comparison:
     def _compare(
         self, now: Scores, then: Scores, slope: np.ndarray | None = None, shared: float = 0.0
     ) -> Evidence:
-        gauge, doubt = self.anchor.gauge, None
-        if len(self._axes) > 2:
-            doubt = sweep_doubt(now, then, self._steps, gauge.template.width)
-        return gauge.compare(now, then, slope, shared, doubt)
+        doubt = self._sweep.doubt(now, then) if self._sweep else None
+        return self.anchor.gauge.compare(now, then, slope, shared, doubt)
 
     def _from_reference(self, evidence: Evidence) -> Evidence:
         offset = self.anchor.offset
@@ -121,9 +117,8 @@ class Comparison:
         least = anchor.scores.per_slice.sum()
         piece = self._creep.unseen(window, reading.scores, least) if window.full else None
         if piece is not None:
-            thin = anchor.thin_slices() & (piece.per_slice > 0)
-            if thin.any() and not self._findings and not anchor.shared(window):
-                self.anchor, piece = anchor.filled_in(piece.only(thin)), piece.only(~thin)
+            if not self._findings and not anchor.shared(window):
+                piece = self._fill_in(piece)
             rate = self._settings.false_alarm_rate * _CREEP_SHARE
             self._creep.add(piece, self.anchor.scores, rate)
         if (creep := self._creep.present(reading.scores)) is None:
@@ -131,9 +126,23 @@ class Comparison:
         evidence = self._from_reference(self._compare(creep.recent, self.anchor.scores))
         return _still_apart(creep.findings, evidence)
 
+    def _fill_in(self, piece: Scores) -> Scores:
+        """Give the anchor the slices that it lacks, and return the rest.
+
+        A slow stage goes on filling a slice until it leaves, so that the slice's span is not split
+        between the reference and what is compared with it.
+        """
+        seen, lacking = piece.per_slice > 0, thin_slices(self.anchor.scores)
+        slow = not seen[~lacking].all()
+        self._filling = seen & (lacking | (self._filling & slow))
+        if not self._filling.any():
+            return piece
+        self.anchor = self.anchor.filled_in(piece.only(self._filling))
+        return piece.only(~self._filling)
+
     def _blind(self, evidence: Evidence) -> bool:
         """Whether this window could not have seen what stands, and so cannot clear it."""
-        if not self._findings or self._creeping or len(self._axes) < 3:
+        if not self._findings or self._creeping or not self._sweep:
             return False
         share, error = evidence.along(self._findings[0].change)
         return share + 2 * error > 1 and error > 0.25
@@ -145,4 +154,5 @@ class Comparison:
 
 def _still_apart(findings: list[Finding], from_reference: Evidence) -> list[Finding]:
     """Those of the changes since some later time that lead away from the reference, not back."""
-    return [finding for finding in findings if from_reference.along(finding.change)[0] > 0.5]
+    # Where the reference is too poor to tell which, the change itself is still news.
+    return [finding for finding in findings if max(from_reference.along(finding.change)) > 0.5]

@@ -31,6 +31,7 @@ class CreepTest:
     def __init__(self, causes: list[Cause], compare: Callable[[Scores, Scores], Evidence]) -> None:
         self._causes, self._compare = causes, compare
         self._last: tuple[Window, Scores] | None = None
+        self._growing = False
         self.forget()
 
     def forget(self) -> None:
@@ -42,11 +43,11 @@ class CreepTest:
 
         A window that only grows yields its growth, once that amounts to ``least`` electrons.
         """
-        piece = scores
+        piece, self._growing = scores, False
         if self._last and window.shared(self._last[0]):
             last, its_scores = self._last
-            growth = window.electrons - last.electrons
-            if window.first != last.first or growth < max(least, last.electrons / 4):
+            growth, self._growing = window.electrons - last.electrons, window.first == last.first
+            if not self._growing or growth < max(least, last.electrons / 4):
                 return None
             piece = scores - its_scores
         self._last = window, scores
@@ -72,15 +73,19 @@ class CreepTest:
             if found and found[0].strength > strongest:
                 self._creep, strongest = Creep(found, recent, earlier), found[0].strength
                 for newer in shorter:
-                    if self.present(newer) is None:
+                    if self._undone(newer):
                         return
             shorter.append(recent)
 
     def present(self, scores: Scores) -> Creep | None:
-        """The creep, unless these newer electrons show that it has been undone."""
+        """The creep, unless the present window, with these scores, shows it to be undone."""
+        # A growing window holds the earlier electrons too, and would always seem to have returned.
+        return self._creep if self._growing or not self._undone(scores) else None
+
+    def _undone(self, newer: Scores) -> bool:
         if self._creep:
-            evidence = self._compare(scores, self._creep.earlier)
+            evidence = self._compare(newer, self._creep.earlier)
             share, error = evidence.along(self._creep.findings[0].change)
             if share < min(1 - _RETURNED * error, 0.5):
                 self.forget()
-        return self._creep
+        return self._creep is None

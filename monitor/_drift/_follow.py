@@ -44,7 +44,7 @@ class Follower:
 
     def __init__(self, anchor: Anchor) -> None:
         self._gauge, self._profile = anchor.gauge, anchor.profile
-        self._exposure = anchor.scores.per_slice
+        self._known = anchor.known
         self.causes = possible_causes(anchor.gauge)
         self._still = np.zeros(anchor.gauge.shape)
         #: The last window's move and its probe, which is slow to make.
@@ -79,7 +79,7 @@ class Follower:
         """The change from the template to the fit, where that supports enough of any band."""
         gauge = self._gauge
         supported = in_slices(fit.supported) & gauge.regions[..., None]
-        weights = supported.sum(axis=(0, 1, 2), dtype=float) * self._exposure
+        weights = supported.sum(axis=(0, 1, 2), dtype=float) * self._known
         faded = 2 * supported.any(axis=3).sum(axis=(1, 2)) <= gauge.regions.sum(axis=(1, 2))
         if faded.all() or not weights.any():
             return None
@@ -96,7 +96,10 @@ class Follower:
         That the template would suit them better is no reason: it may never have been right.
         """
         gauge, template = self._gauge, self._gauge.template
-        sample, middle = Sample.of(counts, template), len(template.energy)
+        sample, middle = Sample.of(counts, template, self._known), len(template.energy)
+        if not len(sample.value):
+            far = self._last and self._widths(self._last[0]) > _REACH
+            return self._last[0] if self._last and far else self._still
         scan = Profile.of(sample, template).mismatch(self._profile, template)
         rigid = self._still.copy()
         rigid[:, 0] = (scan.sum(axis=0).argmin() - middle) * template.step

@@ -39,11 +39,11 @@ class Anchor:
 
     gauge: Gauge
     scores: Scores
+    #: (slice,): those that the template and the profile were made from.
+    known: np.ndarray
     profile: Profile
     #: (band, kx, ky): its fitted bands.
     bands: np.ndarray
-    #: (slice, band): see `slice_steps`.
-    steps: np.ndarray
     #: None once no later window can share electrons with it.
     window: Window | None = None
     offset: Offset | None = None
@@ -55,15 +55,15 @@ class Anchor:
         own = self.window
         return own is not None and own.electrons == window.electrons == window.shared(own)
 
-    def thin_slices(self) -> np.ndarray:
-        electrons = self.scores.per_slice
-        return electrons < _THIN_SLICE * electrons.max()
-
     def filled_in(self, scores: Scores) -> "Anchor":
         return replace(self, scores=self.scores + scores, window=None)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        own = {"bands": self.bands, "steps": self.steps, "regions": self.gauge.regions}
+        own = {
+            "bands": self.bands,
+            "regions": self.gauge.regions,
+            "known": self.known,
+        }
         own |= as_arrays("template", self.gauge.template) | as_arrays("scores", self.scores)
         return own | as_arrays("profile", self.profile) | as_arrays("offset", self.offset)
 
@@ -76,11 +76,15 @@ class Anchor:
         return cls(
             Gauge(axes, order, Probe(template), np.asarray(state["regions"], bool)),
             from_arrays("scores", Scores, state),
+            np.asarray(state["known"], bool),
             from_arrays("profile", Profile, state),
             state["bands"],
-            state["steps"],
             offset=from_arrays("offset", Offset, state),
         )
+
+
+def thin_slices(scores: Scores) -> np.ndarray:
+    return scores.per_slice < _THIN_SLICE * scores.per_slice.max()
 
 
 def offset_from(

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from ...solver._change import Gauge
 from ...solver._change_scores import Scores
 from ...solver._change_template import in_slices
-from ...solver._fit import BandFit
+
+#: In line widths: the step assumed between slices that no window spans, and at time zero.
+_UNSEEN_STEP, _PUMP_STEP = 0.25, 0.5
 
 
 def baseline_slices(
@@ -28,34 +31,38 @@ def at_rest(
     return in_slices(maps)[..., chosen].mean(axis=3)
 
 
-def slice_steps(
-    axes: tuple[np.ndarray, ...], time_zero: float, fit: BandFit, width: np.ndarray
-) -> np.ndarray:
-    """(slice, band): how far each band may move within a slice, going by the slices beside it."""
-    inside = fit.supported.any(axis=3)
-    level = np.einsum(
-        "bxys,bxy->sb", fit.energy, inside / np.maximum(inside.sum((1, 2), keepdims=True), 1)
-    )
-    steps = _larger_side(np.abs(np.diff(level, axis=0)))
-    # The pump's step lies within this slice even where the fit has not seen both sides of it.
-    cut = np.abs(axes[2] - time_zero) < _half_bins(axes[2]) * (1 - 1e-6)
-    return np.maximum(steps, cut[:, None] * width / 2)
+class Sweep:
+    """Tells how far two windows may differ in a slice merely by covering its span unalike."""
 
+    def __init__(self, centres: np.ndarray, time_zero: float, gauge: Gauge) -> None:
+        template = gauge.template
+        self._width = template.width
+        self._levels = template.bands[:, template.cell >= 0].mean(axis=1, dtype=float).T
+        self._slope = np.einsum("scbb->scb", gauge.probe.slope)[..., : len(self._width)]
+        self._cut = np.abs(centres - time_zero) < _half_bins(centres) * (1 - 1e-6)
 
-def sweep_doubt(now: Scores, then: Scores, steps: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """(slice, band): how far two windows may differ because they cover a slice's span unalike.
+    def doubt(self, now: Scores, then: Scores) -> np.ndarray:
+        """(slice, band) in eV: the step to the slices beside it, times how unalike the cover is.
 
-    A stage that stops or turns within a slice shows as a change, from one slice to the next, of
-    the ratio of the two exposures.
-    """
-    total = now.per_slice + then.per_slice
-    ratio = now.per_slice / np.maximum(total, 1e-9)
-    both = (total[:-1] > 0) & (total[1:] > 0)
-    unlike = _larger_side(np.abs(np.diff(ratio)) * both)
-    # Beside a slice that only one window has seen, no fit can vouch for the step.
-    lone = np.pad((total > 0) & (np.abs(ratio - 0.5) > 0.49), 1)
-    steps = np.maximum(steps, (lone[:-2] | lone[2:])[:, None] * width / 4)
-    return unlike[:, None] * steps
+        A stage that stops or turns within a slice shows as a change, from one slice to the next,
+        of the ratio of the two exposures.
+        """
+        total = now.per_slice + then.per_slice
+        visited = (total[:-1] > 0) & (total[1:] > 0)
+        unlike = np.abs(np.diff(now.per_slice / np.maximum(total, 1e-9))) * visited
+        steps = np.fmax(self._steps(now), self._steps(then))
+        steps = np.where(np.isnan(steps), _UNSEEN_STEP * self._width * visited[:, None], steps)
+        # The pump's step lies within this slice, whether or not both sides have been seen.
+        steps = np.maximum(_larger_side(steps), self._cut[:, None] * _PUMP_STEP * self._width)
+        return _larger_side(unlike)[:, None] * steps
+
+    def _steps(self, scores: Scores) -> np.ndarray:
+        """Between neighbouring slices, beyond noise; NaN where the electrons do not tell."""
+        information = np.sum(self._slope * scores.brightness, axis=1)
+        information[information < (_UNSEEN_STEP * self._width / 2) ** -2] = np.nan
+        levels = self._levels + scores.score[..., : len(self._width)].sum(axis=1) / information
+        noise = 1 / information[:-1] + 1 / information[1:]
+        return np.sqrt(np.maximum(np.diff(levels, axis=0) ** 2 - noise, 0))
 
 
 def _half_bins(centres: np.ndarray) -> np.ndarray:

@@ -9,15 +9,16 @@ from ...solver._analysis._zernike import zone_basis
 from ...solver._change import SURFACE, Gauge
 from ...solver._change_profile import Profile, Sample
 from ...solver._errors import InputError
-from ...solver._fit import BandFit
+from ...solver._fit import BandFit, Lines
 from ...solver._problem import Problem
+from ...solver._refine._lines import fit_lines
 from .._settings import Settings
 from .._window import Window
 from ._comparison import Comparison
 from ._delay import delay_response
-from ._reference import Anchor, GivenBands, as_arrays, from_arrays, offset_from
+from ._reference import Anchor, GivenBands, as_arrays, from_arrays, offset_from, thin_slices
 from ._report import DelayResponse, Drift
-from ._slices import at_rest, slice_steps
+from ._slices import at_rest
 from ._summary import summarise
 from ._wording import alarms_for, unrecognised
 
@@ -40,6 +41,7 @@ class DriftWatch:
         self._basis = zone_basis(problem.axes, settings.zone, settings.drift.order)
         self._given: GivenBands | None = None
         self._comparison: Comparison | None = None
+        self._lines: tuple[int, Lines] | None = None
 
     @property
     def reference_bands(self) -> np.ndarray | None:
@@ -51,13 +53,10 @@ class DriftWatch:
     def observe(self, window: Window, fit: BandFit) -> Observation:
         if self._wants_anchor(window):
             self._anchor(window, fit)
-        settings = self._settings
         return Observation(
             self._basis.coefficients(self._at_rest(fit.energy, fit.supported)),
             self._drift(window, fit),
-            delay_response(
-                self._problem, window.counts, fit, self._zone, settings.order, settings.time_zero
-            ),
+            self._response(window, fit) if len(self._problem.axes) > 2 else None,
         )
 
     def set_reference(self, window: Window, fit: BandFit) -> None:
@@ -118,19 +117,19 @@ class DriftWatch:
     def _anchor(self, window: Window, fit: BandFit) -> None:
         problem, settings, given = self._problem, self._settings, self._given
         if given:
-            known = given.supported.reshape(given.supported.shape + (1,) * (len(problem.axes) - 2))
-            fit = replace(fit, supported=fit.supported & known)
+            shown = given.supported.reshape(given.supported.shape + (1,) * (len(problem.axes) - 2))
+            fit = replace(fit, supported=fit.supported & shown)
         if (made := Gauge.of(problem, window.counts, fit, self._zone, settings.order)) is None:
             return
         gauge, scores = made
-        bands, steps, offset = self._at_rest(fit.energy, fit.supported), np.zeros((1, 1)), None
-        if len(problem.axes) > 2:
-            steps = slice_steps(problem.axes, settings.time_zero, fit, gauge.template.width)
+        bands, offset = self._at_rest(fit.energy, fit.supported), None
         if given:
             uncertainty = self._at_rest(fit.uncertainty, fit.supported)
             offset = offset_from(given, gauge, scores, bands, uncertainty)
-        profile = Profile.of(Sample.of(window.counts, gauge.template), gauge.template)
-        anchor = Anchor(gauge, scores, profile, bands, steps, window, offset)
+        known = ~thin_slices(scores)
+        profile = Profile.of(Sample.of(window.counts, gauge.template, known), gauge.template)
+        self._lines = None
+        anchor = Anchor(gauge, scores, known, profile, bands, window, offset)
         self._comparison = Comparison(anchor, problem.axes, settings)
 
     def _drift(self, window: Window, fit: BandFit) -> Drift | None:
@@ -146,6 +145,17 @@ class DriftWatch:
         if verdict.recognised or window.beam_lost:
             return drift
         return replace(drift, alarms=(unrecognised(drift.distance),))
+
+    def _response(self, window: Window, fit: BandFit) -> DelayResponse | None:
+        problem, settings = self._problem, self._settings
+        if fit.lines is None:
+            # Lines are slow to fit, and any that are roughly right will do.
+            if self._lines is None or window.electrons > 2 * self._lines[0]:
+                self._lines = window.electrons, fit_lines(problem, window.counts, fit.energy)
+            fit = replace(fit, lines=self._lines[1])
+        return delay_response(
+            problem, window.counts, fit, self._zone, settings.order, settings.time_zero
+        )
 
     def _at_rest(self, maps: np.ndarray, supported: np.ndarray) -> np.ndarray:
         return at_rest(self._problem.axes, self._settings.time_zero, maps, supported)

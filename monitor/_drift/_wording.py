@@ -47,5 +47,5 @@ def _alarm(
 
 
 def unrecognised(distance: float) -> Alarm:
-    text = "The spectrum no longer resembles the reference. Check the sample and the bands."
+    text = "The spectrum no longer resembles the reference, or it jumped within this window."
     return Alarm("shape", text, distance, np.nan)
