@@ -1,7 +1,9 @@
 """A finished run as one self-contained HTML file."""
 
 import json
+from collections.abc import Iterable
 from importlib.metadata import version
+from typing import NamedTuple
 
 from bokeh.resources import Resources
 from markupsafe import Markup
@@ -17,31 +19,39 @@ from ._page._status import describe
 from ._page._words import clock, duration
 
 FORMAT_VERSION = 1
-#: Each section of the report: its panel, what that is to show, and a title unless the usual one.
-SECTIONS = {
-    "alarms": ("alarms", {}, None),
-    "surfaces": ("surfaces", {}, None),
-    "gallery": ("gallery", {}, "Band energies"),
-    "uncertainty": ("gallery", {"quantity": "uncertainty"}, "Uncertainty"),
-    "change": ("gallery", {"quantity": "difference"}, "Difference from the reference"),
-} | {
-    name: (name, {}, None)
-    for name in ("cut", "slice", "distance", "shift", "traces", "rate", "response", "reshaping")
-}
-CLOSING = {name: (name, {}, None) for name in ("difference", "terms", "solver", "settings")}
+
+
+class Section(NamedTuple):
+    panel: str
+    #: What the panel is to show, and a title in place of its usual one.
+    choice: Choice = Choice()
+    title: str | None = None
+
+
+def _sections(tracked: Iterable[str]) -> dict[str, Section]:
+    def usual(*panels: str) -> dict[str, Section]:
+        return {panel: Section(panel) for panel in panels}
+
+    return {
+        **usual("alarms", "surfaces", "gallery"),
+        "uncertainty": Section("gallery", Choice(quantity="uncertainty"), "Uncertainty"),
+        "change": Section("gallery", Choice(quantity="difference"), "Change from the reference"),
+        **usual("cut", "slice", "distance", "shift", "traces", "rate"),
+        **{
+            f"tracked-{i}": Section("tracked", Choice(tracked=name), name)
+            for i, name in enumerate(tracked)
+        },
+        **usual("response", "reshaping", "difference", "terms", "solver", "settings"),
+    }
 
 
 def report_html(view: MonitorView) -> str:
     """The page's own panels, filled once. Those with nothing to show are left out."""
     status, history = view.status(), History(view)
     scene = Scene(view.settings, view.latest(), history.update(status.epoch), history.row)
-    wanted = SECTIONS | {
-        f"tracked-{i}": ("tracked", {"tracked": name}, f"Tracked: {name}")
-        for i, name in enumerate(view.settings.track)
-    }
     sections, drawings = [], {}
-    for key, (name, chosen, title) in (wanted | CLOSING).items():
-        drawing = PANELS[name].render(scene, Choice(aspect=1.1, **chosen))
+    for key, (name, choice, title) in _sections(view.settings.track).items():
+        drawing = PANELS[name].render(scene, choice)
         if not drawing.note or key in ("alarms", "gallery"):
             sections.append((key, name, title))
             drawings[key] = json.loads(drawing.to_json())

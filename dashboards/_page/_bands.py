@@ -52,7 +52,7 @@ def chosen_maps(scene: Scene, choice: Choice) -> Maps:
             raise NothingToDraw("the uncertainty of past bands is not kept")
         error = 1000 * bands.masked(bands.uncertainty)
         limits = 0, plots.ceiling(error[:, scene.in_zone], 98)
-        return Maps(bands.numbers, error, "uncertainty (meV)", "magma", limits, bands.caption)
+        return Maps(bands.numbers, error, "uncertainty (meV)", "plasma", limits, bands.caption)
     result = scene.result
     if result is None or result.reference is None:
         raise NothingToDraw("no reference yet")
@@ -89,7 +89,7 @@ def zone_marks(scene: Scene, offsets: Sequence[tuple[float, float]] = ((0, 0),))
     steps = np.linspace(0, len(corners), 361)
     x, y = (np.interp(steps, np.arange(len(c)), c, period=len(c)) for c in corners.T)
     x = np.where(scene.covers(x, y), x, np.nan)
-    points = [(*at, name) for name, at in zone.points().items() if scene.covers(*at)]
+    points = [(*at, name) for name, at in scene.points.items()]
     # In a crowded gallery the first tile's names serve for all.
     named = len(offsets) if len(offsets) <= 6 else 1
     marks = [
@@ -112,7 +112,7 @@ def gallery_plot(theme: plots.Theme) -> figure:
     plot = momentum_plot(theme, "viridis", "")
     # Invisible corners make room for the titles of the top row.
     room = plot.scatter("x", "y", source=plots.source("room", "x", "y"), alpha=0)
-    plot.y_range.renderers.append(room)
+    plot.y_range.update(renderers=[plot.renderers[0], room])
     plots.add_labels(plot, "titles", y_offset=-2, text_font_size=plots.SMALL)
     for axis, name in ((plot.xaxis, "x_ticks"), (plot.yaxis, "y_ticks")):
         axis.ticker = FixedTicker(ticks=[], name=name)
@@ -164,9 +164,8 @@ def gallery(scene: Scene, choice: Choice, maps: Maps) -> Drawing:
 
 def _ticks(axis: str, start: float, length: float, offsets: list[float]) -> dict[str, Any]:
     """The same round momenta under every tile."""
-    values = MaxNLocator(4 if len(offsets) < 4 else 2, steps=[1, 2, 5, 10]).tick_values(
-        start, start + length
-    )
+    locator = MaxNLocator(4 if len(offsets) < 4 else 2, steps=[1, 2, 5, 10])
+    values = np.array(locator.tick_values(start, start + length))
     values = values[(values > start + 0.03 * length) & (values < start + 0.97 * length)].round(9)
     labels = {float(k + by): f"{k:zg}".replace("-", "−") for by in offsets for k in values}
     return {
@@ -178,13 +177,13 @@ def _ticks(axis: str, start: float, length: float, offsets: list[float]) -> dict
 def _map_plot(theme: plots.Theme) -> figure:
     plot = momentum_plot(theme, "viridis", "")
     tips = (KX, "$x{0.000}"), (KY, "$y{0.000}"), ("value", "@image{0.000}")
-    plots.add_hover(plot, plot.renderers[0], *tips)
+    plots.add_hover(plot, *tips)
     return plot
 
 
 def _draw_map(scene: Scene, choice: Choice) -> Drawing:
     maps = chosen_maps(scene, choice)
-    at = list(maps.numbers).index(choice.band) if choice.band in maps.numbers else 0
+    at = next((i for i, band in enumerate(maps.numbers) if band == choice.band), 0)
     values, (_, _, width, height) = maps.values[at], scene.box
     reading = band_name(maps.numbers[at])
     if not np.isfinite(values).any():

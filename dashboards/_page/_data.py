@@ -78,10 +78,7 @@ def _point(scene: Scene, choice: Choice) -> np.ndarray:
     if choice.point and scene.covers(*choice.point):
         return np.array(choice.point)
     left, bottom, width, height = scene.box
-    zone = scene.settings.zone
-    places = [*(zone.points().values() if zone else ())][::-1]
-    middle = left + width / 2, bottom + height / 2
-    return np.array(next((at for at in places if scene.covers(*at)), middle))
+    return np.array([(left + width / 2, bottom + height / 2), *scene.points.values()][-1])
 
 
 def _pooled(values: np.ndarray, choice: Choice, *limits: int) -> np.ndarray:
@@ -228,7 +225,7 @@ def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
         sources,
         _intensity(values, choice),
         reading="–".join(path.names),
-        caption=_joined(scene.slice_words(choice), "" if scene.has_fit else "no bands yet"),
+        caption=_joined(scene.slice_words(choice), "" if scene.has_fit else "no bands"),
         legend=legend,
         extra={"stations": path.stations, "corners": path.corners.tolist()},
     )
@@ -236,7 +233,7 @@ def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
 
 def _spectrum_plot(theme: plots.Theme) -> figure:
     plot = plots.make_plot(theme, ENERGY, "electrons")
-    plot.x_range.range_padding = 0
+    plot.x_range.update(range_padding=0)
     data = plots.source("counts", "x", "y")
     parts = plots.source("parts", "xs", "ys", "colour")
     plot.patches("xs", "ys", source=parts, color="colour", fill_alpha=0.4, line_width=1.5)

@@ -45,7 +45,7 @@ def _draw_response(scene: Scene, choice: Choice, distance: bool) -> Drawing:
     before = x[response.baseline.astype(bool)]
     sources = plots.curves(x, *lines, dots=True) | {
         "baseline": {"start": before - axis.step / 2, "end": before + axis.step / 2},
-        "chosen": {"x": x[[scene.slice_index(choice)]]},
+        "chosen": {"x": [scene.sliced(x, choice).item()]},
         "zero": {"x": [axis.min, axis.max], "y": [0, 0]},
     }
     legend = [*plots.band_legend(bands), (plots.QUIET, "area", "baseline")]

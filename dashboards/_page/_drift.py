@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from bokeh.models import DatetimeTickFormatter
+from bokeh.models import DatetimeTicker, DatetimeTickFormatter
 from bokeh.plotting import figure
 
 from . import _plots as plots
@@ -23,20 +23,24 @@ NO_REFERENCE = "no reference yet\nDrift is measured once there are bands and a r
 
 def _time_plot(theme: plots.Theme, y_label: str, from_zero: bool = False) -> figure:
     plot = plots.make_plot(theme, "", y_label, x_axis_type="datetime")
-    plot.xaxis.ticker.desired_num_ticks = 4
-    seconds = dict.fromkeys(("seconds", "minsec", "minutes"), "%H:%M:%S")
+    plot.xaxis.ticker = plot.xgrid.ticker = DatetimeTicker(desired_num_ticks=4)
     plot.xaxis.formatter = DatetimeTickFormatter(
-        milliseconds="%M:%S.%3N", hourmin="%H:%M", hours="%H:%M", days="%d %b", **seconds
+        milliseconds="%M:%S.%3N",
+        seconds="%T",
+        minsec="%T",
+        minutes="%H:%M",
+        hours="%H:%M",
+        days="%d %b",
     )
     plot.x_range.update(range_padding=0.02, default_span=20_000)
-    plot.y_range.range_padding = 0.15
+    plot.y_range.update(range_padding=0.15)
     strips = plots.source("episodes", "start", "end", "colour")
     plot.vstrip("start", "end", source=strips, color="colour", fill_alpha=0.15, line_alpha=0.5)
     plot.vspan("x", source=plots.source("past", "x"), color=plots.PICKED, line_width=2)
     # It keeps zero in view, and gives every trace the same times.
     plot.line("x", "y", source=plots.source("zero", "x", "y"), color=theme.text, alpha=0.5)
     if from_zero:
-        plot.y_range.start = 0
+        plot.y_range.update(start=0)
     plots.add_curves(plot)
     return plot
 
@@ -192,7 +196,7 @@ def _draw_terms(scene: Scene, choice: Choice) -> Drawing:
     with np.errstate(divide="ignore", invalid="ignore"):
         score = np.nan_to_num(np.abs(change) / error)
     ranked = np.argsort(-score, axis=None, kind="stable")[:LISTED_TERMS]
-    found = [np.unravel_index(at, score.shape) for at in ranked if score.flat[at] >= SIGNIFICANT]
+    found = [divmod(int(at), score.shape[1]) for at in ranked if score.flat[at] >= SIGNIFICANT]
     if not found:
         raise NothingToDraw("no term has changed beyond the noise")
     names, bands = scene.basis.names, row.bands

@@ -1,8 +1,8 @@
 """The monitor's state for Prometheus."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from math import nan
 from typing import get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -46,15 +46,29 @@ class _MonitorCollector(Collector):
             ("window_electrons", "Electrons in the window.", status.electrons),
             ("result_age_seconds", "Time since the last result.", status.result_age),
             ("refresh_number", "The last result's number in its run.", row.number if row else 0),
-            ("solve_seconds", "Time the last reconstruction took.", row and row.solve_seconds),
-            ("precision_ev", "RMS uncertainty of the least known band.", row and row.precision),
-            ("target_seconds", "Time still needed for the target.", row and row.seconds_to_target),
-            ("distance_ev", "Distance from the reference.", drift and drift.distance),
-            ("noise_floor_ev", "The distance that noise would give.", drift and drift.noise_floor),
-            ("shift_ev", "Rigid shift from the reference.", drift and drift.shift),
+            (
+                "solve_seconds",
+                "Time the last reconstruction took.",
+                row.solve_seconds if row else nan,
+            ),
+            (
+                "precision_ev",
+                "RMS uncertainty of the least known band.",
+                row.precision if row else nan,
+            ),
+            (
+                "target_seconds",
+                "Time still needed for the target.",
+                row.seconds_to_target if row else nan,
+            ),
+            ("distance_ev", "Distance from the reference.", drift.distance if drift else nan),
+            (
+                "noise_floor_ev",
+                "The distance that noise would give.",
+                drift.noise_floor if drift else nan,
+            ),
+            ("shift_ev", "Rigid shift from the reference.", drift.shift if drift else nan),
             ("alarm", "1 while the last result has a drift alarm.", bool(row and row.alarm)),
             ("viewers", "Open pages.", self._viewers()),
         ):
-            yield GaugeMetricFamily(
-                f"bandwatch_{name}", words, math.nan if value is None else value
-            )
+            yield GaugeMetricFamily(f"bandwatch_{name}", words, value)

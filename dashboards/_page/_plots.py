@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 from bokeh.models import (
-    ColorBar,
     ColumnDataSource,
+    ContinuousTicker,
     DataRange1d,
-    GlyphRenderer,
     HoverTool,
     LinearColorMapper,
     PanTool,
     WheelZoomTool,
 )
+from bokeh.models.annotations.legends import ColorBar
+from bokeh.models.renderers.glyph_renderer import GlyphRenderer
 from bokeh.plotting import figure
 from matplotlib import colormaps, colors
 
@@ -28,7 +29,7 @@ ALARM, QUIET, ACCENT, PICKED = "#f2555a", "#8794a7", "#3fa7f0", "#e9a820"
 #: For labels that lie on an image.
 BACKED = {
     "background_fill_color": "#10151d",
-    "background_fill_alpha": 0.65,
+    "background_fill_alpha": 0.8,
     "padding": (2, 0),
     "border_radius": 3,
 }
@@ -93,15 +94,19 @@ def make_plot(theme: Theme, x_label: str, y_label: str, **options: Any) -> figur
         axis.update(axis_line_color=None, minor_tick_line_color=None, major_tick_in=0)
         axis.update(major_tick_line_color=theme.text, major_tick_out=4)
         axis.update(**_font("major_label", theme, SMALL), **_font("axis_label", theme, MEDIUM))
-        axis.ticker.desired_num_ticks = 5
+    for ticker in plot.select(ContinuousTicker):
+        ticker.update(desired_num_ticks=5)
     return plot
 
 
 def add_image(plot: figure, theme: Theme, colours: str, unit: str | None = None) -> GlyphRenderer:
     """An image that sets the plot's extent, with a colour bar if it has a ``unit``."""
-    mapper = LinearColorMapper(palette(colours), low=0, high=1, nan_color="#0000", name="colours")
+    mapper = LinearColorMapper(
+        palette=palette(colours), low=0, high=1, nan_color="#0000", name="colours"
+    )
     data = source("image", "image", "x", "y", "dw", "dh")
-    image = plot.image("image", "x", "y", "dw", "dh", source=data, color_mapper=mapper)
+    image = plot.image("image", "x", "y", "dw", "dh", source=data)
+    image.glyph.update(color_mapper=mapper)
     plot.grid.visible = False
     for span in (plot.x_range, plot.y_range):
         span.update(renderers=[image], range_padding=0)
@@ -115,7 +120,11 @@ def add_image(plot: figure, theme: Theme, colours: str, unit: str | None = None)
 
 def add_labels(plot: figure, name: str, **options: Any) -> GlyphRenderer:
     data = source(name, "x", "y", "text", "colour")
-    style = {"text_font": {"value": FONT}, "text_font_size": MEDIUM, "text_font_style": "bold"}
+    style: dict[str, Any] = {
+        "text_font": {"value": FONT},
+        "text_font_size": MEDIUM,
+        "text_font_style": "bold",
+    }
     return plot.text("x", "y", "text", text_color="colour", source=data, **style | options)
 
 
@@ -128,8 +137,9 @@ def add_curves(plot: figure, width: float = 2) -> None:
     plot.scatter("x", "y", source=source("dots", "x", "y", "colour"), color="colour", size=5)
 
 
-def add_hover(plot: figure, renderer: GlyphRenderer, *tips: tuple[str, str]) -> None:
-    plot.add_tools(HoverTool(renderers=[renderer], tooltips=list(tips)))
+def add_hover(plot: figure, *tips: tuple[str, str]) -> None:
+    """Values under the pointer, for the first thing that was drawn."""
+    plot.add_tools(HoverTool(renderers=plot.renderers[:1], tooltips=list(tips)))
 
 
 def curves(

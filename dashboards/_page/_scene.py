@@ -8,7 +8,7 @@ import numpy as np
 
 from ...monitor._result import Result, Row
 from ...monitor._settings import Settings
-from ...solver._analysis._zernike import ZernikeBasis, zone_basis
+from ...solver._analysis._zernike import ZernikeBasis, zone_basis, zone_nodes
 from ...solver._counts import Counts
 from ...solver._fit import BandFit
 from ...solver._problem import Problem
@@ -92,9 +92,14 @@ class Scene:
 
     @cached_property
     def in_zone(self) -> np.ndarray:
-        zone = self.settings.zone
-        inside = zone.contains(self.kx[:, None], self.ky) if zone else np.False_
-        return inside if inside.any() else np.ones(self.grid.shape[:2], bool)
+        inside = zone_nodes((self.kx, self.ky), self.settings.zone)
+        return inside if inside.any() else ~inside
+
+    @cached_property
+    def points(self) -> dict[str, tuple[float, float]]:
+        """The zone's named points that lie on the grid."""
+        named = self.settings.zone.points() if self.settings.zone else {}
+        return {name: at for name, at in named.items() if self.covers(*at)}
 
     @cached_property
     def basis(self) -> ZernikeBasis:
@@ -167,7 +172,7 @@ class Scene:
             change = basis.surface(row.coefficients - now.coefficients)
             energy, supported = latest.energy + change, latest.supported
         else:
-            energy, supported = basis.surface(row.coefficients), np.True_
+            energy, supported = basis.surface(row.coefficients), self.in_zone
         supported = supported & self.in_zone & np.isfinite(energy)
         caption = f"at {clock(row.time)}, drawn from their Zernike terms"
         return Bands(numbers, energy, supported, None, caption)
@@ -184,7 +189,7 @@ class Scene:
         return self._preprocessed[1]
 
     def _waiting(self) -> NothingToDraw:
-        why = self.result.note if self.result else ""
+        why = self.result.note if self.result else "The first refresh has not finished yet."
         if self.result and self.result.row.state == "fault":
             return NothingToDraw(f"no bands from this refresh\n{why}")
         return NothingToDraw(f"waiting for electrons\n{why}".strip())

@@ -14,6 +14,8 @@ from ._words import UNKNOWN, clock, digits_for, duration, mev, number
 
 MAX_TEXT = 500
 MAX_METADATA = 200
+#: Counters that rise in a healthy run too.
+HARMLESS = ("received", "binned", "outside", "skipped_refreshes")
 
 
 def describe(view: MonitorView) -> dict[str, Any]:
@@ -43,13 +45,12 @@ def describe(view: MonitorView) -> dict[str, Any]:
     # A result is late once it has missed several refreshes, and the solver's own time.
     usual = max(settings.refresh.seconds, row.solve_seconds if row else 0)
     late = status.state in ("live", "alarm") and status.result_age > 5 + 3 * usual
-    troubles = [name for name, total in counters.items() if total]
+    troubles = [name for name, total in counters.items() if total and name not in HARMLESS]
     return {
         "texts": texts,
         "number": row.number if row else 0,
         "epoch": status.epoch,
-        "flagged": [name for name in troubles if name not in ("received", "binned", "outside")]
-        + ["age"] * bool(late and not status.playback),
+        "flagged": troubles + ["age"] * bool(late and not status.playback),
         "tables": {
             "warnings": [[warning[:MAX_TEXT]] for warning in reversed(status.warnings)],
             "metadata": _rows(status.metadata),

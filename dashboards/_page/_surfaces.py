@@ -30,13 +30,12 @@ def _draw(scene: Scene, choice: Choice) -> Drawing:
     energy = plots.thinned(bands.energy, side, side)
     # A surface ends where this passes one half, which can lie between the nodes.
     shown = plots.thinned(bands.supported.astype(np.float32), side, side) * np.isfinite(energy)
-    outline, points = [], []
+    outline: list[list[float]] = []
     if zone and not scene.in_zone.all():
         corners, cell = zone.outline(), max(scene.box[2] / len(kx), scene.box[3] / len(ky))
         shown = np.minimum(shown, 0.5 + _depth_inside(corners, kx, ky) / (3 * cell))
         outline = corners.tolist() if scene.covers(*corners.T).all() else []
-    if zone:
-        points = [[name, *at] for name, at in zone.points().items() if scene.covers(*at)]
+    points = [[name, *at] for name, at in scene.points.items()]
     surfaces = [
         {"name": str(band + 1), "colour": plots.band_colour(band), "energy": z, "shown": share}
         for band, z, share in zip(bands.numbers, energy, shown, strict=True)

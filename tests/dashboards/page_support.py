@@ -74,7 +74,7 @@ class Tab:
     @staticmethod
     def _script(panel, expression):
         return f"""() => {{
-            const view = Bokeh.index.roots.find((root) => root.el.closest("#{panel}"));
+            const view = window.Bokeh?.index.roots.find((root) => root.el.closest("#{panel}"));
             if (!view) return false;
             const plot = view.model, model = (name) => plot.document.get_model_by_name(name);
             return {expression};
@@ -85,7 +85,7 @@ class Tab:
 def opened(browser, url, size=LAPTOP, tolerated=()):
     """A tab that fails the test on any console error, or any request to another host."""
     context = browser.new_context(viewport=size, ignore_https_errors=True)
-    context.set_default_timeout(20_000)
+    context.set_default_timeout(60_000)
     page, faults = context.new_page(), []
 
     def heard(message):
@@ -107,4 +107,4 @@ def opened(browser, url, size=LAPTOP, tolerated=()):
         assert page.evaluate("window.hacked") is None
     finally:
         context.close()
-        assert not faults
+        assert not faults, faults

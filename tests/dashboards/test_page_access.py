@@ -146,6 +146,24 @@ def test_bad_messages_are_refused_and_do_no_harm(monitor):
     assert {*answer["panels"], *answer["busy"]} == {"cut"}
 
 
+def test_a_viewer_that_never_reads_holds_up_nobody_and_leaves_nothing_behind():
+    beamline = Beamline()
+    beamline.measure()
+
+    async def stall(server):
+        link = await websocket_connect(f"ws://127.0.0.1:{server.port}/ws")
+        # Far more in answers than the buffers between the two can hold.
+        for n in range(600):
+            link.write_message(json.dumps({"show": {"panels": ["surfaces"], "past": n}}))
+        (answer,) = await asyncio.to_thread(talk, server, {})
+        link.protocol.stream.close()
+        return answer
+
+    with PageServer(beamline.monitor, port=0) as server:
+        assert asyncio.run(stall(server))["status"]["texts"]["state"] == "live"
+        eventually(lambda: "bandwatch_viewers 0.0" in get(server, "/metrics")[1])
+
+
 def test_an_address_beyond_loopback_needs_a_token_or_the_opt_out(monitor):
     for address in ("0.0.0.0", "", "::", "beamline.test"):
         with pytest.raises(InputError, match=r"needs a token.*--insecure"):

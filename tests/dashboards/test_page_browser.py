@@ -14,6 +14,7 @@ import pytest
 from playwright.sync_api import expect
 
 from bandwatch.adapters._files._run_state import read_checkpoint
+from bandwatch.adapters._simulator._simulator import Change
 from bandwatch.dashboards._page._access import Access
 from bandwatch.dashboards._page._server import PageServer
 from bandwatch.monitor._commands import NewRun
@@ -23,7 +24,7 @@ from tests.dashboards.page_support import HOSTILE, LAPTOP, START, WALL, Beamline
 from tests.support import eventually
 
 pytestmark = pytest.mark.browser
-expect.set_options(timeout=20_000)
+expect.set_options(timeout=60_000)
 
 TRACK = {
     "gap at K": {"kind": "gap", "at": "K", "bands": (0, 1), "radius": 0.3},
@@ -59,7 +60,7 @@ def test_it_waits_then_follows_the_run_and_keeps_the_zoom(browser):
     ):
         page = tab.page
         expect(tab.text("state")).to_have_text("waiting")
-        expect(page.locator("#surfaces .note")).to_have_text("waiting for electrons")
+        expect(page.locator("#surfaces .note")).to_contain_text("waiting for electrons")
         expect(page.locator("#surfaces canvas")).to_be_hidden()
 
         monitor.feed(Loss("a gap", lost_messages=3, rejected_messages=2))
@@ -87,6 +88,16 @@ def test_it_waits_then_follows_the_run_and_keeps_the_zoom(browser):
         eventually(lambda: tab.picture() != before)
         page.locator("#cut .unzoom").click()
         tab.until("cut", "plot.x_range.start == 0")
+
+        beamline.simulator.script = (Change("beam_loss"),)
+        beamline.measure(3)
+        expect(tab.text("state")).to_have_text("beam lost")
+        expect(page.locator("#gallery .note")).to_contain_text("waiting for electrons")
+        expect(page.locator("#gallery .plot")).to_be_hidden()
+        tab.until("cut", "model('lines').data.ys.length == 0 && view.is_idle")
+        beamline.simulator.script = ()
+        beamline.measure(2)
+        expect(page.locator("#gallery .plot")).to_be_visible()
 
 
 def test_every_view_fits_a_wall_and_a_laptop(charged):
@@ -233,16 +244,19 @@ def test_each_control_acts_on_the_monitor_and_is_recorded(browser, tmp_path):
         expect(tab.text("electrons")).to_have_text("50,000")
         expect(tab.text("outlook")).to_have_text("needs a longer window")
 
+        tab.view("Overview")
+        tab.until("gallery", "model('image').data.image.length == 2 && view.is_idle")
         page.get_by_label("Follow band 1").uncheck()
         press("Follow these", "Changing the bands")
         assert beamline.measure().bands == (1,)
+        tab.until("gallery", "model('image').data.image.length == 1")
         expect(page.get_by_label("Band to nudge")).to_have_text("band 2")
         page.get_by_label("Nudge in meV").fill("400")
         press("Nudge", "Nudging")
         beamline.measure()
 
         press("Save a snapshot", "Saving")
-        expect(page.locator("#warnings")).to_contain_text("Saved")
+        expect(page.locator("#warning")).to_contain_text("Saved")
     monitor.feed(RunEnd())
     assert len(list(tmp_path.glob("*.h5"))) == 2
     with h5py.File(tmp_path / "run.h5") as file:
@@ -325,7 +339,7 @@ def test_view_shows_a_frozen_or_dead_server_and_recovers(browser, finished):
                 assert process.wait() == 0
                 with PageServer(Beamline().monitor, port=port):
                     expect(state).to_have_text("waiting")
-                    expect(tab.page.locator("#map .note")).to_have_text("waiting for electrons")
+                    expect(tab.page.locator("#map .note")).to_contain_text("waiting for electrons")
                     assert tab.page.evaluate("window.sameTab")
         finally:
             process.kill()

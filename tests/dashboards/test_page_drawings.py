@@ -99,8 +99,8 @@ def test_unsupported_nodes_are_masked(run):
     (image,) = PANELS["map"].render(scene, Choice()).sources["image"]["image"]
     np.testing.assert_array_equal(np.isfinite(image.T), supported[0])
     surfaces = PANELS["surfaces"].render(scene, Choice()).extra["surfaces"]
-    assert not surfaces[0]["shown"][:10].any()
-    assert surfaces[1]["shown"][:10].any()
+    assert surfaces[0]["shown"][:10].max() < 0.5
+    assert surfaces[1]["shown"][:10].max() == 1
     lines = PANELS["cut"].render(scene, Choice(line=(-1.4, 0, -0.5, 0))).sources["lines"]["ys"]
     assert np.isnan(lines[0]).all()
     assert np.isfinite(lines[1]).all()

@@ -16,14 +16,18 @@ const TIME_PANELS = ["distance", "shift", "rate", "traces", "tracked"];
 class Choices {
   constructor(panels, onChange) {
     Object.assign(this, { panels, onChange, chosen: {}, lineStart: null });
-    for (const name of ["quantity", "source", "trace", "tracked"]) this.follow(name, (value) => value);
-    for (const name of ["band", "energy", "delay", "span"]) this.follow(name, (value) => (value ? Number(value) : null));
+    for (const name of ["quantity", "source", "trace", "tracked"])
+      this.follow(name, (value) => value);
+    for (const name of ["band", "energy", "delay", "span"])
+      this.follow(name, (value) => (value ? Number(value) : null));
     for (const name of TIME_PANELS) panels[name].linked = TIME_PANELS.map((other) => panels[other]);
     for (const input of findAll('[name="span"], [name="trace"], [name="tracked"]')) {
       input.addEventListener("input", () => panels.shift.resetZoom());
     }
-    field("apart").oninput = ({ target }) => panels.surfaces.surfaces.show(panels.surfaces.extra, target.checked);
-    for (const input of findAll('[name="view"]')) input.oninput = () => (location.hash = input.value);
+    field("apart").oninput = ({ target }) =>
+      panels.surfaces.surfaces.show(panels.surfaces.extra, target.checked);
+    for (const input of findAll('[name="view"]'))
+      input.oninput = () => (location.hash = input.value);
     addEventListener("hashchange", () => this.showView());
     for (const panel of findAll(".panel")) panel.style.gridArea = panel.id;
     this.wireClicks();
@@ -32,8 +36,13 @@ class Choices {
 
   question() {
     const shown = Object.values(this.panels).filter(({ section }) => !section.hidden);
-    const room = (this.panels.gallery.section.hidden ? this.panels.difference : this.panels.gallery).content.parentElement;
-    const aspect = clamp(Math.round((10 * room.clientWidth) / room.clientHeight) / 10 || 1, 0.1, 10);
+    const room = (this.panels.gallery.section.hidden ? this.panels.difference : this.panels.gallery)
+      .content.parentElement;
+    const aspect = clamp(
+      Math.round((10 * room.clientWidth) / room.clientHeight) / 10 || 1,
+      0.1,
+      10,
+    );
     return { ...this.chosen, aspect, panels: document.hidden ? [] : shown.map(({ name }) => name) };
   }
 
@@ -43,7 +52,8 @@ class Choices {
     document.body.classList.toggle("past", past !== null);
     find("#past").hidden = past === null;
     // The time axis is the beamline's local time, written as if it were UTC.
-    if (past !== null) setText(find("#past span"), `Looking back at ${new Date(past).toISOString().slice(11, 19)}`);
+    if (past !== null)
+      setText(find("#past span"), `Looking back at ${new Date(past).toISOString().slice(11, 19)}`);
     find("#usual-path").hidden = !this.chosen.line;
     this.onChange();
   }
@@ -59,7 +69,8 @@ class Choices {
     const tab = tabs.find(({ value }) => `#${value}` === location.hash) ?? tabs[0];
     tab.checked = true;
     document.body.dataset.view = tab.value;
-    for (const part of findAll("[data-views]")) part.hidden = !part.dataset.views.split(" ").includes(tab.value);
+    for (const part of findAll("[data-views]"))
+      part.hidden = !part.dataset.views.split(" ").includes(tab.value);
     this.setDrawing(false);
   }
 
@@ -81,12 +92,17 @@ class Choices {
     panels.map.onTap = (...point) => this.choose({ point });
     panels.cut.onTap = (distance) => {
       const { stations, corners } = panels.cut.extra;
-      const leg = clamp(stations.findLastIndex((station) => station <= distance), 0, corners.length - 2);
+      const leg = clamp(
+        stations.findLastIndex((station) => station <= distance),
+        0,
+        corners.length - 2,
+      );
       const share = clamp((distance - stations[leg]) / (stations[leg + 1] - stations[leg]), 0, 1);
       this.choose({ point: corners[leg].map((k, i) => k + share * (corners[leg + 1][i] - k)) });
     };
     panels.gallery.onTap = (x, y) => {
-      const inside = ([, left, bottom, width, height]) => x >= left && x <= left + width && y >= bottom && y <= bottom + height;
+      const inside = ([, left, bottom, width, height]) =>
+        x >= left && x <= left + width && y >= bottom && y <= bottom + height;
       const [band] = panels.gallery.extra.tiles.find(inside) ?? [];
       if (band === undefined) return;
       field("band").value = band;
@@ -118,13 +134,17 @@ class Choices {
     if (epoch !== this.epoch && this.chosen.past) this.choose({ past: null });
     this.epoch = epoch;
     setOptions(field("band"), bandOptions(setup.bands));
-    setOptions(field("tracked"), setup.tracked.map((name) => [name, name]));
+    setOptions(
+      field("tracked"),
+      setup.tracked.map((name) => [name, name]),
+    );
     field("band").hidden = !setup.bands.length;
     field("tracked").hidden = setup.tracked.length < 2;
     Object.assign(field("energy"), setup.energy);
     if (this.chosen.energy === undefined) field("energy").value = this.panels.slice.extra.energy;
 
-    const { fourth } = setup, tab = find('[name="view"][value="delay"]').parentElement;
+    const { fourth } = setup,
+      tab = find('[name="view"][value="delay"]').parentElement;
     tab.hidden = !fourth;
     find("#delay-bar").hidden = !fourth || document.body.dataset.view === "run";
     if (!fourth) return;
@@ -133,6 +153,9 @@ class Choices {
     if (this.chosen.delay === undefined) field("delay").value = fourth.usual;
     const value = fourth.first + fourth.step * field("delay").value;
     setText(find("#delay-bar span"), fourth.name);
-    setText(find("#delay-bar output"), `${value.toFixed(fourth.digits).replace("-", "−")} ${fourth.unit}`);
+    setText(
+      find("#delay-bar output"),
+      `${value.toFixed(fourth.digits).replace("-", "−")} ${fourth.unit}`,
+    );
   }
 }

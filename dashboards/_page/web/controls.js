@@ -25,7 +25,10 @@ class Controls {
     addEventListener("keydown", ({ key }) => key === "Escape" && toggle(false));
 
     for (const button of findAll("[data-pause]")) {
-      button.onclick = () => this.send(this.setup?.paused ? "Resuming." : "Pausing.", "pause", { paused: !this.setup?.paused });
+      button.onclick = () =>
+        this.send(this.setup?.paused ? "Resuming." : "Pausing.", "pause", {
+          paused: !this.setup?.paused,
+        });
     }
     find('[data-command="reset"]').onclick = () => this.send("Emptying the window.", "reset");
     find('[data-command="save"]').onclick = () => this.send("Saving a snapshot.", "save");
@@ -41,19 +44,26 @@ class Controls {
     };
     field("kind").oninput = () => (field("length").disabled = field("kind").value === "all");
     onSubmit("window", (form) => {
-      const window = form.get("kind") === "all" ? {} : { [form.get("kind")]: Number(form.get("length")) };
+      const window =
+        form.get("kind") === "all" ? {} : { [form.get("kind")]: Number(form.get("length")) };
       this.send("Changing the window.", "set_window", { window });
     });
-    onSubmit("target", (form) => this.send("Changing the target.", "set_target", { mev: Number(form.get("mev")) }));
+    onSubmit("target", (form) =>
+      this.send("Changing the target.", "set_target", { mev: Number(form.get("mev")) }),
+    );
     onSubmit("bands", (form) => {
       const bands = form.getAll("followed").map(Number);
       if (bands.length) this.send("Changing the bands.", "choose_bands", { bands });
       else this.notify("Tick at least one band.", true);
     });
     onSubmit("nudge", (form) => {
-      this.send("Nudging the seed.", "nudge_seed", { band: Number(form.get("nudged")), ev: form.get("mev") / 1000 });
+      this.send("Nudging the seed.", "nudge_seed", {
+        band: Number(form.get("nudged")),
+        ev: form.get("mev") / 1000,
+      });
     });
-    field("speed").onchange = ({ target }) => this.send("Changing the speed.", "set_speed", { speed: Number(target.value) || null });
+    field("speed").onchange = ({ target }) =>
+      this.send("Changing the speed.", "set_speed", { speed: Number(target.value) || null });
     field("seek").oninput = () => (this.seeking = true);
     field("seek").onchange = ({ target }) => {
       this.seeking = false;
@@ -62,12 +72,16 @@ class Controls {
   }
 
   verdict({ refused }) {
-    const words = this.said.shift();
+    const words = this.said.shift() ?? "Accepted.";
     this.notify(refused ? `Refused: ${refused}` : words, Boolean(refused));
   }
 
   notify(text, refused) {
-    const notice = Object.assign(find("#notice"), { textContent: text, hidden: false, className: refused ? "refused" : "" });
+    const notice = Object.assign(find("#notice"), {
+      textContent: text,
+      hidden: false,
+      className: refused ? "refused" : "",
+    });
     clearTimeout(this.timer);
     this.timer = setTimeout(() => (notice.hidden = true), refused ? 12_000 : 3000);
   }
@@ -77,7 +91,8 @@ class Controls {
     this.setup = setup;
     this.updatePlayback(setup.playback);
     if (!this.drawer) return;
-    for (const button of findAll("[data-pause]")) setText(button, setup.paused ? "Resume" : "Pause");
+    for (const button of findAll("[data-pause]"))
+      setText(button, setup.paused ? "Resume" : "Pause");
     if (isNew(field("kind"), setup.window)) {
       field("kind").value = ["seconds", "events"].find((kind) => setup.window[kind]) ?? "all";
       field("length").value = setup.window.seconds ?? setup.window.events ?? "";
@@ -88,8 +103,17 @@ class Controls {
     const followed = setup.bands.length ? setup.bands : offered;
     setOptions(field("nudged"), bandOptions(followed));
     if (isNew(find("#band-boxes"), [offered, followed])) {
-      const box = (band) => element("input", { type: "checkbox", name: "followed", value: band, checked: followed.includes(band), ariaLabel: `Follow band ${band + 1}` });
-      find("#band-boxes").replaceChildren(...offered.map((band) => element("label", {}, box(band), `${band + 1}`)));
+      const box = (band) =>
+        element("input", {
+          type: "checkbox",
+          name: "followed",
+          value: band,
+          checked: followed.includes(band),
+          ariaLabel: `Follow band ${band + 1}`,
+        });
+      find("#band-boxes").replaceChildren(
+        ...offered.map((band) => element("label", {}, box(band), `${band + 1}`)),
+      );
     }
   }
 
@@ -101,7 +125,10 @@ class Controls {
     if (!this.seeking) field("seek").value = position - start;
     if (!isNew(find("#playback"), speed)) return;
     const speeds = [...new Set([...SPEEDS, speed ?? 1])].sort((a, b) => a - b);
-    setOptions(field("speed"), [...speeds.map((times) => [times, `${times}×`]), ["max", "flat out"]]);
+    setOptions(field("speed"), [
+      ...speeds.map((times) => [times, `${times}×`]),
+      ["max", "flat out"],
+    ]);
     field("speed").value = speed ?? "max";
   }
 }

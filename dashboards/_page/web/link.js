@@ -1,7 +1,10 @@
 // The websocket. The page asks again only when it has drawn the last answer, so a slow viewer
 // skips results, and an unanswered question shows up a frozen server as well as a dead one.
 
-const ASK_EVERY_MS = 200, SILENT_AFTER_MS = 3000, GIVE_UP_AFTER_MS = 20_000, RETRY_EVERY_MS = 1000;
+const ASK_EVERY_MS = 200,
+  SILENT_AFTER_MS = 3000,
+  GIVE_UP_AFTER_MS = 20_000,
+  RETRY_EVERY_MS = 1000;
 
 class Link {
   /** `question()` gives what to ask for; the others are told of answers, verdicts and silence. */
@@ -77,9 +80,16 @@ class Link {
   /** A browser does not say why a websocket failed, but a plain request can tell. */
   async explainRefusal() {
     const options = { method: "HEAD", signal: AbortSignal.timeout(2000) };
-    const status = await fetch(location.href, options).then(({ status }) => status, () => 0);
+    const status = await fetch(location.href, options).then(
+      ({ status }) => status,
+      () => 0,
+    );
     if (status === 401) location.reload();
     this.refusals = status === 200 ? (this.refusals ?? 0) + 1 : 0;
-    this.onSilence(this.refusals > 1 ? `The server refuses this page's websocket: try --allow-origin ${location.host}.` : "");
+    this.onSilence(
+      this.refusals > 1
+        ? `The server refuses this page's websocket: try --allow-origin ${location.host}.`
+        : "",
+    );
   }
 }

@@ -24,7 +24,9 @@ isNew.seen = new WeakMap();
 
 function setTable(table, rows) {
   if (!isNew(table, rows)) return;
-  table.replaceChildren(...rows.map((row) => element("tr", {}, ...row.map((text) => element("td", {}, text)))));
+  table.replaceChildren(
+    ...rows.map((row) => element("tr", {}, ...row.map((text) => element("td", {}, text)))),
+  );
 }
 
 function showStatus({ texts, flagged, tables }) {
@@ -40,7 +42,8 @@ function unpack(text) {
   return JSON.parse(text, (key, value) => {
     if (value?.$map) return new Map(value.$map);
     if (value?.$array === undefined) return value;
-    const letters = atob(value.$array), bytes = new Uint8Array(letters.length);
+    const letters = atob(value.$array),
+      bytes = new Uint8Array(letters.length);
     for (let i = 0; i < bytes.length; i++) bytes[i] = letters.charCodeAt(i);
     if (value.shape.length === 1) return new Float64Array(bytes.buffer);
     return Bokeh.require("core/util/ndarray").ndarray(bytes.buffer, value);
@@ -88,39 +91,47 @@ class Panel {
     find(".note", section).replaceChildren(element("b", {}, headline), reason.join("\n"));
     setText(find(".reading", section), drawing.reading);
     setText(find(".caption", section), drawing.caption);
-    const mark = ([colour, kind, text]) => element("span", {}, element("i", { className: kind, style: `color: ${colour}` }), text);
+    const mark = ([colour, kind, text]) =>
+      element("span", {}, element("i", { className: kind, style: `color: ${colour}` }), text);
     find(".legend", section).replaceChildren(...drawing.legend.map(mark));
     if (drawing.shape) {
       section.classList.add("shaped");
       section.style.setProperty("--shape", drawing.shape);
-      section.style.setProperty("--side", drawing.models.bar?.visible === false ? "76px" : "calc(76px + 3.4rem)");
+      section.style.setProperty(
+        "--side",
+        drawing.models.bar?.visible === false ? "76px" : "calc(76px + 3.4rem)",
+      );
     }
     if (this.surfaces) this.surfaces.show(drawing.extra);
     else if (!this.emptyPlot) setTable(find("table", section), drawing.table);
-    else if (this.plot || !drawing.note) await this.fill(drawing);
+    else if (!drawing.note) await this.fill(drawing);
     section.dataset.result = drawing.result;
   }
 
   /** A plot is built when it first has something to show, which keeps the page quick to open. */
   async fill({ sources, models }) {
     const fresh = !this.plot;
-    const doc = fresh ? Bokeh.require("document").Document.from_json(this.emptyPlot) : this.plot.document;
-    for (const model of doc.all_models) {
-      if (model.type === "ColumnDataSource" && model.name) {
-        model.data = sources[model.name] ?? Object.fromEntries(model.columns().map((name) => [name, []]));
-      } else if (model.name in models) {
-        model.setv(models[model.name]);
-      }
+    const doc = fresh
+      ? Bokeh.require("document").Document.from_json(this.emptyPlot)
+      : this.plot.document;
+    const named = [...doc.all_models].filter(({ name }) => name);
+    // The data go last: a new label paints at once, which glyphs cannot do while taking them in.
+    for (const model of named) model.setv(models[model.name] ?? {});
+    for (const source of named.filter(({ type }) => type === "ColumnDataSource")) {
+      source.data =
+        sources[source.name] ?? Object.fromEntries(source.columns().map((name) => [name, []]));
     }
     // Bokeh does not make room by itself when a colour bar's numbers grow longer.
     const scale = [models.colours?.low, models.colours?.high].map((limit) => limit?.toPrecision(2));
-    if (isNew(this, scale) && !fresh) Bokeh.index.get_one(this.plot).invalidate_layout();
+    if (isNew(this, scale) && !fresh)
+      setTimeout(() => Bokeh.index.get_one(this.plot).invalidate_layout());
     if (!fresh) return;
     [this.plot] = doc.roots();
     followFontSize(doc);
     const on = (event, execute) => this.plot.on_event(event, { execute });
     // Bokeh takes any two quick clicks for a double one, however far apart they are.
-    for (const event of ["tap", "doubletap"]) on(event, ({ x, y }) => Number.isFinite(x + y) && this.onTap(x, y));
+    for (const event of ["tap", "doubletap"])
+      on(event, ({ x, y }) => Number.isFinite(x + y) && this.onTap(x, y));
     on("rangesupdate", () => this.shareZoom());
     // A click would otherwise leave a focus ring around the plot.
     this.content.onmousedown = (event) => event.preventDefault();
@@ -149,5 +160,10 @@ class Panel {
 function makePanels() {
   Bokeh.logger.set_level("warn");
   const plots = JSON.parse(find("#plots").textContent);
-  return Object.fromEntries(findAll("[data-panel]").map((section) => [section.id, new Panel(section, plots[section.dataset.panel])]));
+  return Object.fromEntries(
+    findAll("[data-panel]").map((section) => [
+      section.id,
+      new Panel(section, plots[section.dataset.panel]),
+    ]),
+  );
 }

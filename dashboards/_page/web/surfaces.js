@@ -26,7 +26,10 @@ class Surfaces {
   }
 
   rotate(right, down) {
-    this.look({ turn: this.eye.turn + right / 120, tilt: clamp(this.eye.tilt + down / 160, -1.5, 1.5) });
+    this.look({
+      turn: this.eye.turn + right / 120,
+      tilt: clamp(this.eye.tilt + down / 160, -1.5, 1.5),
+    });
   }
 
   look(eye) {
@@ -81,14 +84,17 @@ function clamp(value, low, high) {
 
 /** Each sheet's energy range and lift, and the box around all that is shown. */
 function stackOf({ surfaces, kx, ky }, apart) {
-  const x = [Infinity, -Infinity], y = [...x], z = [...x];
+  const x = [Infinity, -Infinity],
+    y = [...x],
+    z = [...x];
   const widen = (span, value) => {
     span[0] = Math.min(span[0], value);
     span[1] = Math.max(span[1], value);
   };
   const sheets = [];
   for (const surface of surfaces) {
-    const span = [Infinity, -Infinity], nodes = [];
+    const span = [Infinity, -Infinity],
+      nodes = [];
     surface.energy.forEach((energy, node) => {
       if (surface.shown[node] < 0.5) return;
       const at = [kx[Math.floor(node / ky.length)], ky[node % ky.length], energy];
@@ -100,7 +106,8 @@ function stackOf({ surfaces, kx, ky }, apart) {
   const gap = 0.35 * Math.max(0.01, ...sheets.map(({ span }) => span[1] - span[0]));
   let floor = 0;
   for (const sheet of sheets.sort((a, b) => b.span[0] + b.span[1] - a.span[0] - a.span[1])) {
-    if (apart) [sheet.lift, floor] = [floor - sheet.span[1], floor - sheet.span[1] + sheet.span[0] - gap];
+    if (apart)
+      [sheet.lift, floor] = [floor - sheet.span[1], floor - sheet.span[1] + sheet.span[0] - gap];
     sheet.span.forEach((energy) => widen(z, energy + sheet.lift));
   }
   // Rounded outwards, so that the box holds still from one result to the next.
@@ -116,13 +123,19 @@ function stackOf({ surfaces, kx, ky }, apart) {
 function camera({ turn, tilt, zoom }, { box }, width, height, em) {
   const [middleX, middleY, middleZ] = box.map(([low, high]) => (low + high) / 2);
   const [halfX, halfY, halfZ] = box.map(([low, high]) => (high - low) / 2);
-  const half = Math.max(halfX, halfY), reach = Math.hypot(halfX, halfY) / half;
+  const half = Math.max(halfX, halfY),
+    reach = Math.hypot(halfX, halfY) / half;
   const [cos, sin, level, rise] = [Math.cos(turn), Math.sin(turn), Math.cos(tilt), Math.sin(tilt)];
-  const across = (width - 6 * em) / (2 * reach), room = (height - 4 * em) / 2;
+  const across = (width - 6 * em) / (2 * reach),
+    room = (height - 4 * em) / 2;
   const tall = clamp(room / across - 0.35 * reach, 0.6, 1.6 * HALF_HEIGHT);
   const scale = zoom * Math.min(across, room / (tall * level + reach * Math.abs(rise)));
   return (kx, ky, energy) => {
-    const [x, y, z] = [(kx - middleX) / half, (ky - middleY) / half, (tall * (energy - middleZ)) / halfZ];
+    const [x, y, z] = [
+      (kx - middleX) / half,
+      (ky - middleY) / half,
+      (tall * (energy - middleZ)) / halfZ,
+    ];
     const away = x * sin + y * cos;
     return [
       width / 2 + 1.4 * em + scale * (x * cos - y * sin),
@@ -145,13 +158,20 @@ function drawAxes(pen, project, { box, apart }, { zone }, em) {
     pen.stroke();
   };
   const ticks = ([low, high], write) => {
-    const step = tickStep(high - low), digits = Math.max(0, -Math.floor(Math.log10(step)));
+    const step = tickStep(high - low),
+      digits = Math.max(0, -Math.floor(Math.log10(step)));
     for (let i = Math.ceil(low / step); i * step <= high; i++) {
       write(i * step, (i * step).toFixed(digits).replace("-", "−"));
     }
   };
-  const corners = [[x[0], y[0]], [x[1], y[0]], [x[1], y[1]], [x[0], y[1]]];
-  const best = (score) => corners.reduce((a, b) => (score(project(...b, z[0])) > score(project(...a, z[0])) ? b : a));
+  const corners = [
+    [x[0], y[0]],
+    [x[1], y[0]],
+    [x[1], y[1]],
+    [x[0], y[1]],
+  ];
+  const best = (score) =>
+    corners.reduce((a, b) => (score(project(...b, z[0])) > score(project(...a, z[0])) ? b : a));
   const [near, far, left] = [best((p) => p[2]), best((p) => -p[2]), best((p) => -p[0])];
   line(...[...corners, corners[0]].map((corner) => [...corner, z[0]]));
   corners.filter((c) => c !== near).forEach((corner) => line([...corner, z[0]], [...corner, z[1]]));
@@ -159,15 +179,21 @@ function drawAxes(pen, project, { box, apart }, { zone }, em) {
 
   pen.textAlign = "center";
   const centre = project((x[0] + x[1]) / 2, (y[0] + y[1]) / 2, z[0]);
-  [["kx (1/Å)", x, (k) => [k, near[1], z[0]]], ["ky (1/Å)", y, (k) => [near[0], k, z[0]]]].forEach(([name, span, at]) => {
+  [
+    ["kx (1/Å)", x, (k) => [k, near[1], z[0]]],
+    ["ky (1/Å)", y, (k) => [near[0], k, z[0]]],
+  ].forEach(([name, span, at]) => {
     const [start, end] = span.map((k) => project(...at(k)));
     if (Math.hypot(end[0] - start[0], end[1] - start[1]) < 6 * em) return;
     const middle = project(...at((span[0] + span[1]) / 2));
-    const outward = (0.9 * em * (middle[0] - centre[0])) / Math.hypot(middle[0] - centre[0], middle[1] - centre[1] || 1);
+    const outward =
+      (0.9 * em * (middle[0] - centre[0])) /
+      Math.hypot(middle[0] - centre[0], middle[1] - centre[1] || 1);
     ticks(span, (k, text) => {
       const [across, down] = project(...at(k));
       // The two axes meet at the near corner, where their numbers would collide.
-      if (Math.abs(across - project(...near, z[0])[0]) > 1.2 * em) pen.fillText(text, across + outward, down + 0.8 * em);
+      if (Math.abs(across - project(...near, z[0])[0]) > 1.2 * em)
+        pen.fillText(text, across + outward, down + 0.8 * em);
     });
     pen.fillText(name, middle[0] + 3 * outward, middle[1] + 2.3 * em);
   });
@@ -222,20 +248,37 @@ function paint({ sheets }, { kx, ky, palette }, project, width, height, fineness
     height: image.height,
     pixels: new Uint32Array(image.data.buffer),
     nearness: new Float32Array(image.width * image.height).fill(-Infinity),
-    colours: Uint8Array.from(palette.flatMap((hex) => [1, 3, 5].map((i) => parseInt(hex.slice(i, i + 2), 16)))),
+    colours: Uint8Array.from(
+      palette.flatMap((hex) => [1, 3, 5].map((i) => parseInt(hex.slice(i, i + 2), 16))),
+    ),
   };
   const [rows, columns] = [kx.length, ky.length];
   for (const { energy, shown, span, lift } of sheets) {
-    const places = Array.from(energy, (e, node) => project(kx[Math.floor(node / columns)], ky[node % columns], e + lift));
+    const places = Array.from(energy, (e, node) =>
+      project(kx[Math.floor(node / columns)], ky[node % columns], e + lift),
+    );
     const corners = places.map(([x, y, near], node) => {
       const [i, j] = [Math.floor(node / columns), node % columns];
       const slope = (a, b) => [0, 1, 2].map((axis) => places[a][axis] - places[b][axis]);
       const u = slope(node + (i < rows - 1) * columns, node - (i > 0) * columns);
       const v = slope(node + (j < columns - 1), node - (j > 0));
-      const normal = [u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]];
-      const facing = Math.abs(-0.3 * normal[0] - 0.65 * normal[1] + 0.7 * normal[2]) / (Math.hypot(...normal) || 1);
+      const normal = [
+        u[1] * v[2] - u[2] * v[1],
+        u[2] * v[0] - u[0] * v[2],
+        u[0] * v[1] - u[1] * v[0],
+      ];
+      const facing =
+        Math.abs(-0.3 * normal[0] - 0.65 * normal[1] + 0.7 * normal[2]) /
+        (Math.hypot(...normal) || 1);
       const level = clamp((energy[node] - span[0]) / (span[1] - span[0] || 1), 0, 1);
-      return { x: x * fineness, y: y * fineness, near, level: 255 * level, light: 0.62 + 0.38 * Math.min(facing || 0.7, 1), shown: shown[node] };
+      return {
+        x: x * fineness,
+        y: y * fineness,
+        near,
+        level: 255 * level,
+        light: 0.62 + 0.38 * Math.min(facing || 0.7, 1),
+        shown: shown[node],
+      };
     });
     for (let node = 0; node < (rows - 1) * columns; node++) {
       if (node % columns === columns - 1) continue;
@@ -251,20 +294,27 @@ function paint({ sheets }, { kx, ky, palette }, project, width, height, fineness
 function fillTriangle({ width, height, pixels, nearness, colours }, a, b, c) {
   const area = (b.x - a.x) * (c.y - a.y) - (c.x - a.x) * (b.y - a.y);
   if (!area || Math.max(a.shown, b.shown, c.shown) < 0.5) return;
-  const left = Math.max(0, Math.ceil(Math.min(a.x, b.x, c.x))), right = Math.min(width - 1, Math.max(a.x, b.x, c.x));
-  const top = Math.max(0, Math.ceil(Math.min(a.y, b.y, c.y))), bottom = Math.min(height - 1, Math.max(a.y, b.y, c.y));
+  const left = Math.max(0, Math.ceil(Math.min(a.x, b.x, c.x))),
+    right = Math.min(width - 1, Math.max(a.x, b.x, c.x));
+  const top = Math.max(0, Math.ceil(Math.min(a.y, b.y, c.y))),
+    bottom = Math.min(height - 1, Math.max(a.y, b.y, c.y));
   for (let y = top; y <= bottom; y++) {
     for (let x = left; x <= right; x++) {
       const q = ((x - a.x) * (c.y - a.y) - (c.x - a.x) * (y - a.y)) / area;
       const r = ((b.x - a.x) * (y - a.y) - (x - a.x) * (b.y - a.y)) / area;
       const p = 1 - q - r;
       if (p < -1e-6 || q < -1e-6 || r < -1e-6) continue;
-      const at = y * width + x, near = p * a.near + q * b.near + r * c.near;
+      const at = y * width + x,
+        near = p * a.near + q * b.near + r * c.near;
       if (near <= nearness[at] || p * a.shown + q * b.shown + r * c.shown < 0.5) continue;
       const colour = 3 * ((p * a.level + q * b.level + r * c.level) | 0);
       const light = p * a.light + q * b.light + r * c.light;
       nearness[at] = near;
-      pixels[at] = 0xff000000 | ((colours[colour + 2] * light) << 16) | ((colours[colour + 1] * light) << 8) | (colours[colour] * light);
+      pixels[at] =
+        0xff000000 |
+        ((colours[colour + 2] * light) << 16) |
+        ((colours[colour + 1] * light) << 8) |
+        (colours[colour] * light);
     }
   }
 }
