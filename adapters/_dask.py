@@ -32,22 +32,37 @@ def dask_client(scheduler: str | None = None, workers: int | None = None) -> Ite
         yield None
         return
     try:
-        import dask
-        from distributed import Client, LocalCluster
+        from distributed import KilledWorker
     except ImportError:
         raise InputError("this needs Dask: pip install 'bandwatch[dask]'") from None
     if not logger.isEnabledFor(logging.DEBUG):
         logging.getLogger("distributed").setLevel(logging.ERROR)
-    if scheduler:
+    with _connect(scheduler) if scheduler else _start_local(workers) as client:
         try:
-            client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
-        with client:
-            if not client.nthreads():
-                logger.warning("the scheduler at %s has no workers; waiting for one", scheduler)
             yield client
-        return
+        except KilledWorker:
+            raise InputError("workers kept dying on the same task; they may lack memory") from None
+
+
+@contextmanager
+def _connect(scheduler: str) -> Iterator[Any]:
+    from distributed import Client
+
+    try:
+        client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+    with client:
+        if not client.nthreads():
+            logger.warning("the scheduler at %s has no workers; waiting for one", scheduler)
+        yield client
+
+
+@contextmanager
+def _start_local(workers: int | None) -> Iterator[Any]:
+    import dask
+    from distributed import Client, LocalCluster
+
     with (
         dask.config.set(_NO_WEB_PAGES),
         LocalCluster(
@@ -75,7 +90,7 @@ def spread(
     if client is None:
         yield from enumerate(function(*call) for call in calls)
         return
-    from distributed import KilledWorker, as_completed
+    from distributed import as_completed
 
     queue = iter(enumerate(calls))
     running, numbers = as_completed(loop=client.loop), {}
@@ -93,12 +108,7 @@ def spread(
 
     top_up()
     for future in running:
-        try:
-            result = future.result()
-        except KilledWorker:
-            raise InputError(
-                "workers died several times on the same task; they may lack memory"
-            ) from None
+        result = future.result()
         number = numbers.pop(future.key)
         future.release()
         top_up()

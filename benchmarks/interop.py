@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -41,11 +42,10 @@ TOLERANCES = {"kx": 1e-4, "ky": 1e-4, "energy": 1e-4, "delay": 2e-4}
 MAX_NAN_DISAGREEMENT = 1e-4
 
 _TOF = {"amplitude": 2.5, "center": [730.0, 700.0]}
-#: Changes to the mpes_full config, by section and part. None removes a part.
+#: Changes to the mpes_full config, by section and part.
 VARIANTS: dict[str, dict[tuple[str, str], Any]] = {
-    "spherical, pose alone": {
+    "spherical, scaled pose": {
         ("energy", "correction"): {"correction_type": "spherical", "diameter": 3000.0, **_TOF},
-        ("momentum", "correction"): None,
         ("momentum", "transformations"): {"scale": 1.05, "xtrans": -6, "ytrans": 4, "angle": 11},
     },
     "Gaussian, polynomial, stretched square": {
@@ -78,7 +78,6 @@ import sys, numpy, sed, yaml
 config = yaml.safe_load(open(sys.argv[1]))
 p = sed.SedProcessor(files=[sys.argv[2]], config=sys.argv[1], folder_config={}, user_config={},
                      system_config={}, verbose=False, verify_config=False)
-p.mc.bin_ranges = config["momentum"]["ranges"]
 p.apply_momentum_correction()
 p.apply_momentum_calibration()
 p.apply_energy_correction()
@@ -139,8 +138,6 @@ def check_calibration(folder: Path, name: str) -> tuple[str, str, bool]:
     document = yaml.safe_load((EVENTS / "mpes_full.yaml").read_text())
     for (section, part), value in VARIANTS[name].items():
         document[section][part] = value
-        if value is None:
-            del document[section][part]
     config, seen = folder / "sed.yaml", folder / "seen.npz"
     config.write_text(yaml.safe_dump(document))
     if not in_sed(SED_CALIBRATES, folder, config, RAW, seen):
@@ -160,13 +157,20 @@ def check_calibration(folder: Path, name: str) -> tuple[str, str, bool]:
     )
 
 
+def checks(folder: Path) -> Iterator[tuple[str, str, bool]]:
+    for dimensions in (3, 4):
+        yield from check_cubes(folder, dimensions)
+    for name in VARIANTS:
+        yield check_calibration(folder, name)
+
+
 def main() -> int:
+    misses = 0
     with tempfile.TemporaryDirectory() as scratch:
-        rows = [row for dimensions in (3, 4) for row in check_cubes(Path(scratch), dimensions)]
-        rows += [check_calibration(Path(scratch), name) for name in VARIANTS]
-    for name, detail, good in rows:
-        print(f"{'ok  ' if good else 'MISS'} {name:42} {detail}")
-    return 0 if all(good for _, _, good in rows) else 1
+        for name, detail, good in checks(Path(scratch)):
+            print(f"{'ok  ' if good else 'MISS'} {name:42} {detail}", flush=True)
+            misses += not good
+    return 1 if misses else 0
 
 
 if __name__ == "__main__":
