@@ -21,7 +21,8 @@ RADIUS = 0.13
 PAPER_MASSES = np.array([-0.62, -0.74])
 MASS_TOLERANCE = 0.15
 GAP_RANGE = (0.409, 0.456)
-SEEDS = ("PBE, 14 bands", "two flat bands")
+#: How many of the PBE bands each seed takes.
+SEEDS = {"two flat bands": 0, "PBE, 2 bands": 2, "PBE, 14 bands": 14}
 _QUANTITIES = ("energy", "gap", "mass", "warping")
 #: The RMS of true over stated errors. Overstating an error is the lesser fault.
 _PULL_RANGE = (0.25, 1.3)
@@ -29,7 +30,8 @@ _PULL_RANGE = (0.25, 1.3)
 
 def k_patch(data: Path, seed: str) -> xr.Dataset:
     """The top two bands of the measured patch around K."""
-    start = read_bands(data / "wse2/kpoint_PBE.h5") if seed == SEEDS[0] else [-0.8, -1.2]
+    theory = read_bands(data / "wse2/kpoint_PBE.h5").isel(band=slice(SEEDS[seed]))
+    start = theory if SEEDS[seed] else [-0.8, -1.2]
     return reconstruct(read_cube(data / "wse2/kpoint_symmetrized.h5"), start).isel(band=[0, 1])
 
 

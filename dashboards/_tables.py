@@ -49,9 +49,8 @@ def summary(bands: xr.Dataset) -> str:
 
 
 def local_table(parameters: xr.Dataset) -> str:
-    place = ", ".join(
-        f"{k} = {parameters[k].item():z.3f}" for k in ("kx", "ky", "k") if k in parameters
-    )
+    axes = ["k"] if "k" in parameters else ["kx", "ky"]
+    place = ", ".join(f"{k} = {parameters[k].item():z.3f}" for k in axes)
     names = [name for name in _LOCAL if name in parameters]
     columns = [
         map(with_error, parameters[n].values, parameters[f"{n}_error"].values) for n in names

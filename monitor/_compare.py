@@ -113,7 +113,8 @@ def _measured(name: str, bands: xr.Dataset) -> xr.DataArray:
     if len(axes) > 2:
         log.info("%s: using the mean over %s", name, axes[2])
         energy = energy.sum(axes[2]) / energy.count(axes[2]).where(lambda count: count > 0)
-    return energy
+    # A single row of momenta is a cut.
+    return energy.squeeze([k for k in axes[:2] if energy.sizes[k] == 1][:1], drop=True)
 
 
 def _same_bands(maps: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:

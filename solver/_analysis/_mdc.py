@@ -76,7 +76,12 @@ def _branches(
             )
         turns = [at for sign in (1, -1) for at in find_peaks(sign * band, prominence=turn)[0]]
         for first, last in pairwise(sorted([0, *turns, len(k) - 1])):
-            order = first + np.argsort(band[first : last + 1])
+            # An earlier result is level beyond where it was measured, which says nothing about k.
+            sloping = first + np.flatnonzero(np.abs(np.diff(band[first : last + 1])) > turn / 400)
+            stretch = (
+                np.arange(sloping[0], sloping[-1] + 2) if sloping.size else np.array([first, last])
+            )
+            order = stretch[np.argsort(band[stretch])]
             momenta.append(np.interp(energy, band[order], k[order]))
             owners.append(number)
     return np.array(momenta), np.array(owners)

@@ -206,6 +206,7 @@ def test_only_what_every_structure_measured_is_compared():
     assert mirrored["cosine"][0, 1].values == pytest.approx([-1])
     with pytest.raises(InputError, match="no band is measured at the same momenta"):
         compare([bands, bands.assign_coords(kx=bands.kx + 9)])
+    assert compare([bands.isel(ky=[3]), bands.isel(ky=3)], order=4)["distance"].max() < 1e-9
     with pytest.raises(InputError, match="is a cut"):
         compare([bands, cut(bands, "G-K", ZONE)])
 

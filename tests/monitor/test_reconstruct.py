@@ -153,6 +153,13 @@ def test_a_kink_is_followed_better_along_mdcs():
     assert synthetic.kink_error("mdc") <= min(synthetic.KINK_LIMIT, synthetic.kink_error("edc") / 2)
 
 
+def test_an_mdc_result_seeds_the_next_one():
+    cube = simulate_cube("kink", 3e5)
+    first = reconstruct(cube, 1, along="mdc")
+    again = reconstruct(cube, first, along="mdc")
+    assert np.abs(again["mdc_k"] - first["mdc_k"]).sel(energy_bin=slice(None, 0)).max() < 0.005
+
+
 def test_both_flanks_of_a_parabola_are_joined_again_after_mdcs():
     def steep(kx, ky):
         return np.array([-1.9 + 4 * kx**2])
