@@ -37,7 +37,10 @@ class SolverOptions:
     shift: PerBand | None = None
     eta: PerBand | None = None
     width: PerBand | None = None
+    #: The distance in 1/Å over which each band is averaged.
     smoothness: PerBand | None = None
+    #: Whether the intensity ends at a Fermi edge, whose place and width are then fitted.
+    fermi_edge: bool | None = None
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
 
 

@@ -5,9 +5,12 @@ from scipy import ndimage
 from scipy.special import logit
 
 from ._model import OWN, Model
+from ._optimise import Climb
 
 #: The energy over which intensities just below and just above an edge are compared, in eV.
 _SIDE = 0.12
+#: The kT in eV of an edge at room temperature, seen with a resolution of 0.1 eV.
+_SHARP = 0.036
 
 
 def find_edge(spectra: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray | None, bool]:
@@ -49,12 +52,15 @@ def add_edge(model: Model, parameters: np.ndarray) -> None:
     model.resize(model.edge, 1)
 
 
-def cuts_a_band(model: Model) -> bool:
-    """Whether a band passes right through the model's edge.
+def is_fermi_edge(climb: Climb) -> bool:
+    """Whether a fitted edge is sharp, or has a band pass through it.
 
     Measured lines are never quite Voigt lines, so an edge at the top of a valence band always
     improves the fit a little. It would also push that band upward, by far more than its error.
     """
-    above = model.energies()[..., 0] - model.constant[model.edge][0]
-    low, high = np.quantile(above, [0.02, 0.98], axis=1) / model.widths
-    return bool(np.any((low < -1) & (high > 1.5)))
+    model = climb.model
+    level, thermal = model.constant[model.edge][:2]
+    doubt = np.sqrt(climb.posterior.block(model.places(model.edge))[1, 1])
+    low, high = np.quantile(model.energies()[..., 0] - level, [0.02, 0.98], axis=1) / model.widths
+    sharp = np.exp(thermal + 2 * doubt) < min(_SHARP, model.widths.min() / 4)
+    return bool(sharp or np.any((low < -0.5) & (high > 0.3)))

@@ -25,7 +25,11 @@ class Posterior:
         self.electrons = sites.gather(electrons).astype(np.float32)
         #: What one electron tells of each band's energy, in 1/eV², as (site, slice, band).
         self.sharpness = np.zeros((*self.electrons.shape, model.bands), np.float32)
+        #: The part of that which no change of the background could imitate.
+        self.distinct = self.sharpness.copy()
         self._data = self._curvature(engine)
+        #: What the data would tell of each unknown if all others were known.
+        self.diagonal = np.diag(self._data).astype(float)
         self.factorise()
 
     def factorise(self) -> None:
@@ -106,6 +110,7 @@ class Posterior:
             if self.electrons[:, t].any():
                 one = engine.information(spectra.take(sites.cells * model.slices + t), tables)
                 self.sharpness[:, t] = one.diagonal(axis1=1, axis2=2)[:, model.energy]
+                self.distinct[:, t] = self.sharpness[:, t] - _imitated(one, model)
                 one *= self.electrons[:, t, None, None]
                 local += one
             if t and width:
@@ -115,6 +120,15 @@ class Posterior:
                 out[first : here.stop, here] = np.tile(among, (t, 1))
         out[:first, :first] = _gram(local, static, sizes, static, sizes, upper=True)
         return out
+
+
+def _imitated(local: np.ndarray, model: Model) -> np.ndarray:
+    """The information on each band's energy that a free background takes away: (site, band)."""
+    among = local[:, model.background, model.background].astype(float)
+    scale = 1 / np.sqrt(among.diagonal(axis1=1, axis2=2) + 1e-12)[..., None]
+    among = among * scale * scale.transpose(0, 2, 1) + 0.01 * np.eye(among.shape[1])
+    cross = local[:, model.background, model.energy] * scale
+    return np.sum(cross * np.linalg.solve(among, cross), axis=1)
 
 
 def _gram(

@@ -39,9 +39,20 @@ class Sketch:
             cube, energy = cube[..., ::-1], energy[::-1]
 
         near = np.clip(1 - np.maximum(span[0] - energy, energy - span[1]) / 0.7, 0, 1)
-        found, gain = _width_and_gain(cube, near, EnergyAxis(energy), counts.are_counts)
+        found, gain = _survey(cube, near, EnergyAxis(energy), counts.are_counts)
+        #: Where the intensity ends, and whether that is plainly a Fermi edge.
+        self.edge, self.has_edge = find_edge(cube, energy)
+        if problem.options.fermi_edge is not None:
+            self.has_edge = problem.options.fermi_edge and self.edge is not None
+        if found and self.edge is not None:
+            # A cold edge is sharper than any line, and is none.
+            below = near * np.clip((self.edge[0] - energy) / 0.4, 0, 1) ** 2
+            again = _survey(cube, below, EnergyAxis(energy), counts.are_counts)[0] or 0.0
+            found = again if found < min(again / 2, 0.1) else found
+        #: Whether the spectra show anything narrower than a background.
+        self.has_lines = found is not None
         #: The typical FWHM of a line, in eV.
-        self.width = width or found
+        self.width = width or found or float(np.sqrt(np.prod(EnergyAxis(energy).width_limits)))
         merge = int(np.clip(self.width / (energy[1] - energy[0]) / 4, 1, max(len(energy) // 8, 1)))
         firsts = np.arange(0, len(energy) - merge + 1, merge)
         cube = cube[..., : firsts[-1] + merge].reshape(*self.shape, -1, merge).sum(axis=-1)
@@ -50,8 +61,6 @@ class Sketch:
         if len(momentum) == 2 and problem.symmetry.order > 1:
             cube = self._symmetrised(cube, problem)
         near = near[firsts] > 0.5
-        #: Where the intensity ends, and whether that is plainly a Fermi edge.
-        self.edge, self.has_edge = find_edge(cube, self.energy)
         have = float(cube[..., near].sum()) / max(np.count_nonzero(cube.any(axis=-1)), 1) / gain
         nodes = _ELECTRONS * problem.seed.count / max(have, 1e-9)
         blur = min(nodes ** (1 / len(momentum)) / np.sqrt(4 * np.pi), max(self.shape) / 16)
@@ -122,26 +131,38 @@ class Sketch:
         return (ridge * self.weight[..., None] / max(typical, 1e-9)).astype(np.float32)
 
 
-def _width_and_gain(
+def _survey(
     cube: np.ndarray, near: np.ndarray, axis: EnergyAxis, counted: bool
-) -> tuple[float, float]:
-    """The scale at which spectra are most curved beyond their noise, and one electron's signal."""
-    near = near if near.sum() > 2 else np.ones(len(near))
-    rows = cube.reshape(-1, cube.shape[-1]) * near.astype(np.float32)
-    power = np.square(fft.dct(rows, norm="ortho"), dtype=float).sum(axis=0)
-    noise = np.median(power[3 * len(power) // 4 :])
-    poisson = np.sum(rows * near, dtype=float) / len(near) + 1e-300
-    # Whole numbers from a camera are noisier than counts. So seem very sharp lines, but not evenly.
-    white = np.median(power[len(power) // 2 : 3 * len(power) // 4]) < 1.3 * noise
-    if counted and not (white and noise > 2 * poisson):
-        noise = poisson
-    frequency = np.pi * np.arange(len(power)) / axis.span
+) -> tuple[float | None, float]:
+    """The FWHM at which spectra are most curved beyond their noise, and one electron's signal."""
+    near = near if near.sum() > 6 else np.ones(len(near))
+    trend = np.linalg.qr(np.vander(np.linspace(-1, 1, len(near)), 3) * near[:, None])[0]
+    frequency = np.pi * np.arange(len(near)) / axis.span
     widths = np.geomspace(1.5 * abs(axis.step), axis.width_limits[1] / 1.5, 40)
     sigma = widths[:, None] / 2.3548
     response = sigma**2.5 * frequency**4 * np.exp(-((frequency * sigma) ** 2))
-    scatter = noise * np.sqrt(2 * np.sum(response**2, axis=1) * len(near) / max(near.sum(), 1))
-    curved = response @ (power - noise) - 4 * scatter / np.sqrt(len(rows))
-    tops = np.flatnonzero((curved[:-1] > curved[1:]) & (curved[:-1] > 0.3 * curved.max()))
-    return float(widths[tops[0] if len(tops) else np.argmax(curved)]), float(
-        noise / poisson
-    ) + 1e-30
+    scatter = np.sqrt(2 * np.sum(response**2, axis=1) * len(near) / near.sum())
+    gain = None
+    # Sparse spectra show their lines only once neighbours are added up.
+    for _ in range(4):
+        rows = cube.reshape(-1, len(near)) * near
+        totals = rows @ near
+        rows -= rows @ trend @ trend.T
+        power, poisson = np.square(fft.dct(rows, norm="ortho")).sum(axis=0), totals.mean() + 1e-300
+        gain = gain or _gain(power / (poisson * len(rows) / len(near)), counted)
+        curved = response @ (power - gain * totals.sum() / len(near))
+        curved -= 5 * scatter * gain * np.linalg.norm(totals) / len(near)
+        curved -= 1e-10 * response.sum(axis=1) * np.sum(totals**2) / len(near)
+        if curved.max() > 0:
+            tops = np.flatnonzero((curved[:-1] > curved[1:]) & (curved[:-1] > 0.3 * curved.max()))
+            return float(widths[tops[0] if len(tops) else np.argmax(curved)]), gain
+        for along, length in enumerate(cube.shape[:-1]):
+            cube = np.add.reduceat(cube, np.arange(0, length, 2), along)
+    return None, gain or 1.0
+
+
+def _gain(power: np.ndarray, counted: bool) -> float:
+    """From the spectra's power in units of the noise of counted electrons."""
+    high, highest = (float(np.median(part)) for part in np.array_split(power, 4)[2:])
+    # Whole numbers from a camera are noisier than counts. So seem very sharp lines, but not evenly.
+    return 1.0 if counted and not (high < 1.3 * highest and highest > 2) else highest + 1e-30

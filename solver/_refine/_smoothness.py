@@ -57,12 +57,16 @@ def retune(
     coefficients, steps = model.unpack(mean)
     variance, step_variance = model.unpack(np.diag(posterior.covariance))
     spectra = _spectra(model.domain.dimension, model.domain.modes.shape[1])
-    wanted = model.sizes[: model.fields]
+    wanted, alone = model.sizes[: model.fields], model.unpack(posterior.diagonal)[0]
     for field in np.flatnonzero(wanted > 1):
         kind = int(field >= model.bands) + int(field >= model.width.start)
         own = slice(OWN + 1, OWN + wanted[field])
         prior, left = model.variance[field, own], variance[field, own]
-        precision = np.maximum(1 / left - 1 / prior, 1e-6 / prior)
+        # Under a very tight prior the difference is lost in rounding.
+        most = alone[field, own] + 1e-12
+        precision = np.where(
+            most * prior > 1e-5, np.clip(1 / left - 1 / prior, 1e-4 * most, most), most
+        )
         evidence = (coefficients[field, own] / left) ** 2 / precision
         signal = _SIZES[:, None, None] ** 2 * (spectra[:, : len(prior)] * precision)
         gain = (1 + signal).astype(np.float32)

@@ -17,15 +17,18 @@ from ._align import (
     seed_at_cells,
 )
 from ._domain import domain_of, merge_rows
-from ._edge import add_edge, cuts_a_band
+from ._edge import add_edge, is_fermi_edge
 from ._guesses import Guess, find_bystanders, guess_from
 from ._model import OWN, REACH, Model
 from ._optimise import Climb, Data
 from ._sketch import Sketch
 from ._smoothness import loosen, loosen_steps
 from ._spectrum import EnergyAxis
-from ._surfaces import doubles, in_order, lay, nearest_neighbour, seed_order
+from ._surfaces import doubles, in_order, lay, listed_order, nearest_neighbour, seed_order
 from ._trace import trace_strongest, trace_together
+
+#: The most unknowns in a fit that only serves to compare guesses.
+_SEARCH_BUDGET = 1200
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +73,8 @@ class ColdStart:
     def run(self, earlier: np.ndarray | None = None) -> tuple[Model, Alignment]:
         """``earlier`` bands make one more guess, which must win on its merits."""
         problem, sketch, placement = self.problem, self.sketch, given_placement(self.problem)
+        if not sketch.has_lines:
+            raise TooFewElectrons("the spectra show no lines near the seed yet")
         if problem.seed.energy is None:
             found = trace_strongest(sketch, problem.seed.count, 0.0, self.eta)
             levels = np.average(found.reshape(len(found), -1), 1, sketch.weight.ravel() + 1e-9)
@@ -82,10 +87,12 @@ class ColdStart:
             before = self._to_sketch(earlier)
             guesses.append(Guess(before + find_shifts(sketch, before)[0]))
         climb = self._best(seed.mean(axis=2), guesses)
-        climb = self._with_edge(self._with_bystanders(self._without_absent(climb)))
-        order = seed_order(seed[self.present])
-        if order is not None:
-            climb = self._untangled(climb, order)
+        climb = self._with_bystanders(self._without_absent(self._with_edge(climb)))
+        order, listed = seed_order(seed[self.present]), listed_order(seed[self.present])
+        if listed is not None and not np.array_equal(order, listed):
+            climb, order = self._untangled(climb, listed, 0.0), None
+        elif order is not None:
+            climb = self._untangled(climb, order, 2e-3)
 
         model, present = climb.model, self.present
         bands, weight = model.energies()[..., 0], self._trust(climb)
@@ -109,8 +116,7 @@ class ColdStart:
         model.set_seed(np.concatenate([seed[present], others]))
         model.constant[model.energy] -= found
         model.spread[0] = 0.3
-        if self.widths is None:
-            loosen(model, model.width, 0.05, 6)
+        self._free_widths(model)
         if self.slices > 1:
             model.slices, model.steps = self.slices, np.zeros((self.slices - 1, model.fields, 1))
             loosen_steps(model, 10)
@@ -205,7 +211,7 @@ class ColdStart:
         model.resize(model.share, 1)
         model.spread = spread
         climb.settle(3)
-        climb.tune(2, budget=1500)
+        climb.tune(2, budget=_SEARCH_BUDGET)
         return climb
 
     def _again(self, climb: Climb, seed: np.ndarray, bands: np.ndarray) -> Climb:
@@ -233,16 +239,29 @@ class ColdStart:
     def _with_edge(self, climb: Climb) -> Climb:
         """Keep an edge only if it is needed. Without a background it shows in the bands alone."""
         model, edge = climb.model, self.sketch.edge
-        if edge is None:
+        if edge is None or self.problem.options.fermi_edge is not None:
             return climb
         seed, bands = model.seed[..., 0], model.energies()[..., 0]
         if model.has_edge:
-            cut, uncut = climb, self._climb(seed, bands, model.window, None)
-        elif bands.max() > edge[0] - self.sketch.width:
-            cut, uncut = self._climb(seed, bands, model.window, edge), climb
-        else:
+            return (
+                climb
+                if climb.beats(uncut := self._climb(seed, bands, model.window, None), 10)
+                else uncut
+            )
+        if bands.max() < edge[0] - 1.5 * self.sketch.width:
             return climb
-        return cut if (model.has_edge or cuts_a_band(cut.model)) and cut.beats(uncut, 10) else uncut
+        cut = self._climb(seed, bands, model.window, edge)
+        if not cut.beats(climb, 15):
+            return climb
+        # A line that narrows at the top of its band passes for an edge too.
+        for rival in cut, climb:
+            self._free_widths(rival.model)
+            rival.tune(3, budget=_SEARCH_BUDGET)
+        return cut if is_fermi_edge(cut) and cut.beats(climb, 15) else climb
+
+    def _free_widths(self, model: Model) -> None:
+        if self.widths is None and model.sizes[model.width].max() == 1:
+            loosen(model, model.width, 0.05, 6)
 
     def _with_bystanders(self, climb: Climb) -> Climb:
         model, sketch = climb.model, self.sketch
@@ -259,7 +278,7 @@ class ColdStart:
         crowded = self._again(climb, np.concatenate([seed, parallel]), bands)
         return crowded if crowded.beats(climb, 25, 2e-3) else climb
 
-    def _untangled(self, climb: Climb, order: np.ndarray) -> Climb:
+    def _untangled(self, climb: Climb, order: np.ndarray, allowance: float) -> Climb:
         """Where two lines have changed places, give each back to its own band."""
         for _ in range(2):
             bands = climb.model.energies()[..., 0]
@@ -268,7 +287,7 @@ class ColdStart:
             if np.mean(np.abs(tidy - bands) > self.sketch.width / 10, axis=1).max() < 0.02:
                 break
             again = self._again(climb, climb.model.seed[..., 0], tidy)
-            if climb.beats(again, 25, 2e-3):
+            if climb.beats(again, 40, allowance):
                 break
             climb = again
         return climb

@@ -12,10 +12,10 @@ from ._smoothness import freedom
 
 #: Evidence is counted in electrons of a clean line, with no background under it. A whole band needs
 #: this much, and more for each number fitted, since a flexible surface can follow noise.
-_FOR_A_BAND, _FOR_A_NUMBER = 50, 3
+_FOR_A_BAND, _FOR_A_NUMBER = 120, 8
 #: Evidence per electron below which a line, some 5 % of its background, may be a flaw of either.
-_FAINTEST = 4e-4
-_FOR_A_SLICE, _FOR_A_PLACE = 12, 3
+_FAINTEST = 3e-4
+_FOR_A_SLICE, _FOR_A_PLACE = 8, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +43,14 @@ def judge(climb: Climb, energies: np.ndarray) -> Verdict:
     variance = (variance + left_out[:, None, None])[:, sites.of_cell]
     numbers = np.maximum(freedom(posterior)[:count], 1)
 
-    sharpness = posterior.sharpness[posterior.sites.of_cell, :, :count].transpose(2, 0, 1)
-    information = sharpness * climb.electrons.astype(np.float32)
-    evidence = information * (width**2 / 5.545).astype(np.float32)
+    electrons, site = climb.electrons.astype(np.float32), posterior.sites.of_cell
+    information = posterior.sharpness[site, :, :count].transpose(2, 0, 1) * electrons
+    clarity = posterior.distinct[site, :, :count].transpose(2, 0, 1) * np.float32(width**2 / 5.545)
+    evidence = clarity * electrons
     supported = (variance < (0.4 * width) ** 2) & _in_view(climb, energies)
     whole = evidence.sum(axis=(1, 2)) > _FOR_A_BAND + _FOR_A_NUMBER * numbers
-    whole &= evidence.sum(axis=(1, 2)) > _FAINTEST * climb.electrons.sum() / model.bands
     whole &= model.widths[:count] < 0.8 * model.axis.width_limits[1]
+    supported &= clarity > _FAINTEST / model.bands
     supported &= whole[:, None, None] & (evidence.sum(axis=1, keepdims=True) > _FOR_A_SLICE)
     supported &= _has_weight(domain, evidence.sum(axis=2), numbers)[..., None]
 

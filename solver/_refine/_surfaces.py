@@ -38,6 +38,17 @@ def seed_order(seed: np.ndarray) -> np.ndarray | None:
     return order if crossed.sum() <= 1e-3 * crossed.size else None
 
 
+def listed_order(seed: np.ndarray) -> np.ndarray | None:
+    """The bands from lowest to highest as they are listed, if a theory's errors could explain
+    wherever ``seed``, (band, ...), departs from that."""
+    seed, order = seed.reshape(len(seed), -1), np.arange(len(seed))
+    if len(seed) < 2 or seed.std(axis=1).max() < 1e-3:
+        return None
+    order = order if seed[-1].mean() > seed[0].mean() + 0.16 else order[::-1]
+    least, usual = np.quantile(np.diff(seed[order], axis=0), [0.02, 0.5], axis=1)
+    return order if least.min() > -0.28 and usual.min() > -0.16 else None
+
+
 def in_order(bands: np.ndarray, order: np.ndarray) -> np.ndarray:
     """For each of (band, ...), which band to take in its place so that none cross."""
     return np.argsort(bands, axis=0)[np.argsort(order)]
