@@ -82,7 +82,7 @@ class Gauge:
     ) -> None:
         self.probe, self.template, self.regions = probe, probe.template, regions
         order = _within_limit(order, len(regions))
-        self.whole = zone_basis(axes, None, order, self.template.cell >= 0)
+        self.whole = zone_basis(axes, None, order, regions.any(axis=0))
         made = {self.whole.region.tobytes(): self.whole}
         for region in regions:
             if region.any() and region.tobytes() not in made:

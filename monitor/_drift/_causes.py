@@ -91,7 +91,8 @@ def looks_per_window(fresh: float, rate: float) -> float:
     level = _threshold(1, rate * _SHARES["shift"][0] / 4)
     half = math.sqrt(max(fresh, 1e-6) * level / 2)
     density = math.exp(-(half**2) / 2) / math.sqrt(2 * math.pi)
-    return max(1.0, level * (ndtr(half) - 0.5) / (half * (half * ndtr(half) + density)))
+    sampled = (ndtr(half) - 0.5) / (half * (half * ndtr(half) + density))
+    return float(1 + (1 - fresh) * (level + 1) * sampled)
 
 
 def diagnose(evidence: Evidence, causes: list[Cause], rate: float) -> list[Finding]:
