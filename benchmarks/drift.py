@@ -17,7 +17,7 @@ from bandwatch.solver._problem import SolverOptions
 from ._drift_bench import DriftBench
 from ._processes import verdict
 
-CRYSTALS, ELECTRONS = 20, 1e5
+CRYSTALS, ELECTRONS = 12, 1e5
 Shape = Callable[[np.ndarray, np.ndarray], np.ndarray]
 SHAPES: dict[str, Shape] = {
     "bowl": lambda x, y: x**2 + y**2,

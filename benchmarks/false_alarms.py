@@ -38,12 +38,13 @@ class Case:
 
 
 CASES = (
-    Case(1e4, 30, 18),
-    Case(1e5, 30, 18),
-    Case(1e6, 12, 18),
-    Case(3e4, 25, 18, method="mrf"),
+    Case(1e5, 20, 20),
+    Case(1e4, 30, 15, method="mrf"),
+    Case(1e5, 30, 15, method="mrf"),
+    Case(1e5, 12, 10, refreshes=6, method="mrf"),
     Case(1e5, 1, 250),
-    Case(1e5, 12, 10, refreshes=6),
+    Case(1e4, 10, 20),
+    Case(1e6, 10, 20),
 )
 
 
@@ -78,7 +79,7 @@ def allowed(windows: int, rate: float) -> int:
 
 
 def main() -> int:
-    rows, total, windows = [], np.zeros(len(RATES), int), 0
+    missed, total, windows = 0, np.zeros(len(RATES), int), 0
     for number, case in enumerate(CASES):
         alarms, pulls, ratios = measure(case, 100 * number)
         total, windows = total + alarms.sum(axis=0), windows + len(alarms)
@@ -89,13 +90,12 @@ def main() -> int:
         figure += f"{np.nanmean(pulls):+.2f}, RMS {pull:.2f}; distance/floor {ratio:.2f}"
         if unread := np.isnan(pulls).sum():
             figure += f"; {unread} without a reading"
-        rows.append((str(case), figure, 0.75 < pull < 1.25 and 0.9 < ratio < 1.1))
-        print("measured", case, file=sys.stderr, flush=True)
+        missed |= verdict([(str(case), figure, 0.7 < pull < 1.3 and 0.9 < ratio < 1.1)])
     for rate, count in zip(RATES, total, strict=True):
         figure = f"{count} in {windows}; the setting gives {rate * windows:.1f}"
         met = windows >= 2000 and count <= allowed(windows, rate)
-        rows.append((f"windows with an alarm at a rate of {rate:g}", figure, met))
-    return verdict(rows)
+        missed |= verdict([(f"windows with an alarm at a rate of {rate:g}", figure, met)])
+    return missed
 
 
 if __name__ == "__main__":

@@ -226,12 +226,22 @@ class Gauge:
 
     def _projected(self, matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Each cell's (unknown, unknown) matrix, carried over to the terms and summed."""
-        right, columns, rows = right.reshape(len(right), -1), self._unknown.ravel(), []
-        for design, unknowns in zip(self._design.swapaxes(0, 1), self._unknown, strict=True):
-            for unknown in np.unique(unknowns):
-                weighted = matrices[:, unknown, columns] * right
-                rows.append(design[:, unknowns == unknown].T @ weighted)
-        return np.vstack(rows)
+        bands, left = self.shape[0], self._design
+        lines, out = self._unknown[:, LINE], np.empty(self.shape * 2)
+        # A line's terms are the same in every cell of the band's region, which saves most products.
+        to_lines = matrices[:, :, lines] * right[:, None, :, LINE]
+        from_lines = matrices[:, lines, :bands] * left[:, :, LINE, None]
+        out[:, LINE, :, LINE] = np.einsum("cbl,cbldm->bldm", left[..., LINE], to_lines[:, lines])
+        terms = np.ascontiguousarray(right[..., SURFACE])
+        for band in range(bands):
+            own = left[:, band, SURFACE]
+            moves = matrices[:, band, :bands, None] * terms
+            out[band, SURFACE, :, SURFACE] = np.tensordot(own, moves, (0, 0))
+            out[band, SURFACE, :, LINE] = np.tensordot(own, to_lines[:, band], (0, 0))
+            out[:, LINE, band, SURFACE] = np.tensordot(
+                from_lines[..., band], terms[:, band], (0, 0)
+            )
+        return out.reshape(self._unknown.size, -1)
 
 
 def _terms(order: int) -> int:

@@ -18,8 +18,9 @@ from ._threads import in_blocks
 
 #: A line may change its full width, and at a given full width the Lorentzian part of that.
 LINE_TERMS = 2
-#: Line shapes are tabulated to this many widths either side, in this many steps a width.
-_REACH, _STEPS = 16, 24
+#: Lines are tabulated to this many widths either side, in this many steps a width. Further out
+#: their tails are flat enough to pass for background.
+_REACH, _STEPS = 8, 24
 #: Electrons count fully within the first distance of a line, in widths, and not beyond the second.
 #: That keeps out bands that are not being followed.
 _TAPER = (2.0, 3.5)
@@ -31,6 +32,8 @@ _RIDGE = 1e-5
 _BRIGHTNESS_PRECISION = 4.0
 #: Limits the noise that is amplified where one probe tells lines apart and another does not.
 _STEADY = 0.03
+#: The variance is summed over a random choice of about this many of a cell's occupied voxels.
+_ENOUGH_VOXELS = 600
 _BUFFER_ROWS = 256
 
 
@@ -55,8 +58,13 @@ class Scores:
     def __add__(self, other: "Scores") -> "Scores":
         return Scores(*(a + b for a, b in zip(self.arrays(), other.arrays(), strict=True)))
 
-    def __sub__(self, other: "Scores") -> "Scores":
-        return Scores(*(a - b for a, b in zip(self.arrays(), other.arrays(), strict=True)))
+    def since(self, earlier: "Scores") -> "Scores":
+        """The sums of the electrons that have been added to ``earlier``."""
+        added = Scores(*(a - b for a, b in zip(self.arrays(), earlier.arrays(), strict=True)))
+        # The variances are sampled, and their difference would be mostly noise.
+        part = added.electrons / np.maximum(self.electrons, 1e-9)
+        brightness = np.maximum(added.brightness, 0)
+        return replace(added, variance=self.variance * part[..., None, None], brightness=brightness)
 
     def pooled(self, slices: np.ndarray) -> "Scores":
         """The chosen slices as one."""
@@ -160,7 +168,8 @@ class Probe:
 
 def _unit_line(x: np.ndarray, lorentzian: float) -> np.ndarray:
     gauss = math.sqrt(max((1 - 0.5346 * lorentzian) ** 2 - 0.2166 * lorentzian**2, 0))
-    return voigt_profile(x, gauss / 2.3548, lorentzian / 2)
+    line, end = (voigt_profile(at, gauss / 2.3548, lorentzian / 2) for at in (x, _REACH))
+    return line - end
 
 
 def _line_table(lorentzian: float) -> np.ndarray:
@@ -215,8 +224,13 @@ def _accumulate(counts: tuple, template: tuple, cells: tuple, expected: bool, ou
         for b in range(count):
             narrow[b] = 1 / width[b]
             height[b] = share[cell, b] * step / width[b]
-        for member in range(first[cell], first[cell + 1]):
-            node = nodes[member] * slices + part
+        members, voxels = nodes[first[cell] : first[cell + 1]], 0
+        for node in members:
+            if not expected:
+                voxels += start[node * slices + part + 1] - start[node * slices + part]
+        chance, dice = min(1.0, _ENOUGH_VOXELS / (voxels + 1)), task
+        for member in members:
+            node = member * slices + part
             source = 0 if expected else node
             for b in range(count):
                 centre[b] = bands[b, node]
@@ -225,7 +239,10 @@ def _accumulate(counts: tuple, template: tuple, cells: tuple, expected: bool, ou
                 total, taper = background[cell, e], 0.0
                 for b in range(count):
                     x = ((spectrum[e, 0] - centre[b]) * narrow[b] + _REACH) * _STEPS
-                    x = min(max(x, 0.0), top)
+                    if not 0 <= x < top:
+                        for k in range(4):
+                            row[k * count + b] = 0.0
+                        continue
                     i = np.uint32(x)
                     j, up = np.uint32(x + 1), x - i
                     low, high = height[b] * (1 - up), height[b] * up
@@ -241,9 +258,15 @@ def _accumulate(counts: tuple, template: tuple, cells: tuple, expected: bool, ou
                 for term in range(3, spectrum.shape[1]):
                     row[4 * count + term - 2] = spectrum[e, term]
                 weight = total * spectrum[e, 1] / taper if expected else values[at]
-                linear, root = weight * taper / total, math.sqrt(abs(weight)) * taper / total
+                linear = weight * taper / total
                 for k in range(size):
                     sums[part, cell, k] += linear * row[k]
+                # A congruential generator, so that the same counts always give the same result.
+                dice = (dice * 1664525 + 1013904223) & 0xFFFFFFFF
+                if dice >= chance * 2**32:
+                    continue
+                root = math.sqrt(abs(weight) / chance) * taper / total
+                for k in range(size):
                     buffer[filled, k] = root * row[k]
                 filled += 1
                 if filled == _BUFFER_ROWS:

@@ -155,4 +155,9 @@ class Comparison:
 def _still_apart(findings: list[Finding], from_reference: Evidence) -> list[Finding]:
     """Those of the changes since some later time that lead away from the reference, not back."""
     # Where the reference is too poor to tell which, the change itself is still news.
-    return [finding for finding in findings if max(from_reference.along(finding.change)) > 0.5]
+    shares = [from_reference.along(finding.change) for finding in findings]
+    return [
+        finding
+        for finding, (share, error) in zip(findings, shares, strict=True)
+        if share > 0.5 or share + 2.5 * error > 1
+    ]

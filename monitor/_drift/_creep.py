@@ -14,6 +14,8 @@ from ...solver._change_scores import Scores
 from .._window import Window
 from ._causes import Cause, Finding, diagnose
 
+#: Each span of recent windows that is tested is at least this many times as long as the last.
+_STRIDE = 2
 #: The sample has returned when newer electrons fall short of the creep by this many errors.
 _RETURNED = 3.0
 
@@ -49,7 +51,7 @@ class CreepTest:
             growth, self._growing = window.electrons - last.electrons, window.first == last.first
             if not self._growing or growth < max(least, last.electrons / 4):
                 return None
-            piece = scores - its_scores
+            piece = scores.since(its_scores)
         self._last = window, scores
         return piece
 
@@ -62,16 +64,20 @@ class CreepTest:
         splits, windows, tested = [], 0, 0
         for i in reversed(range(len(blocks))):
             windows += blocks[i][0]
-            if windows >= 2 * tested and len(blocks) > 1:
+            if windows >= max(2, _STRIDE * tested):
                 splits.append(i)
                 tested = windows
         sums = [scores for _, scores in blocks]
+        # As for a single window, holding an alarm takes less than raising one.
+        rate /= 1 if self._creep else max(len(splits), 1)
         self._creep, strongest, shorter = None, 0.0, []
         for i in splits:
             recent, earlier = reduce(add, sums[i:]), reduce(add, sums[:i], reference)
-            found = diagnose(self._compare(recent, earlier), self._causes, rate / len(splits))
+            found = diagnose(self._compare(recent, earlier), self._causes, rate)
             if found and found[0].strength > strongest:
-                self._creep, strongest = Creep(found, recent, earlier), found[0].strength
+                # As for a single window, holding an alarm takes less than raising one.
+        rate /= 1 if self._creep else max(len(splits), 1)
+        self._creep, strongest = Creep(found, recent, earlier), found[0].strength
                 for newer in shorter:
                     if self._undone(newer):
                         return

@@ -38,7 +38,7 @@ def plain_columns(t):
     for band, part in enumerate(t.lorentzian):
         for k, column in enumerate(_line_table(part).T):
             columns[..., band, k] = np.interp(
-                x[..., band], np.linspace(-16, 16, len(column)), column
+                x[..., band], np.linspace(-8, 8, len(column)), column, 0, 0
             )
     columns[..., :4] *= (t.share[t.cell] * t.step / t.width)[:, :, None, None, :, None]
     columns[..., :3] /= t.width[:, None]
