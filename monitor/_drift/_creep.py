@@ -75,9 +75,7 @@ class CreepTest:
             recent, earlier = reduce(add, sums[i:]), reduce(add, sums[:i], reference)
             found = diagnose(self._compare(recent, earlier), self._causes, rate)
             if found and found[0].strength > strongest:
-                # As for a single window, holding an alarm takes less than raising one.
-        rate /= 1 if self._creep else max(len(splits), 1)
-        self._creep, strongest = Creep(found, recent, earlier), found[0].strength
+                self._creep, strongest = Creep(found, recent, earlier), found[0].strength
                 for newer in shorter:
                     if self._undone(newer):
                         return
