@@ -216,6 +216,7 @@ def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
         "stations": {"x": path.stations[1:-1]},
         "corners": plots.columns(corners, "x", "y", "text", "colour"),
     }
+    ends = " to ".join(f"({number(x, 2)}, {number(y, 2)})" for x, y in path.corners) + " 1/Å"
     legend = []
     if scene.has_fit:
         distance = np.union1d(np.linspace(0, length, CUT_POINTS // 2), path.stations)
@@ -225,7 +226,7 @@ def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
         sources,
         _intensity(values, choice),
         reading="–".join(path.names),
-        caption=_joined(scene.slice_words(choice), "" if scene.has_fit else "no bands"),
+        caption=_joined(scene.slice_words(choice), ends if "A" in path.names else ""),
         legend=legend,
         extra={"stations": path.stations, "corners": path.corners.tolist()},
     )

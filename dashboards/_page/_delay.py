@@ -75,21 +75,16 @@ def _draw_difference(scene: Scene, choice: Choice) -> Drawing:
     return gallery(scene, choice, maps)
 
 
+def _response_panel(name: str, title: str, quantity: str) -> Panel:
+    draw = partial(_draw_response, distance=quantity == "distance")
+    return Panel(
+        name, title, draw, partial(_response_plot, y_label=f"{quantity} (meV)"), ("delay",)
+    )
+
+
 PANELS = (
-    Panel(
-        "response",
-        "Band shift",
-        partial(_draw_response, distance=False),
-        partial(_response_plot, y_label="shift (meV)"),
-        ("delay",),
-    ),
-    Panel(
-        "reshaping",
-        "Distance from the baseline",
-        partial(_draw_response, distance=True),
-        partial(_response_plot, y_label="distance (meV)"),
-        ("delay",),
-    ),
+    _response_panel("response", "Band shift", "shift"),
+    _response_panel("reshaping", "Distance from the baseline", "distance"),
     Panel(
         "difference",
         "Difference from the baseline",

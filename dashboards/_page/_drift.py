@@ -175,7 +175,7 @@ def _draw_tracked(scene: Scene, choice: Choice) -> Drawing:
 def _draw_alarms(scene: Scene, choice: Choice) -> Drawing:
     episodes = scene.traces.episodes
     if not episodes:
-        raise NothingToDraw("no alarms so far")
+        raise NothingToDraw("no alarms")
     dated = scene.traces["time"][-1] - scene.traces["time"][0] > 12 * 3600
     rows = []
     for episode in episodes[::-1][:LISTED_ALARMS]:

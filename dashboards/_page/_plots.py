@@ -139,7 +139,9 @@ def add_curves(plot: figure, width: float = 2) -> None:
 
 def add_hover(plot: figure, *tips: tuple[str, str]) -> None:
     """Values under the pointer, for the first thing that was drawn."""
-    plot.add_tools(HoverTool(renderers=plot.renderers[:1], tooltips=list(tips)))
+    hover = HoverTool(tooltips=list(tips))
+    hover.update(renderers=plot.renderers[:1])
+    plot.add_tools(hover)
 
 
 def curves(
