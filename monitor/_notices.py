@@ -19,7 +19,7 @@ class _Notice(NamedTuple):
 
 
 class Notices:
-    """One sentence for each topic. A repeated topic is logged once a minute, not once a message."""
+    """One sentence for each topic, the newest last. A repeated one is logged once a minute."""
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
@@ -30,7 +30,7 @@ class Notices:
         """Show ``text`` for a minute, or if ``lasting`` until the topic is withdrawn."""
         now, text = self._clock(), text[:_LONGEST_TEXT]
         with self._lock:
-            logged = self._topics[topic].logged if topic in self._topics else -math.inf
+            logged = self._topics.pop(topic).logged if topic in self._topics else -math.inf
             if not trouble or now - logged >= _SHOWN_SECONDS:
                 logged = now
                 log.log(logging.WARNING if trouble else logging.INFO, "%s", printable(text))
