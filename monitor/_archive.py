@@ -23,6 +23,8 @@ class Checkpoint:
     counters: Counters
     #: The number that the next binned electron will get.
     next_electron: int
+    #: The time of the last event in the counters.
+    counted_until: float
     #: The seed's bands that are followed, and how far each of the seed's bands was nudged, in eV.
     bands: tuple[int, ...]
     nudges: tuple[float, ...]

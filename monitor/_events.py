@@ -57,7 +57,12 @@ class Loss:
     skipped_files: int = 0
 
 
-Item = EventBatch | RunEnd | Loss
+@dataclass(frozen=True)
+class Lull:
+    """No event has come for a while, so those of an unfinished interval should be shown."""
+
+
+Item = EventBatch | RunEnd | Loss | Lull
 
 
 class Source(Protocol):

@@ -23,6 +23,13 @@ class _Block:
     origin: float
     #: Each electron's time after ``origin``.
     offsets: np.ndarray
+    #: The mean time between electrons, where that stands in for ``offsets``.
+    spacing: float = 0.0
+
+    def takes(self, time: float) -> bool:
+        """Whether electrons up to ``time`` should join this block."""
+        small = len(self.voxels) < _SMALL_BLOCK and not self.spacing
+        return small and time - self.origin < _EXACT_SECONDS
 
 
 class RollingHistogram:
@@ -107,12 +114,13 @@ class RollingHistogram:
         keep = slice(None) if whole else voxels < OUTSIDE
         voxels, origin = voxels[keep], float(times[0])
         last = self._blocks[-1] if self._blocks else None
-        if last and len(last.voxels) < _SMALL_BLOCK and times[-1] - last.origin < _EXACT_SECONDS:
+        if last and last.takes(float(times[-1])):
             last.voxels = np.concatenate([last.voxels, voxels])
             last.offsets = np.concatenate([last.offsets, times[keep] - last.origin], dtype="f4")
         elif times[-1] == origin or (self.window.events and len(voxels) >= _SMALL_BLOCK):
-            # A window of events needs times only to say where it starts, so the batch's will do.
-            self._blocks.append(_Block(voxels, origin, np.broadcast_to(np.float32(0), len(voxels))))
+            # A window of events needs times only to say where it starts, so an estimate will do.
+            zeros = np.broadcast_to(np.float32(0), len(voxels))
+            self._blocks.append(_Block(voxels, origin, zeros, (times[-1] - origin) / len(voxels)))
         else:
             offsets = (times - origin).astype(np.float32)
             self._blocks.append(_Block(voxels, origin, offsets[keep]))
@@ -123,6 +131,7 @@ class RollingHistogram:
             gone = min(count, len(block.voxels))
             scatter(self._cube, block.voxels[:gone], -1)
             block.voxels, block.offsets = block.voxels[gone:], block.offsets[gone:]
+            block.origin += gone * block.spacing
             if not len(block.voxels):
                 self._blocks.popleft()
             self._snapshot = None

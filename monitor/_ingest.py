@@ -37,13 +37,24 @@ class Ingest:
         self, counters: Counters | None = None, first: int = 0, quiet_until: float = -math.inf
     ) -> None:
         """Start afresh, numbering electrons from ``first``, with no refresh before a given time."""
-        self.counters = self._judged = counters or Counters()
         self.rate = 0.0
+        #: The time of the last event that has been counted.
+        self.counted_until = math.nan
         self._timeline = Timeline()
-        self._beam = BeamWatch(self._settings.drift.beam_loss_fraction)
         self._quiet_until = quiet_until
-        self.reset()
+        self.trust_rate()
+        self.recount(counters)
         self._histogram.first = first
+
+    def recount(self, counters: Counters | None = None) -> None:
+        """Begin another run in the same stream, whose clock and beam go on as they were."""
+        self.counters = self._judged = counters or Counters()
+        self.reset()
+
+    def trust_rate(self) -> None:
+        """Take whatever rate comes next for the usual one."""
+        self._beam = BeamWatch(self._settings.drift.beam_loss_fraction)
+        self._beam_since = -math.inf
 
     def reset(self) -> None:
         """Empty the window. The next refresh falls one interval after the next event."""
@@ -66,10 +77,6 @@ class Ingest:
     def electrons(self) -> int:
         return self._histogram.electrons
 
-    @property
-    def now(self) -> float | None:
-        return self._timeline.now
-
     def count(self, **more: int) -> None:
         """Add to the counters in one step, so that a reader always sees them add up."""
         totals = {name: getattr(self.counters, name) + n for name, n in more.items()}
@@ -89,16 +96,16 @@ class Ingest:
         topic = next((name for name, n in vars(loss).items() if isinstance(n, int) and n), "source")
         self._notices.post("file" if loss.skipped_files else topic, loss.reason)
 
-    def take(self, batch: EventBatch) -> Iterator[Window]:
-        """Bin a batch, pausing at each refresh that falls due.
-
-        A batch that cannot be binned is counted as rejected before `InputError` is raised.
-        """
+    def take(self, batch: EventBatch, strict: bool = True) -> Iterator[Window]:
+        """Bin a batch, pausing at each refresh that falls due."""
         try:
             voxels = self._binner.voxels(batch) if len(batch) else np.empty(0, np.uint32)
-        except InputError:
+        except InputError as error:
             self.count(rejected=len(batch), rejected_messages=1)
-            raise
+            if strict:
+                raise
+            self._notices.post("batch", f"A batch was rejected: {error}")
+            return
         if len(batch) and TIME_COLUMN in batch.columns:
             times = np.asarray(batch.columns[TIME_COLUMN], np.float64)
         else:
@@ -114,8 +121,8 @@ class Ingest:
         """Refresh for the events of an unfinished interval, when no more are coming."""
         for stretch in self._timeline.release():
             yield from self._add(stretch)
-        if self._unseen and self.now is not None:
-            yield self._window(self.now)
+        if self._unseen and self._timeline.now is not None:
+            yield self._window(self._timeline.now)
 
     def _due(self, ahead: int = 1) -> float:
         assert self._origin is not None
@@ -135,7 +142,7 @@ class Ingest:
         while len(times):
             if self._origin is None:
                 # After a reset, empty batches must still bring the refresh that shows beam loss.
-                if not len(voxels) and not self.counters.received:
+                if not len(voxels) and math.isnan(self.counted_until):
                     return
                 self._origin = self._filled_since = float(times[0])
             if times[0] >= self._due():
@@ -146,7 +153,7 @@ class Ingest:
                 outside, invalid = self._histogram.add(voxels[:stop], times[:stop])
                 self.count(binned=stop - outside - invalid, outside=outside, rejected=invalid)
                 self._in_interval += stop
-                self._unseen = True
+                self._unseen, self.counted_until = True, float(times[stop - 1])
             voxels, times = voxels[stop:], times[stop:]
 
     def _refresh_until(self, time: float) -> Iterator[Window]:
@@ -157,6 +164,8 @@ class Ingest:
             end = self._due()
             self.rate = self._in_interval / self._interval
             self._beam.update(self.rate, self._interval)
+            if self._beam.lost:
+                self._beam_since = end
             self._refreshes += 1
             self._in_interval = 0
             if end >= self._quiet_until:
@@ -174,7 +183,7 @@ class Ingest:
         start, full = self._filled_since, True
         if length.seconds:
             # Sums of intervals may fall short of the window by a rounding error.
-            full = end - start >= length.seconds - 1e-5
+            full = end - max(start, self._beam_since) >= length.seconds - 1e-5
             start = max(start, end - length.seconds)
         elif length.events:
             full = histogram.electrons >= length.events
@@ -192,6 +201,7 @@ class Ingest:
             full,
             self.rate,
             self._beam.lost,
+            self.counters.binned / max(self.counters.binned + self.counters.outside, 1),
         )
 
     def _judge_grid(self, batch: EventBatch) -> None:

@@ -20,10 +20,17 @@ class Jobs:
     def __len__(self) -> int:
         return len(self._queue)
 
-    def put(self, job: Job) -> bool:
-        """Queue a job, and say whether a window was skipped for it."""
+    def put(self, job: Job, needs_reference: bool) -> bool:
+        """Queue a job, and say whether a window was skipped for it.
+
+        The first full window is spared while it is wanted as the reference. A later one might
+        already hold the very change that is to be detected.
+        """
         with self._changed:
             windows = [waiting for waiting in self._queue if isinstance(waiting.task, Window)]
+            full = (w for w in windows if isinstance(w.task, Window) and w.task.full)
+            if needs_reference and (spared := next(full, None)):
+                windows.remove(spared)
             stale = None
             if isinstance(job.task, Window) and windows:
                 if windows[-1] is self._queue[-1]:

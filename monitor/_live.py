@@ -1,16 +1,19 @@
 """Driving a monitor from a live source."""
 
+import logging
+import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import TracebackType
 from typing import Self
 
 from ..solver._errors import InputError
 from ._commands import Command, NewRun, Reset
-from ._events import EventBatch, Item, RunEnd, Source
+from ._events import EventBatch, Item, Lull, RunEnd, Source
 from ._monitor import Monitor
-from ._window import Window
+
+log = logging.getLogger(__name__)
 
 #: Seconds without a batch before a source counts as silent. Files come far apart.
 SOCKET_PATIENCE = 3.0
@@ -19,7 +22,7 @@ _POLL_SECONDS = 0.05
 # How long to wait for the batch that was being gathered when a reset was asked for.
 _STRADDLE_SECONDS = 1.0
 _CATCH_UP_SECONDS = 30.0
-_SHUTDOWN_SECONDS = 30.0
+_SHUTDOWN_SECONDS = 5.0
 
 
 class Live:
@@ -40,7 +43,7 @@ class Live:
         self._monitor, self._source, self._recorder = monitor, source, recorder
         monitor.patience = patience
         self._clock = monitor.clock
-        self._events_at = self._clock()
+        self._events_at = math.inf
         self._stop = threading.Event()
         self._ingest = self._thread("ingest", self._run_ingest)
         self._solver = self._thread("solver", self._run_solver)
@@ -57,6 +60,9 @@ class Live:
         self._stop.set()
         self._ingest.join()
         self._solver.join(_SHUTDOWN_SECONDS)
+        if self._solver.is_alive():
+            log.warning("Finishing the last refresh. Another Ctrl-C gives it up.")
+            self._solver.join()
         if error is None:
             self.check()
 
@@ -80,7 +86,8 @@ class Live:
         while not self._stop.is_set():
             self._receive(_POLL_SECONDS)
             if self._clock() - self._events_at > SOCKET_PATIENCE:
-                self._exhaust(monitor.flush())
+                self._events_at = math.inf
+                self._take(Lull())
             commands = monitor.waiting_commands()
             if any(isinstance(command, Reset | NewRun) for _, command in commands):
                 self._catch_up()
@@ -88,7 +95,7 @@ class Live:
                 self._record(command)
             monitor.obey(commands)
         self._drain(_STRADDLE_SECONDS)
-        self._exhaust(monitor.take(RunEnd()))
+        list(monitor.take(RunEnd()))
 
     def _catch_up(self) -> None:
         """Take in every electron that was detected before now, so that a reset is rid of them."""
@@ -108,9 +115,12 @@ class Live:
         if item is not None:
             if isinstance(item, EventBatch) and len(item):
                 self._events_at = self._clock()
-            self._record(item)
-            self._exhaust(self._monitor.take(item))
+            self._take(item)
         return item
+
+    def _take(self, item: Item) -> None:
+        self._record(item)
+        list(self._monitor.take(item, strict=False))
 
     def _record(self, item: Item | Command) -> None:
         try:
@@ -118,13 +128,6 @@ class Live:
                 self._recorder(item)
         except (OSError, InputError) as error:
             self._monitor.notices.post("recording", str(error), lasting=True)
-
-    def _exhaust(self, windows: Iterator[Window]) -> None:
-        try:
-            for _ in windows:
-                pass
-        except InputError as error:
-            self._monitor.notices.post("batch", f"A batch was rejected: {error}")
 
     def _run_solver(self) -> None:
         timeout = self._monitor.settings.refresh.timeout

@@ -27,7 +27,7 @@ from ._commands import (
     SetTarget,
     SetWindow,
 )
-from ._events import EventBatch, Item, Loss
+from ._events import EventBatch, Item, Loss, Lull
 from ._ingest import Ingest
 from ._jobs import Jobs
 from ._notices import Notices
@@ -77,14 +77,17 @@ class Monitor:
         self._run = ""
         self._run_id: str | None = None
         self._heard: float | None = None
-        self._paused = self._ending = self._ended = False
+        self._paused = self._ending = self._ended = self._announced = False
         #: Wall-clock seconds without a batch after which the source counts as silent.
         self.patience = math.inf
         #: Set while a replay holds events back.
         self.held = False
+        #: The time of the last event that was counted before this run was resumed.
+        self.resumed_from = resume.checkpoint.counted_until if resume else None
         if resume:
             self._solving.resume(resume)
             self._ingest.begin(resume.checkpoint.counters, resume.checkpoint.next_electron)
+            self._ingest.counted_until = resume.checkpoint.counted_until
             self._run, self._run_id = resume.checkpoint.run, resume.checkpoint.run_id
 
     # ---- For any thread
@@ -137,27 +140,28 @@ class Monitor:
             self.work_off()
         self.work_off()
 
-    def take(self, item: Item) -> Iterator[Window]:
-        """Ingest an item, queueing each window that falls due and then yielding it."""
+    def take(self, item: Item, strict: bool = True) -> Iterator[Window]:
+        """Ingest an item, queueing each window that falls due and then yielding it.
+
+        A batch that cannot be binned is counted, and raises `InputError` only if ``strict``.
+        """
         if isinstance(item, Loss):
             self._ingest.lose(item)
+        elif isinstance(item, Lull):
+            yield from self._queued(self._ingest.flush())
         elif isinstance(item, EventBatch):
             self._heard = self.clock()
             if self._paused:
                 self._ingest.count(dropped=len(item))
             elif len(item) or (not self._ending and item.run == self._run_id):
                 yield from self._follow_run(item.run)
-                yield from self._queued(self._ingest.take(item))
+                yield from self._queued(self._ingest.take(item, strict))
         elif not self._ending and item.run in ("", self._run_id):
             yield from self._end_run()
 
     def name_run(self, name: str) -> None:
         """Name the present run, whose events bring no name of their own."""
         self._run = name
-
-    def flush(self) -> Iterator[Window]:
-        """Queue a refresh for the events of an unfinished interval."""
-        return self._queued(self._ingest.flush())
 
     def rewind(self, to: float) -> None:
         """Get ready for the same run from its start, with no refresh before the time ``to``."""
@@ -189,8 +193,9 @@ class Monitor:
                 case SetTarget():
                     self.settings = self.settings.model_copy(update={"target_mev": command.mev})
                 case NewRun():
-                    list(self._end_run())
-                    self._begin_run(command.name)
+                    self._announce(command.name)
+                case SetReference():
+                    self._ingest.trust_rate()
             self._applied = ticket
             self._queue(command)
 
@@ -236,34 +241,42 @@ class Monitor:
 
     def _queue(self, task: Window | Command | None) -> None:
         ingest = self._ingest
-        now = math.nan if ingest.now is None else ingest.now
+        now = ingest.counted_until
         job = Job(task, self.settings, ingest.counters, now, self._applied, self._run, self._run_id)
-        if self._jobs.put(job):
+        if self._jobs.put(job, self._solving.needs_reference):
             ingest.count(skipped_refreshes=1)
 
     def _queued(self, windows: Iterator[Window]) -> Iterator[Window]:
         for window in windows:
+            self._announced = False
             self._queue(window)
             yield window
 
     def _follow_run(self, run_id: str) -> Iterator[Window]:
-        known = self._run_id if self._run_id is not None else run_id
-        if self._ending or run_id != known:
-            yield from self._end_run()
-            self._begin_run(run_id)
-            self._queue(NewRun(name=run_id))
+        if self._ending or self._run_id not in (None, run_id):
+            if not self._announced:
+                yield from self._end_run()
+                self._run = run_id
+            self._ingest.begin()
+            self._run_id, self._ending, self._ended = run_id, False, False
+            if not self._announced:
+                self._queue(NewRun(name=run_id))
         self._run_id, self._run = run_id, self._run or run_id
+
+    def _announce(self, name: str) -> None:
+        """Begin a named run. Should the sender begin one before the first refresh, it is this."""
+        if self._ending:
+            self._ingest.begin()
+            self._run_id = None
+        list(self._end_run())
+        self._ingest.recount()
+        self._run, self._ending, self._ended, self._announced = name, False, False, True
 
     def _end_run(self) -> Iterator[Window]:
         if not self._ending:
-            yield from self.flush()
+            yield from self._queued(self._ingest.flush())
             self._ending = True
             self._queue(None)
-
-    def _begin_run(self, name: str) -> None:
-        self._ingest.begin()
-        self._run, self._run_id = name, None
-        self._ending = self._ended = False
 
     def _state(self) -> tuple[State, str]:
         result, since, now = self.latest(), self._solving.solving_since, self.clock()

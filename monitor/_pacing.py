@@ -5,8 +5,10 @@ import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ._events import TIME_COLUMN, EventBatch
+from ._timeline import JUMP_SECONDS, PAUSE_SECONDS
 
 
 class Pace:
@@ -15,10 +17,11 @@ class Pace:
     def __init__(self, speed: float, clock: Callable[[], float] = time.monotonic) -> None:
         self.speed, self._clock = speed, clock
         self._anchor: tuple[float, float] | None = None
+        self._last = math.nan
 
     def restart(self, event_time: float) -> None:
         """Let ``event_time`` be now."""
-        self._anchor = (event_time, self._clock())
+        self._anchor, self._last = (event_time, self._clock()), event_time
 
     def position(self) -> float:
         """The event time that is now."""
@@ -27,9 +30,10 @@ class Pace:
         return self._anchor[0] + (self._clock() - self._anchor[1]) * self.speed
 
     def wait_for(self, event_time: float) -> float:
-        """Seconds until ``event_time``. The first time asked about is now."""
-        if self._anchor is None:
+        """Seconds until ``event_time``. The first time is now, as is that of a changed clock."""
+        if not -JUMP_SECONDS <= event_time - self._last < PAUSE_SECONDS:
             self.restart(event_time)
+        self._last = event_time
         return 0.0 if math.isinf(self.speed) else max(0, event_time - self.position()) / self.speed
 
 
@@ -39,10 +43,13 @@ def slices(batch: EventBatch, seconds: float, rows: int) -> Iterator[tuple[float
         times = np.full(max(len(batch), 1), np.nan if batch.time is None else batch.time)
     else:
         times = np.asarray(batch.columns[TIME_COLUMN], np.float64)
-    # Judging by the earliest time still to come keeps a stray future timestamp from stalling play.
-    times = np.fmin.accumulate(times[::-1])[::-1]
+    if math.isfinite(seconds):
+        # The median keeps a stray timestamp from stalling play.
+        times = np.maximum.accumulate(median_filter(np.nan_to_num(times), 5, mode="mirror"))
     start = 0
     while start < len(times):
-        stop = min(int(np.searchsorted(times, times[start] + seconds, "right")), start + rows)
+        stop = min(start + rows, len(times))
+        if math.isfinite(seconds):
+            stop = min(stop, int(np.searchsorted(times, times[start] + seconds, "right")))
         yield float(times[stop - 1]), batch.rows(start, stop)
         start = stop

@@ -146,7 +146,7 @@ def seconds_to_target(window: Window, precision: float, target: float) -> float:
     """How much longer all electrons would have to be kept for the error to fall to ``target``."""
     if precision <= target:
         return 0.0
-    if window.beam_lost or not np.isfinite(precision):
+    if window.beam_lost or not np.isfinite(precision) or not window.rate:
         return math.nan
     growth = (precision / target) ** (1 / PRECISION_EXPONENT)
-    return (window.end - window.start) * (growth - 1)
+    return window.electrons * (growth - 1) / (window.rate * window.binned_share)

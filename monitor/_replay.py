@@ -14,6 +14,7 @@ from ._monitor import MOST_WAITING_COMMANDS, Monitor
 from ._pacing import Pace
 from ._result import Playback, Result, Row, Status
 from ._settings import Settings
+from ._timeline import PAUSE_SECONDS
 
 _POLL_SECONDS = 0.05
 
@@ -26,7 +27,8 @@ class Replay:
     """Feeds a monitor from ``recording``, which runs from ``start`` to ``end`` in Unix seconds.
 
     The speed only decides how long to wait before each refresh, so it cannot change a result.
-    ``recording`` is read again from its beginning after a seek.
+    ``recording`` is read again from its beginning after a seek. Unless ``strict``, a batch that
+    cannot be binned is counted and skipped, as it is live.
     """
 
     def __init__(
@@ -37,10 +39,11 @@ class Replay:
         end: float | None,
         speed: float = math.inf,
         name: str = "",
+        strict: bool = True,
         clock: Callable[[], float] = time.monotonic,
         wait: Callable[[float], object] | None = None,
     ) -> None:
-        self._monitor, self._recording = monitor, recording
+        self._monitor, self._recording, self._strict = monitor, recording, strict
         start = start if start is not None and math.isfinite(start) else 0.0
         # An end that is not known grows with the position.
         self._playback = Playback(start, max(start, end or start), start, speed)
@@ -108,13 +111,15 @@ class Replay:
             self._monitor.submit(item)
             self._monitor.feed()
             return
-        for window in self._monitor.take(item):
+        for window in self._monitor.take(item, self._strict):
             # After a seek the first window shows at once, even while paused.
             if self._seek is None:
                 self._wait_for(window.end)
             self._seek = None
-            end = max(self._playback.end, window.end)
-            self._playback = replace(self._playback, position=window.end, end=end)
+            start, end = self._playback.start, max(self._playback.end, window.end)
+            if not 0 <= window.start - start < PAUSE_SECONDS:
+                start = window.start
+            self._playback = replace(self._playback, start=start, position=window.end, end=end)
             self._monitor.work_off()
             while self._paused:
                 self._wait(_POLL_SECONDS)

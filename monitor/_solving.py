@@ -57,6 +57,10 @@ class Solving:
         self._number = self._next_electron = 0
         self.clear()
 
+    @property
+    def needs_reference(self) -> bool:
+        return self._refresher.watch.reference_bands is None
+
     def clear(self) -> None:
         """Forget what viewers have been shown."""
         self.latest: Result | None = None
@@ -188,6 +192,7 @@ class Solving:
             job.settings,
             replace(job.counters, failed_refreshes=self.failed),
             self._next_electron,
+            job.time,
             refresher.selection.bands,
             refresher.selection.nudges,
             refresher.fit,

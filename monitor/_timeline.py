@@ -14,6 +14,8 @@ PAUSE_SECONDS = 30 * 86_400.0
 _LARGEST_SECONDS = 1e11
 # A batch with more jumps than this holds noise, not pauses.
 _MOST_JUMPS = 10_000
+# Fewer events than this cannot vouch for their own time.
+_WITNESSES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,20 +50,25 @@ class Timeline:
             yield self._retimed(unusable)
         if not len(times):
             return
-        jumps = []
+        jumps: list[int] = []
         if times[-1] - times[0] > JUMP_SECONDS:
-            jumps = list(np.flatnonzero(np.diff(times) > JUMP_SECONDS) + 1)
+            jumps = (np.flatnonzero(np.diff(times) > JUMP_SECONDS) + 1).tolist()
         if len(jumps) > _MOST_JUMPS:
             yield self._retimed(voxels)
             return
-        for start, stop in pairwise([0, *jumps, len(times)]):
+        spans = list(pairwise([0, *jumps, len(times)]))
+        if self.now is None:
+            enough = min(_WITNESSES, max(stop - start for start, stop in spans))
+            self.now = next(float(times[a]) for a, b in spans if b - a >= enough)
+        for start, stop in spans:
             yield from self._place(Stretch(voxels[start:stop], times[start:stop]))
 
     def release(self) -> Iterator[Stretch]:
         """Decide on held events when nothing follows to confirm them."""
         held, self._held = self._held, None
         if held is not None:
-            yield self._accepted(held) if self._is_pause(held) else self._retimed(held.voxels)
+            believed = self._is_pause(held) and not 0 < len(held.voxels) < _WITNESSES
+            yield self._accepted(held) if believed else self._retimed(held.voxels)
 
     def _cleaned(
         self, voxels: np.ndarray, times: np.ndarray
@@ -81,9 +88,7 @@ class Timeline:
                 self.unit = 1.0
                 return voxels[:0], times[:0], np.concatenate([unusable, voxels])
             if self.unit != 1:
-                times, middle = times / self.unit, middle / self.unit
-            if self.now is None:
-                self.now = float(times[np.searchsorted(times, middle - PAUSE_SECONDS)])
+                times = times / self.unit
         return voxels, times, unusable
 
     def _place(self, stretch: Stretch) -> Iterator[Stretch]:

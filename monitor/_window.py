@@ -18,12 +18,14 @@ class Window:
     end: float
     first: int
     electrons: int
-    #: Whether it has reached its set length. A cumulative window always has.
+    #: Whether it has reached its length, with beam. A cumulative window always has.
     full: bool
     #: Events a second, binned or not, over the last refresh interval.
     rate: float
     #: Whether the beam was lost at the window's end.
     beam_lost: bool = False
+    #: The share of the run's events that have fallen on the grid.
+    binned_share: float = 1.0
 
     def shared(self, other: "Window") -> int:
         """How many electrons lie in both windows."""

@@ -1,12 +1,10 @@
 """A monitor as an ophyd device."""
 
 import contextlib
-import logging
 import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from typing import Any
 
 from ophyd import Component, Device, DeviceStatus, Signal
@@ -20,24 +18,11 @@ from .._zmq._control import ControlClient
 from .._zmq._keys import Keys
 from ._acquisition import Acquisition, Flight, Row, has_bands
 from ._values import data_key, row_values, tracked_key
-
-log = logging.getLogger(__name__)
+from ._waits import Waits
 
 DRIFT, BEAM_LOSS, SILENCE = "drift", "beam loss", "a silent monitor"
 _POLL_SECONDS = 0.05
 _RESTORE_SECONDS = 5.0
-
-
-@dataclass
-class _Wait:
-    """A status that finishes once ``ready`` says so of the latest row, or fails at a deadline."""
-
-    status: DeviceStatus
-    acquisition: Acquisition
-    ready: Callable[[Row | None], bool]
-    since: float
-    #: Statuses of earlier triggers that a suspension left behind.
-    also: list[DeviceStatus] = field(default_factory=list)
 
 
 def _number() -> Component:
@@ -94,16 +79,15 @@ class BandMonitor(Device):
             ControlClient(monitor, keys=keys) if isinstance(monitor, str) else LocalLink(monitor)
         )
         self._source = f"bandwatch:{monitor if remote else 'local'}"
-        self._silence, self._timeout, self._clock = silence, timeout, clock
+        self._clock = clock
         #: A signal for each gap, mass or energy under the config's ``track``.
         self.tracked: dict[str, InternalSignal] = {}
         self._reading: Reading | None = None
         self._result: dict[str, Any] | None = None
-        self._waits: dict[str, _Wait] = {}
+        self._waits = Waits(silence, timeout, clock)
         self._flight: Flight | None = None
-        self._own_window: WindowSettings | None = None
-        self._holding = False
-        self._healthy_at = clock()
+        # While a target is set, the commands that give the monitor its own settings back.
+        self._borrowed: list[Command] = []
         self._answered, self._closed = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._run, name="bandwatch-device", daemon=True)
         self._thread.start()
@@ -126,78 +110,79 @@ class BandMonitor(Device):
         if isinstance(self._link, ControlClient):
             self._link.close()
         self._show(None)
-        for name in list(self._waits):
-            self._settle(name, RuntimeError(f"{self.name} was closed"))
+        self._waits.fail(RuntimeError(f"{self.name} was closed"))
 
     # ---- As a detector
 
     def trigger(self) -> DeviceStatus:
         target, limit = float(self.target_mev.get()), float(self.time_limit.get())
         began, self._result = self._clock(), None
-        preparation = self._restoration()
         if target:
-            self._own_window = preparation[0].window if preparation else self._window()
-        acquisition = Acquisition(
-            [SetTarget(mev=target), SetWindow(window=WindowSettings())] if target else preparation
-        )
+            self._borrowed = self._borrowed or self._own_settings()
+            commands: list[Command] = [SetTarget(mev=target), SetWindow(window=WindowSettings())]
+        else:
+            commands, self._borrowed = self._borrowed, []
 
         def ready(row: Row | None) -> bool:
             if row is None:
                 return False
-            done = has_bands(row) and (
-                row["uncertainty"] <= target / 1000 if target else row["full"]
-            )
+            enough = row["uncertainty"] <= target / 1000 if target else row["full"]
+            done = has_bands(row) and enough
             if done or (target and self._clock() - began >= limit):
                 self._result = self._values(row) | {"target_reached": bool(done and target)}
-            return self._result is not None
+                return True
+            return False
 
-        expected = limit if target else self._window().seconds or 0.0
-        return self._await("trigger", acquisition, ready, expected)
+        expected = limit if target else self._latest()["window"]["seconds"] or 0.0
+        acquisition = Acquisition(commands)
+        return self._waits.add("trigger", DeviceStatus(self), acquisition, ready, expected)
 
     def read(self) -> dict[str, Any]:
-        result, self._result = self._result, None
-        return self._stamped(result or self._present(), time.time())
+        values, self._result, now = self._result or self._present(), None, time.time()
+        return {f"{self.name}_{k}": {"value": v, "timestamp": now} for k, v in values.items()}
 
     def describe(self) -> dict[str, Any]:
         return self._described(self._present())
 
     def unstage(self) -> list[object]:
-        self._waits.pop("trigger", None)
+        self._waits.discard("trigger")
+        own, self._borrowed = self._borrowed, []
         with contextlib.suppress(TimeoutError):
-            for command in self._restoration():
+            for command in own:
                 self.submit(command)
-                # The next plan must not take the borrowed window for the monitor's own.
-                deadline = time.monotonic() + _RESTORE_SECONDS
-                while self._window() != command.window and time.monotonic() < deadline:
-                    self._closed.wait(_POLL_SECONDS)
+            # The next plan must not take the borrowed settings for the monitor's own.
+            deadline = time.monotonic() + _RESTORE_SECONDS
+            while own and self._own_settings() != own and time.monotonic() < deadline:
+                self._closed.wait(_POLL_SECONDS)
         return super().unstage()
 
     def pause(self) -> None:
-        self._holding = True
+        self._waits.hold(True)
 
     def resume(self) -> None:
-        self._healthy_at, self._holding = self._clock(), False
-        for wait in list(self._waits.values()):
-            wait.since = max(wait.since, self._clock())
+        self._waits.hold(False)
 
     # ---- As a flyer
 
     def kickoff(self) -> DeviceStatus:
         """Begin gathering one event for each refresh."""
         self._flight = Flight()
-        return self._await("kickoff", self._flight, lambda row: True)
+        return self._waits.add("kickoff", DeviceStatus(self), self._flight, lambda row: True)
 
     def complete(self) -> DeviceStatus:
         """Finish with the next refresh."""
         if (flight := self._flight) is None:
             raise RuntimeError("complete() needs a kickoff() before it")
         seen = flight.after
-        return self._await("complete", flight, lambda row: bool(row) and flight.after != seen)
+
+        def ready(row: Row | None) -> bool:
+            flight.landed = flight.landed or (row is not None and flight.after != seen)
+            return flight.landed
+
+        return self._waits.add("complete", DeviceStatus(self), flight, ready)
 
     def describe_collect(self) -> dict[str, Any]:
-        self.wait_for_connection()
-        assert self._reading is not None
-        return {self.name: self._described(row_values(None, self._reading))}
+        return {self.name: self._described(row_values(None, self._latest()))}
 
     def collect(self) -> Iterator[dict[str, Any]]:
         flight = self._flight
@@ -212,52 +197,25 @@ class BandMonitor(Device):
 
     # ---- Following the monitor
 
-    def _window(self) -> WindowSettings:
+    def _latest(self) -> Reading:
         self.wait_for_connection()
         assert self._reading is not None
-        return WindowSettings(**self._reading["window"])
+        return self._reading
 
-    def _restoration(self) -> list[SetWindow]:
-        window, self._own_window = self._own_window, None
-        return [] if window is None else [SetWindow(window=window)]
+    def _own_settings(self) -> list[Command]:
+        """The commands that would bring back the monitor's present target and window."""
+        reading = self._latest()
+        return [SetTarget(mev=reading["target_mev"]), SetWindow(window=reading["window"])]
 
     def _values(self, row: Row | None) -> dict[str, Any]:
-        self.wait_for_connection()
-        assert self._reading is not None
-        return row_values(row, self._reading) | {"healthy": bool(self.healthy.get())}
+        return row_values(row, self._latest()) | {"healthy": bool(self.healthy.get())}
 
     def _present(self) -> dict[str, Any]:
-        self.wait_for_connection()
-        row = self._reading["latest"] if self._reading and self.healthy.get() else None
+        row = self._latest()["latest"] if self.healthy.get() else None
         return self._values(row) | {"state": self.state.get(), "target_reached": False}
-
-    def _stamped(self, values: dict[str, Any], stamp: float) -> dict[str, Any]:
-        return {f"{self.name}_{k}": {"value": v, "timestamp": stamp} for k, v in values.items()}
 
     def _described(self, values: dict[str, Any]) -> dict[str, Any]:
         return {f"{self.name}_{k}": data_key(k, v, self._source) for k, v in values.items()}
-
-    def _await(
-        self,
-        name: str,
-        acquisition: Acquisition,
-        ready: Callable[[Row | None], bool],
-        expected: float = 0.0,
-    ) -> DeviceStatus:
-        earlier = self._waits.get(name)
-        wait = _Wait(DeviceStatus(self), acquisition, ready, self._clock() + expected)
-        wait.also = [earlier.status, *earlier.also] if earlier else []
-        self._healthy_at, self._holding = self._clock(), False
-        self._waits[name] = wait
-        return wait.status
-
-    def _settle(self, name: str, error: Exception | None = None) -> None:
-        if (wait := self._waits.pop(name, None)) is None:
-            return
-        if name == "complete" and self._flight:
-            self._flight.landed = True
-        for status in (wait.status, *wait.also):
-            status.set_exception(error) if error else status.set_finished()
 
     def _run(self) -> None:
         while not self._closed.wait(_POLL_SECONDS):
@@ -270,33 +228,16 @@ class BandMonitor(Device):
                 if flight:
                     flight.request(self._link, reading)
                     flight.gather(reading)
-                self._advance(reading)
+                self._waits.advance(self._link, reading)
             except TimeoutError:
                 self._show(None)
             except InputError as error:
                 self._show(None)
                 self._flight = None
-                for name in list(self._waits):
-                    self._settle(name, error)
-            self._give_up()
-
-    def _advance(self, reading: Reading) -> None:
-        for name, wait in list(self._waits.items()):
-            wait.acquisition.request(self._link, reading)
-            row = reading["latest"] if wait.acquisition.is_fresh(reading["latest"]) else None
-            if self._waits.get(name) is wait and wait.ready(row):
-                self._settle(name)
-
-    def _give_up(self) -> None:
-        now = self._clock()
-        if self.healthy.get():
-            self._healthy_at = now
-        for name, wait in [] if self._holding else list(self._waits.items()):
-            if now - self._healthy_at > self._silence:
-                self._settle(name, TimeoutError(f"{self._source} has gone silent"))
-            elif now - wait.since > self._timeout:
-                cause = self._reading["message"] if self._reading else ""
-                self._settle(name, TimeoutError(f"{self._source} gave no result: {cause}"))
+                self._waits.fail(error)
+            self._waits.expire(
+                self.healthy.get(), self._reading["message"] if self._reading else ""
+            )
 
     def _show(self, reading: Reading | None) -> None:
         values: dict[str, Any] = {"state": "silent", "healthy": False, "rate": math.nan}

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...monitor._events import TIME_COLUMN, EventBatch
+from ...solver._errors import InputError
 from .._files._sed_config import SedConfig
 from ._reader import warn_once
 
@@ -14,6 +15,8 @@ from ._reader import warn_once
 NOMINAL_RATE = 100_000
 #: Each file numbers its events from its place in the run shifted by this many bits.
 FILE_BITS = 40
+# Times before 1990 are taken to count from an origin of the file's own.
+_FIRST_DATE = 6.3e8
 
 
 def slow_columns(config: SedConfig) -> list[str]:
@@ -32,6 +35,8 @@ class Joiner:
     needs_time: bool = True
     _origin: float | None = None
     _untimed: int = 0
+    _file: int | None = None
+    _offset: float = 0.0
 
     def join(self, batch: EventBatch, path: Path, ordinal: int) -> EventBatch:
         columns = dict(batch.columns)
@@ -41,6 +46,8 @@ class Joiner:
         if len(columns) > 1 and np.isnan(columns.get(TIME_COLUMN, 0.0)).all():
             del columns[TIME_COLUMN]
         if TIME_COLUMN in columns:
+            if self.needs_time:
+                columns[TIME_COLUMN] = self._continued(columns[TIME_COLUMN], ordinal)
             if np.isfinite(last := float(columns[TIME_COLUMN][-1])):
                 self._origin, self._untimed = last + 1 / NOMINAL_RATE, 0
         elif self.needs_time:
@@ -51,6 +58,18 @@ class Joiner:
             values={**batch.values, **self.values},
             first_event=(ordinal << FILE_BITS) + batch.first_event,
         )
+
+    def _continued(self, times: np.ndarray, ordinal: int) -> np.ndarray:
+        """A file whose own clock starts again, as at 0, is put right after the one before it."""
+        sample = times[:: max(1, len(times) // 1000)].astype(np.float64)
+        if ordinal != self._file:
+            self._file, self._offset = ordinal, 0.0
+            if self._origin is not None and sample[0] < self._origin and sample[-1] < _FIRST_DATE:
+                self._offset = self._origin - float(np.fmin.reduce(times))
+        elif np.mean(sample[1:] < sample[:-1] - 1.0 if len(sample) > 1 else 0) > 0.1:
+            # One batch is sorted when it is binned, but several cannot be.
+            raise InputError(f"its rows are not in order of time; sort them by {TIME_COLUMN}")
+        return times + np.float64(self._offset) if self._offset else times
 
     def _filled(self, name: str, column: np.ndarray) -> np.ndarray:
         known = ~np.isnan(column)

@@ -7,13 +7,13 @@ import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import Any, BinaryIO, Self
 
 import msgpack
 from pydantic import TypeAdapter
 
-from ...monitor._commands import Command
-from ...monitor._events import TIME_COLUMN, EventBatch, Item, Loss, RunEnd
+from ...monitor._commands import Command, Reset
+from ...monitor._events import TIME_COLUMN, EventBatch, Item, Loss, Lull, RunEnd
 from ...solver._errors import InputError
 from .._zmq._wire import Message, decode, encode
 
@@ -21,6 +21,7 @@ _MAGIC = b"bandwatch recording "
 _VERSION = b"1\n"
 #: Before each record: its bytes, its events, and their first and last time.
 _PREFIX = struct.Struct("<QQdd")
+_MARKS: dict[str, type[Item]] = {"loss": Loss, "end": RunEnd, "lull": Lull}
 _COMMANDS: TypeAdapter[Command] = TypeAdapter(Command)
 
 
@@ -60,18 +61,21 @@ class Recorder:
         else:
             self._file.write(_MAGIC + _VERSION)
         self._missed = 0
+        if carry_on:
+            # A resumed monitor starts with an empty window.
+            self(Reset())
 
     def __call__(self, item: Item | Command) -> None:
-        events, first, last = 0, math.nan, math.nan
+        events, first, last = len(item) if isinstance(item, EventBatch) else 0, math.nan, math.nan
+        record: dict[str, Any]
         if isinstance(item, EventBatch):
-            timed = replace(item, time=0.0 if item.time is None else item.time)
-            record, events = {"batch": encode(Message("", 0, timed))}, len(item)
+            record = {"batch": encode(Message("", 0, replace(item, time=item.time or 0.0)))}
             times = item.columns.get(TIME_COLUMN, [item.time or math.nan])
             first, last = (times[0], times[-1]) if events else (first, last)
-        elif isinstance(item, Loss | RunEnd):
-            record = {"loss" if isinstance(item, Loss) else "end": asdict(item)}  # type: ignore[dict-item]
+        elif isinstance(item, Item):
+            record = {name: asdict(item) for name, kind in _MARKS.items() if type(item) is kind}
         else:
-            record = {"command": item.model_dump(mode="json")}  # type: ignore[dict-item]
+            record = {"command": item.model_dump(mode="json")}
         body = msgpack.packb(record)
         start, data = (
             self._file.tell(),
@@ -131,4 +135,4 @@ def _item(body: bytes) -> Item | Command:
         return decode(content).batch
     if kind == "command":
         return _COMMANDS.validate_python(content)
-    return {"loss": Loss, "end": RunEnd}[kind](**content)
+    return _MARKS[kind](**content)

@@ -52,6 +52,7 @@ def write_state(
         "bands": json.dumps(checkpoint.bands),
         "nudges": json.dumps(checkpoint.nudges),
         "next_electron": checkpoint.next_electron,
+        "counted_until": checkpoint.counted_until,
     }
     _set(file.require_group("run"), about, held)
 
@@ -75,6 +76,7 @@ def read_checkpoint(file: h5py.File) -> Checkpoint:
         settings=Settings.model_validate_json(file.attrs["settings"]),
         counters=Counters(**{name: int(n) for name, n in file["counters"].attrs.items()}),
         next_electron=int(run["next_electron"]),
+        counted_until=float(run["counted_until"]),
         bands=bands,
         nudges=tuple(json.loads(run["nudges"])),
         fit=read_fit(holder) if usable and tuple(holder["bands/number"]) == bands else None,

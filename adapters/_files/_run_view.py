@@ -83,14 +83,21 @@ def read_resume(path: Path, settings: Settings, bands: int) -> tuple[Resume, int
     """What a monitor needs to carry on, and how many rows the file has."""
     with _run_file(path) as file:
         saved = read_checkpoint(file)
-        unchanged = {
-            name: getattr(saved.settings, name) == getattr(settings, name)
-            for name in ("axes", "symmetry", "zone", "track")
-        } | {
-            "bands": len(saved.nudges) == bands,
-            "drift.order": saved.settings.drift.order == settings.drift.order,
-        }
-        for name, same in unchanged.items():
-            if not same:
-                raise InputError(f"it cannot be resumed, since the config's {name} has changed")
+        before, now = _fixed(saved.settings, len(saved.nudges)), _fixed(settings, bands)
+        if changed := [name for name in now if now[name] != before[name]]:
+            raise InputError(f"it cannot be resumed, since the config's {changed[0]} has changed")
         return Resume(saved, read_rows(file["history"], LIMIT)), len(file["history/time"])
+
+
+def _fixed(settings: Settings, bands: int) -> dict[str, object]:
+    """What must not change within a run. Files count by name, so that a folder may be moved."""
+
+    def named(value: object) -> object:
+        return value.name if isinstance(value, Path) else value
+
+    return {name: getattr(settings, name) for name in ("axes", "symmetry", "zone", "track")} | {
+        "calibration": named(settings.calibration),
+        "bands": (bands, [named(value) for _, value in settings.bands or ()]),
+        "drift.order": settings.drift.order,
+        "drift.reference": named(settings.drift.reference),
+    }

@@ -55,7 +55,8 @@ def replay_run(
     events = open_events(files, sed)
     total, start, end = events.size()
     monitor, archive = wiring.build_monitor(settings, sed, seed, out, overwrite)
-    replay = Replay(monitor, _WithProgress(events, total), start, end, speed, name=files[0].stem)
+    items, strict = _WithProgress(events, total), not isinstance(events, Recording)
+    replay = Replay(monitor, items, start, end, speed, files[0].stem, strict)
     with ExitStack() as stack:
         stack.enter_context(on_stop(replay.stop))
         stack.enter_context(logging_redirect_tqdm())

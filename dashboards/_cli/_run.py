@@ -64,6 +64,7 @@ def command(
 ) -> None:
     """Monitor live events from ZeroMQ or from a folder."""
     from ...adapters._events._follow import FolderSource
+    from ...adapters._events._resuming import After
     from ...adapters._files._output import check_output
     from ...adapters._files._recording import Recorder
     from ...adapters._zmq._control import ControlServer
@@ -107,6 +108,8 @@ def command(
         source: Source
         if follow:
             source = stack.enter_context(FolderSource(follow, sed))
+            if monitor.resumed_from is not None:
+                source = After(source, monitor.resumed_from)
         else:
             connect = connect or EVENTS_ADDRESS
             subscriber = Subscriber(connect, pull=pull, keys=keys if keys and keys.server else None)

@@ -129,7 +129,7 @@ def test_acquire_until_stops_with_the_true_error_near_the_target(beamline):
     errors = results[electrons].fit.energy - rig.CRYSTAL.truth()
     assert 0.004 < np.sqrt(np.mean(errors**2, axis=(1, 2))).max() < 0.010
     assert beamline.monitor.settings.window.seconds == 1
-    assert device.target_mev.get() == 0
+    assert (beamline.monitor.settings.target_mev, device.target_mev.get()) == (5, 0)
 
 
 def test_acquire_until_gives_up_at_its_time_limit(beamline):

@@ -121,8 +121,9 @@ def test_resuming_keeps_the_reference_the_history_and_the_nudges(path):
     assert stored["number"].tolist() == [row.number for row in monitor.history()] == [1, 2, 3, 4]
     assert stored["shift"][2] == pytest.approx(0.02, abs=0.003)
     assert read_resume(path, rig.settings(), 3)[0].checkpoint.nudges == (0, 0.01, 0)
-    with pytest.raises(InputError, match="symmetry has changed"):
-        read_resume(path, rig.settings(symmetry={"rotation": 2}), 3)
+    for change in ({"symmetry": {"rotation": 2}}, {"drift": {"reference": "seed"}}):
+        with pytest.raises(InputError, match=f"{next(iter(change))}.* has changed"):
+            read_resume(path, rig.settings(**change), 3)
 
 
 def test_a_later_format_and_a_foreign_file_are_refused(path):
@@ -147,5 +148,5 @@ def test_a_recording_cut_short_keeps_its_whole_records_and_can_go_on(path):
     assert (command, gap.lost_messages, cut.rejected_messages) == (Reset(), 1, 1)
     with Recorder(path, carry_on=True) as record:
         record(second)
-    assert len(list(Recording([path]))) == 4
+    assert len(list(Recording([path]))) == 5
     assert Recording([path]).size()[0] == len(first) + len(second)

@@ -72,12 +72,12 @@ def test_paced_sending_keeps_the_recorded_speed_and_fills_a_pause_with_empty_bat
     clock, items = rig.Clock(), []
     with Publisher(ANY_PORT, lossless=True) as sender, Subscriber(sender.address) as source:
         assert sender.wait_for_monitor(60)
-        events = rig.events_at([0, 1e9, 1, 2, 20])
+        events = rig.events_at([-rig.START, 0, 0, 0, 1e9, 1, 2, 2, 2, 20, 20, 20])
         send_paced(sender, [events], 4, clock=clock, sleep=clock.sleep)
         while isinstance(item := source.receive(60), EventBatch):
             items.append(item)
     assert clock.now == pytest.approx(5, abs=0.01)
-    assert sum(map(len, items)) == 5
+    assert sum(map(len, items)) == 12
     assert sum(2 < item.time - rig.START < 20 for item in items if not len(item)) >= 5
 
 

@@ -137,6 +137,13 @@ def test_a_followed_folder_is_monitored_directly_and_through_publish(tmp_path):
         assert open_run(out).status().counters.binned == sum(map(len, parts))
         assert rig.error_mev(open_run(out).latest().fit.energy) < 20
 
+    more = rig.batches(1.5, start=rig.START + 3)
+    rig.write_events(folder / "scan_2.h5", more)
+    with Process(tmp_path, *common, "--follow", folder, "--out", "direct.h5", "--resume") as again:
+        eventually(lambda: rig.history(outputs[0])["time"][-1] > rig.START + 4, 240)
+        assert again.stop() == 0
+    assert open_run(outputs[0]).status().counters.binned == sum(map(len, parts + more))
+
 
 def test_runs_replayed_on_a_cluster_equal_those_replayed_here(tmp_path, cli):
     for seed, name in enumerate(["cold", "warm"]):
@@ -211,3 +218,19 @@ def test_a_saved_result_or_theory_can_be_the_reference(replay, tmp_path):
     assert replay("--headless", out="theory.h5", drift={"reference": "seed"}).exit_code == 0
     offset = 0.02 + np.mean(rig.CRYSTAL.truth() - rig.CRYSTAL.seed.on(rig.CRYSTAL.grid.node_axes))
     assert rig.history(tmp_path / "theory.h5")["shift"] == pytest.approx(offset, abs=0.004)
+
+
+def test_files_whose_times_each_start_at_zero_follow_one_another(tmp_path, cli):
+    for number in range(3):
+        rig.write_events(tmp_path / f"part_{number}.h5", rig.batches(2, rate=500, start=0))
+    words = ("--config", rig.write_config(tmp_path), "--headless", "--out", tmp_path / "run.h5")
+    assert cli("replay", *tmp_path.glob("part_*"), *words).exit_code == 0
+    assert rig.history(tmp_path / "run.h5")["electrons"] == pytest.approx([500] * 6, rel=0.2)
+
+
+def test_a_long_table_out_of_order_is_refused(replay, tmp_path):
+    times = np.random.default_rng(0).uniform(0, 4, 1_500_000)
+    rig.write_events(tmp_path / "events.h5", [rig.events_at(times, energy=5)])
+    outcome = replay("--headless")
+    assert outcome.exit_code == 1
+    assert "events.h5: its rows are not in order of time" in outcome.output

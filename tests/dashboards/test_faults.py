@@ -360,6 +360,8 @@ def test_a_recording_replays_to_the_same_results(tmp_path, cli):
         Publisher("tcp://127.0.0.1:0") as sender,
         Running(tmp_path, sender.address, "--record", "events.rec", "--exit-on-end") as monitor,
     ):
+        monitor.play(sender, source, 2)
+        sender.send({"unheard of": np.zeros(3)}, START + 2)
         monitor.play(sender, source, 3)
         sender.end_run()
         assert monitor.wait() == 0

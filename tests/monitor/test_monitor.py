@@ -128,11 +128,29 @@ def test_a_new_run_id_starts_afresh_and_so_does_a_command():
 
 def test_a_slow_solver_skips_to_the_newest_window_and_counts_it():
     monitor = rig.monitor()
-    for part in rig.batches(4.25):
+    for part in rig.batches(5.25, Change("charging", at=2, size=0.02)):
         list(monitor.take(part))
     monitor.work_off()
-    assert [round(row.time - START) for row in monitor.history()] == [4]
+    # The first is spared, since it is the reference.
+    assert [round(row.time - START) for row in monitor.history()] == [1, 5]
     assert monitor.status().counters.skipped_refreshes == 3
+    assert monitor.latest().row.drift.shift == pytest.approx(0.02, abs=0.003)
+
+
+def test_a_named_run_keeps_beam_loss_in_view():
+    parts = rig.batches(5.5, Change("beam_loss", at=2))
+    monitor = fed(rig.monitor(), parts[:13])
+    monitor.submit(NewRun(name="scan 7"))
+    assert states(fed(monitor, parts[13:])) == ["beam lost"] * 2
+
+
+def test_the_senders_new_run_id_just_after_a_named_run_began_is_that_run():
+    old, monitor = rig.batches(1.5, run="a"), rig.monitor()
+    fed(monitor, old[:5]).submit(NewRun(name="scan 7", metadata={"T": 80}))
+    new = rig.batches(1.25, run="b", start=START + 1.5)
+    status = fed(monitor, [old[5], *new]).status()
+    assert (status.run, status.metadata) == ("scan 7", {"T": 80})
+    assert status.counters.received == sum(map(len, new))
 
 
 @pytest.mark.parametrize(

@@ -183,3 +183,21 @@ def test_the_history_is_bounded_but_spans_the_run_and_keeps_a_short_alarm():
     numbers = [row.number for row in history.after(0)]
     assert len(numbers) <= LIMIT
     assert {1, 101, 4 * LIMIT - 1} <= set(numbers)
+
+
+def test_a_few_events_from_the_future_are_no_pause():
+    ingest = ingest_with()
+    batches = [*steady(0, 2), events_at([2, 3600, 7200]), *steady(2, 4), events_at([64])]
+    windows = windows_of(ingest, batches)
+    assert [w.end - START for w in windows] == pytest.approx([1, 2, 3, 3.99])
+    assert ingest.counters.retimed == 3
+
+
+def test_a_window_of_events_knows_when_it_starts():
+    [window] = windows_of(ingest_with(window={"events": 1000}), [events_at(np.arange(9000) / 1e4)])
+    assert window.end - window.start == pytest.approx(0.1, abs=0.001)
+
+
+def test_a_window_is_not_full_until_the_beam_has_been_back_for_its_length():
+    windows = windows_of(ingest_with(window={"seconds": 2}), steady(0, 2) + steady(4, 8))
+    assert [w.full for w in windows[:7]] == [False, True, False, False, False, True, True]
