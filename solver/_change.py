@@ -28,6 +28,8 @@ _CELLS_A_TERM = (8, 4)
 _DIMMEST = 0.04
 #: A cell's own ratio of exposures counts for half when it holds this many electrons.
 _TRUSTED_ELECTRONS = 4.0
+#: The variance of this many electrons is always added: a handful cannot give their own.
+_LEAST_ELECTRONS = 10.0
 #: Windows count as sharing at most this part: a handful of new electrons is not Gaussian.
 _MOST_SHARED = 0.995
 #: The widths of the priors on an offset, a shape term and a broadening, in line widths. They
@@ -82,7 +84,7 @@ class Gauge:
     ) -> None:
         self.probe, self.template, self.regions = probe, probe.template, regions
         order = _within_limit(order, len(regions))
-        self.whole = zone_basis(axes, None, order, regions.any(axis=0))
+        self.whole = zone_basis(axes, None, order, regions.max(axis=0))
         made = {self.whole.region.tobytes(): self.whole}
         for region in regions:
             if region.any() and region.tobytes() not in made:
@@ -94,6 +96,7 @@ class Gauge:
         # Outside its region a band is not measured, but its offset still disturbs its neighbours.
         self._reach = self._design.copy()
         self._reach[..., 0] = self._reach[..., LINE] = 1.0
+        self._least_variance = probe.slope.mean(axis=0) * _LEAST_ELECTRONS / len(self._design)
         kind = np.maximum(np.arange(terms) - (terms - 1 - LINE_TERMS), 0)
         self._unknown = np.arange(bands)[:, None] + bands * kind
 
@@ -193,7 +196,7 @@ class Gauge:
         evidence = Evidence(
             np.sum(self._design * np.tensordot(trust, score, 1)[:, self._unknown], axis=0).ravel(),
             self._projected(np.tensordot(trust, slope, 1), self._reach),
-            self._projected(np.tensordot(trust, variance, 1), self._design),
+            self._projected(np.tensordot(trust, variance, 1) + self._least_variance, self._design),
         )
         crosstalk = evidence.slope * (self._in_widths(_CROSSTALK) * _brightness_change(now, then))
         return replace(evidence, variance=evidence.variance + crosstalk @ crosstalk.T)

@@ -73,7 +73,9 @@ class Profile:
                 [_grouped(row[b], group, reach) for row in (p.intensity, p.variance)]
                 for p in (self, then)
             )
-            variance = now[1] + before[1][middle]
+            # An empty group of a sparse histogram has the variance that the other one implies.
+            implied = before[0][middle] * self.variance[b].sum() + now[0] * then.variance[b].sum()
+            variance = np.maximum(now[1] + before[1][middle], implied)
             terms = (now[0] - before[0][middle]) ** 2 / np.maximum(variance, 1e-30)
             out[b] = np.sum(terms - (variance > 0), axis=1)
         return out

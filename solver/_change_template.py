@@ -161,7 +161,7 @@ def _stiffest_first(
 ) -> Iterator[np.ndarray]:
     if band.shape[2] > 1:
         # Slices that differ by little more than an offset share one shape.
-        seen = good.any(axis=2)
+        seen = good.max(axis=2)
         offsets = band[seen].mean(axis=0)
         weights = good.sum(axis=(0, 1)) / good.sum()
         shared = ((band - offsets) @ weights)[..., None]

@@ -79,7 +79,7 @@ class Comparison:
         """All that is left is the solver's word, without errors."""
         gauge, offset = self.anchor.gauge, self.anchor.offset
         seen = self._follower.solver_view(fit)
-        compared = gauge.regions.any(axis=(1, 2)) & (seen is not None)
+        compared = gauge.regions.max(axis=(1, 2)) & (seen is not None)
         change = np.zeros(gauge.shape) if seen is None else seen + (offset.change if offset else 0)
         change[:, LINE] = np.nan
         estimate = Estimate(change, np.full((change.size,) * 2, np.nan), compared)

@@ -70,7 +70,8 @@ class CreepTest:
         sums = [scores for _, scores in blocks]
         # As for a single window, holding an alarm takes less than raising one.
         rate /= 1 if self._creep else max(len(splits), 1)
-        self._creep, strongest, shorter = None, 0.0, []
+        self._creep, strongest = None, 0.0
+        shorter: list[Scores] = []
         for i in splits:
             recent, earlier = reduce(add, sums[i:]), reduce(add, sums[:i], reference)
             found = diagnose(self._compare(recent, earlier), self._causes, rate)

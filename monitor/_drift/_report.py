@@ -8,6 +8,8 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Alarm:
+    """``size`` is signed, except for a shape. ``band`` counts the fit's bands from 0."""
+
     kind: Literal["shift", "band", "shape", "width"]
     #: One plain sentence: what moved, by how much, and the usual cause.
     text: str
@@ -27,7 +29,8 @@ class Drift:
     distance_error: float
     #: The distance that noise alone would give.
     noise_floor: float
-    #: The move of all bands together, which the distance leaves out.
+    #: The move of all bands together, which the distance leaves out. While they move alike, each
+    #: counts by how well it is measured; otherwise this is the change of their grand mean.
     shift: float
     shift_error: float
     band_distance: np.ndarray
@@ -53,6 +56,7 @@ class DelayResponse:
 
     shift: np.ndarray
     shift_error: np.ndarray
+    #: The RMS of the band's whole change, its shift included.
     distance: np.ndarray
     distance_error: np.ndarray
     noise_floor: np.ndarray

@@ -26,7 +26,7 @@ def at_rest(
     axes: tuple[np.ndarray, ...], time_zero: float, maps: np.ndarray, supported: np.ndarray
 ) -> np.ndarray:
     """(band, kx, ky[, slice]) maps as (band, kx, ky): their mean over the baseline."""
-    usable = in_slices(supported).any(axis=(0, 1, 2))
+    usable = in_slices(supported).max(axis=(0, 1, 2))
     chosen = baseline_slices(axes, time_zero, usable | ~usable.any())
     return in_slices(maps)[..., chosen].mean(axis=3)
 

@@ -142,7 +142,7 @@ def test_flux_matrix_element_and_background_are_no_drift(run):
 
 
 def test_beam_loss_raises_nothing_and_hides_nothing(run, first_fit):
-    for flux in (0.02, 0.001, 0.0, 0.3, 1):
+    for flux in (0.02, 1e-3, 1e-4, 3e-5, 0.0, 0.3, 1):
         assert not run(flux=flux).alarms
     assert run(shift=0.02).alarms
     assert not run.watch.observe(replace(run.window, beam_lost=True), first_fit).drift.alarms
