@@ -188,7 +188,8 @@ def find_shifts(sketch: Sketch, seed: np.ndarray) -> tuple[float, np.ndarray]:
     """The best shift in eV for all of (band, *nodes) together, and then for each band."""
     count, shifts = len(seed), sketch.shifts(COMMON_REACH + OWN_REACH)
     moves, stride = shifts * sketch.step, max(1, sketch.weight.size // 1000) | 1
-    ridge = sketch.ridge.reshape(-1, len(sketch.energy))[::stride]
+    # Any clear ridge is nearly as good as another, so that the nearest wins, not the strongest.
+    ridge = np.tanh(2 * sketch.ridge.reshape(-1, len(sketch.energy))[::stride])
     seed = seed.reshape(count, -1)[:, ::stride]
     mean = seed.mean(axis=1, keepdims=True)
     stretched = [mean + stretch * (seed - mean) for stretch in (0.8, 1.0, 1.25)]

@@ -41,7 +41,8 @@ def find_edge(spectra: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray | Non
     dim = near <= np.quantile(near, 0.3)
     flatness = under[dim].sum() / (level[dim, max(edge - 3 * side, 0)].sum() + 1e-30)
     plain = 0.5 < flatness < 2 and over[dim].sum() < 0.2 * under[dim].sum()
-    left = np.clip(total[min(edge + 2 * side, len(energy) - 1) :].mean() / under.sum(), 1e-4, 0.2)
+    left = total[min(edge + 2 * side, len(energy) - 1) :].mean() / below[edge - at[0]]
+    left = np.clip(left, 1e-4, 0.2)
     return np.array([energy[edge], np.log(0.03), logit(left)]), bool(plain)
 
 

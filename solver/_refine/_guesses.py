@@ -73,6 +73,47 @@ def _promising(sketch: Sketch, guesses: list[Guess]) -> list[Guess]:
     return kept or guesses[:1]
 
 
+def choose(sketch: Sketch, seed: np.ndarray, fits: list[np.ndarray]) -> int:
+    """Which of several fits, likeliest first, shows the bands that the seed meant.
+
+    Lines can also raise the likelihood by sprawling over unseeded bands, or moving to a stronger.
+    """
+    lit = sketch.weight >= 0.5 * sketch.weight.max()
+    heights = np.array([sketch.height(bands) for bands in fits])
+    top = heights.mean(axis=1).max()
+    best = int(np.argmax(heights.mean(axis=1) >= top - 0.4 * abs(top)))
+    away = [np.abs(bands - seed)[:, lit].mean() for bands in fits]
+    for other, bands in enumerate(fits):
+        apart = np.quantile(np.abs(bands - fits[best])[:, lit], 0.25, axis=1).max()
+        if apart > sketch.width and heights[other].min() > 0.3 * top and away[other] < away[best]:
+            best = other
+    return best
+
+
+def retrace(sketch: Sketch, bands: np.ndarray, eta: float) -> np.ndarray | None:
+    """``bands``, bent from where they are off their ridge onto one that continues it, if any."""
+    shifts, out = sketch.shifts(max(2.0, 8 * sketch.width)), bands.copy()
+    moves, still = shifts * sketch.step, np.zeros(1, np.int32)
+    lit = sketch.weight >= 0.5 * sketch.weight.max()
+    for i, band in enumerate(bands):
+        height = sketch.along(band[None], still, sketch.ridge)[0, ..., 0]
+        usual = np.median(height[lit])
+        ridge = unexplained(sketch, np.delete(out, i, axis=0))
+        alone = sketch.along(band[None], still, ridge)[0, ..., 0] == height
+        lost = ndimage.median_filter(alone & lit & (height < 0.25 * usual), 3)
+        if usual < 0.1 or lost.sum() < 0.004 * lit.sum():
+            continue
+        score = np.tanh(sketch.along(band[None], shifts, ridge)[0] / np.float32(usual))
+        score -= np.float32(0.1) * np.abs(moves).astype(np.float32)
+        # Where the band is sound it stays, so that it cannot defect to a neighbour.
+        score[ndimage.minimum_filter(~alone | (height > 0.5 * usual), 5)] -= 3 * (shifts != 0)
+        found = band + moves[trace(score, 2 * eta / sketch.step)]
+        gained = sketch.along(found[None], still, ridge)[0, ..., 0][lost] > 0.5 * usual
+        if gained.sum() >= 0.004 * lit.sum() and gained.mean() > 0.3:
+            out[i] = found
+    return None if np.array_equal(out, bands) else out
+
+
 def find_bystanders(sketch: Sketch, bands: np.ndarray, eta: float) -> np.ndarray:
     """Bands that nobody seeded, but that come close enough to ``bands`` to pull at them."""
     known, shifts = bands, sketch.shifts(max(1.5, 6 * sketch.width))

@@ -11,7 +11,8 @@ from ._align import per_band
 from ._domain import domain_of
 from ._engine import choose_engine
 from ._model import REACH, Model
-from ._optimise import Climb, Data, fittable
+from ._optimise import Climb, Data
+from ._prepare import Prepared, prepare
 from ._sketch import Sketch
 from ._smoothness import loosen, loosen_steps
 from ._spectrum import EnergyAxis, voigt
@@ -20,8 +21,9 @@ from ._spectrum import EnergyAxis, voigt
 def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Lines:
     """Amplitudes, widths and a background for bands whose (band, *nodes) energies are held."""
     domain, axis = domain_of(problem), EnergyAxis(np.asarray(problem.energy, float))
-    usable, pedestal = fittable(counts)
-    data = Data(domain.fold(usable), choose_engine(problem.options.backend), counts.are_counts)
+    prepared = prepare(counts)
+    usable = prepared.counts
+    data = Data(domain.fold(usable), choose_engine(problem.options.backend), prepared.counted)
     span = float(band_energy.min()), float(band_energy.max())
     given = per_band("width", problem.options.width, len(band_energy))
     width = Sketch(problem, usable, span, None).width if given is None else float(np.median(given))
@@ -37,12 +39,10 @@ def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Line
     model.window = axis.window(model.seed, np.full(model.bands, REACH * width))
     climb = Climb(model, data)
     climb.settle(5)
-    return lines_of(climb, usable, pedestal, np.arange(model.bands), model.bands)
+    return lines_of(climb, prepared, np.arange(model.bands), model.bands)
 
 
-def lines_of(
-    climb: Climb, counts: Counts, pedestal: float, present: np.ndarray, bands: int
-) -> Lines:
+def lines_of(climb: Climb, prepared: Prepared, present: np.ndarray, bands: int) -> Lines:
     """The lines of ``bands`` bands, scaled to each node's own electrons.
 
     The model's first bands are those numbered ``present``, and the others get no weight.
@@ -51,6 +51,7 @@ def lines_of(
     each node's neighbourhood says how far every component departs from the shared value there.
     """
     model, domain, score = climb.model, climb.model.domain, climb.score
+    counts, pedestal = prepared.counts, prepared.pedestal
     spectra, tables = model.spectra()
     if domain.symmetric:
         rows = (domain.cell_of[:, None] * model.slices + np.arange(model.slices)).ravel()

@@ -1,6 +1,6 @@
 """Climbing the posterior by Fisher scoring."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -134,25 +134,3 @@ class Climb:
         change[model.background] /= 2
         change[model.edge] *= (20, 2, 0.5)
         return float(min(1.0, 1.5 / max(change.max(), 1e-9)))
-
-
-def fittable(counts: Counts) -> tuple[Counts, float]:
-    """The data as they are fitted, and the pedestal that was added to them.
-
-    In an image that has been processed, noise does not vanish where the intensity does, and values
-    may be negative. On a pedestal its dark parts get no more weight than they deserve.
-    """
-    if counts.are_counts:
-        return counts, 0.0
-    sample = counts.value[:: len(counts.value) // 100_000 | 1]
-    lit = np.diff(counts.start) > 0
-    pedestal = 0.0
-    if len(counts.value) > 0.5 * lit.sum() * counts.shape[-1]:
-        pedestal = 0.3 * float(np.abs(sample).mean(dtype=float))
-    if np.mean(sample < 0) > 0.01:
-        pedestal = max(pedestal, -6 * float(np.median(sample[sample < 0])))
-    if not pedestal:
-        return replace(counts, value=np.maximum(counts.value, 0)), 0.0
-    cube = counts.dense()
-    cube += np.float32(pedestal) * lit.reshape(*counts.nodes, 1)
-    return Counts.from_dense(np.maximum(cube, 0, out=cube)), pedestal

@@ -9,7 +9,7 @@ from ._domain import merge_rows
 from ._edge import find_edge
 from ._spectrum import EnergyAxis
 
-_MOST_NODES = {1: 600, 2: 64}
+_MOST_NODES = {1: 600, 2: 96}
 #: Momentum is blurred until a spectrum has this many electrons for each band.
 _ELECTRONS = 40
 
@@ -32,7 +32,7 @@ class Sketch:
         )
         self.shape = tuple(map(len, self.axes))
         target = np.ravel_multi_index(np.meshgrid(*blocks, indexing="ij"), self.shape)
-        target = np.repeat(target.ravel(), np.prod(problem.nodes[2:], dtype=int))
+        target = np.repeat(target.ravel(), np.prod(counts.nodes[2:], dtype=int))
         cube = merge_rows(counts, target, (*self.shape, counts.shape[-1])).dense()
         energy = np.asarray(problem.energy, float)
         if energy[0] > energy[-1]:
@@ -154,7 +154,10 @@ def _survey(
         curved -= 5 * scatter * gain * np.linalg.norm(totals) / len(near)
         curved -= 1e-10 * response.sum(axis=1) * np.sum(totals**2) / len(near)
         if curved.max() > 0:
-            tops = np.flatnonzero((curved[:-1] > curved[1:]) & (curved[:-1] > 0.3 * curved.max()))
+            # A maximum at the finest scale is more likely a flaw of single bins.
+            tops = 1 + np.flatnonzero(np.diff(np.sign(np.diff(curved))) < 0)
+            tops = tops[curved[tops] > 0.05 * curved.max()]
+            tops = tops[curved[tops] >= 0.3 * curved[tops].max(initial=0)]
             return float(widths[tops[0] if len(tops) else np.argmax(curved)]), gain
         for along, length in enumerate(cube.shape[:-1]):
             cube = np.add.reduceat(cube, np.arange(0, length, 2), along)

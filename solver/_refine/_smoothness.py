@@ -147,6 +147,7 @@ def loosen_steps(model: Model, modes: int) -> None:
     model.step_variance[:, model.width] = 0.03**2
     model.step_variance[:, model.energy, 0] = 0.03**2
     model.step_variance[:, model.energy, 1:] = 0.01**2 * _step_spectrum(model)
+    model.step_variance += steps**2
 
 
 def _step_spectrum(model: Model) -> np.ndarray:

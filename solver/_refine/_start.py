@@ -1,6 +1,6 @@
 """A cold start: several guesses at where the bands lie, of which the likelihood picks one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,15 +16,24 @@ from ._align import (
     polish_placement,
     seed_at_cells,
 )
-from ._domain import domain_of, merge_rows
+from ._domain import domain_of
 from ._edge import add_edge, is_fermi_edge
-from ._guesses import Guess, find_bystanders, guess_from
+from ._guesses import Guess, choose, find_bystanders, guess_from, retrace
 from ._model import OWN, REACH, Model
 from ._optimise import Climb, Data
+from ._prepare import pool_slices
 from ._sketch import Sketch
 from ._smoothness import loosen, loosen_steps
 from ._spectrum import EnergyAxis
-from ._surfaces import doubles, in_order, lay, listed_order, nearest_neighbour, seed_order
+from ._surfaces import (
+    doubles,
+    in_order,
+    lay,
+    listed_order,
+    nearest_neighbour,
+    nearest_to_seed,
+    seed_order,
+)
 from ._trace import trace_strongest, trace_together
 
 #: The most unknowns in a fit that only serves to compare guesses.
@@ -50,11 +59,9 @@ class ColdStart:
 
     def __init__(self, problem: Problem, counts: Counts, data: Data) -> None:
         self.problem, self.domain = problem, domain_of(problem)
-        cells, self.slices, bins = data.counts.shape
-        if self.slices > 1:
-            pooled = merge_rows(data.counts, np.arange(cells).repeat(self.slices), (cells, 1, bins))
-            data = Data(pooled, data.engine, data.counted)
-        self.data, self.axis = data, EnergyAxis(np.asarray(problem.energy, float))
+        self.axis = EnergyAxis(np.asarray(problem.energy, float))
+        counts, self.moves = pool_slices(counts, self.domain, self.axis.step)
+        self.data = data if len(self.moves) == 1 else replace(data, counts=self.domain.fold(counts))
         options, count = problem.options, problem.seed.count
         self.widths = per_band("width", options.width, count)
         self.shifts = per_band("shift", options.shift, count)
@@ -87,7 +94,8 @@ class ColdStart:
             before = self._to_sketch(earlier)
             guesses.append(Guess(before + find_shifts(sketch, before)[0]))
         climb = self._best(seed.mean(axis=2), guesses)
-        climb = self._with_bystanders(self._without_absent(self._with_edge(climb)))
+        climb = self._without_absent(self._with_edge(climb))
+        climb = self._with_bystanders(self._mended(climb))
         order, listed = seed_order(seed[self.present]), listed_order(seed[self.present])
         if listed is not None and not np.array_equal(order, listed):
             climb, order = self._untangled(climb, listed, 0.0), None
@@ -117,8 +125,15 @@ class ColdStart:
         model.constant[model.energy] -= found
         model.spread[0] = 0.3
         self._free_widths(model)
-        if self.slices > 1:
-            model.slices, model.steps = self.slices, np.zeros((self.slices - 1, model.fields, 1))
+        if len(self.moves) > 1:
+            model.slices = len(self.moves)
+            model.steps = np.zeros((model.slices - 1, model.fields, 1))
+            moves = (
+                self.moves
+                - (seed - seed.mean(axis=2, keepdims=True)).mean(axis=(0, 1)) * self.moves.any()
+            )
+            model.steps[:, model.energy] = np.diff(moves)[:, None, None]
+            model.constant[model.energy] += moves[0]
             loosen_steps(model, 10)
         return model, Alignment(placement, shift, self.eta / self.spacing, seed, present, order)
 
@@ -137,31 +152,23 @@ class ColdStart:
         weight = climb.posterior.sharpness[climb.posterior.sites.of_cell, 0].T * climb.electrons.T
         return np.minimum(weight, weight.mean(axis=1, keepdims=True))
 
+    def _common_window(self, starts: list[np.ndarray], *others: np.ndarray) -> np.ndarray:
+        """Likelihoods compare only over the same voxels."""
+        reach = np.full(len(starts[0]), (REACH + 0.5) * self.sketch.width)
+        windows = np.array([*others, *(self.axis.window(start, reach) for start in starts)])
+        return np.stack([windows[..., 0].min(axis=0), windows[..., 1].max(axis=0)], axis=-1)
+
     def _best(self, seed: np.ndarray, guesses: list[Guess]) -> Climb:
         starts = [self._bent(seed, guess.bands) for guess in guesses]
-        reach = np.full(len(seed), (REACH + 0.5) * self.sketch.width)
-        # Likelihoods compare only over the same voxels.
-        windows = np.array([self.axis.window(start, reach) for start in starts])
-        window = np.stack([windows[..., 0].min(axis=0), windows[..., 1].max(axis=0)], axis=-1)
+        window = self._common_window(starts)
         climbs = [
             self._climb(seed, start, window, self.sketch.edge if self.sketch.has_edge else None, g)
             for start, g in zip(starts, (guess.broad for guess in guesses), strict=True)
         ]
-        # Lines can also raise the likelihood by sprawling over bands that were not seeded.
-        found = [self._to_sketch(climb.model.energies()[..., 0]) for climb in climbs]
-        heights = np.array([self.sketch.height(bands).mean() for bands in found])
-        fair = heights >= heights.max() - 0.4 * abs(heights.max())
-        if seed.std(axis=1).max() < 1e-3:
-            # Or by moving to a stronger one, when a flat seed has no shape to tell them apart.
-            away = np.abs(np.array(found) - self._to_sketch(seed)) * self.sketch.weight
-            away = away.reshape(len(found), -1).mean(axis=1) / self.sketch.weight.mean()
-            fair &= away <= away[heights >= 0.6 * heights.max()].min(initial=np.inf) + 0.06
         noise = min(climb.noise for climb in climbs)
-        merits = [
-            (bool(on_ridges), -len(doubles(climb.model, len(seed))), climb.evidence(noise))
-            for climb, on_ridges in zip(climbs, fair, strict=True)
-        ]
-        return climbs[merits.index(max(merits))]
+        climbs.sort(key=lambda c: (len(doubles(c.model, len(seed), False)), -c.evidence(noise)))
+        found = [self._to_sketch(climb.model.energies()[..., 0]) for climb in climbs]
+        return climbs[choose(self.sketch, self._to_sketch(seed), found)]
 
     def _climb(
         self,
@@ -227,7 +234,10 @@ class ColdStart:
         bands = model.energies()[..., 0]
         heights = self.sketch.height(self._to_sketch(bands), self._to_sketch(self._trust(climb)))
         alone = nearest_neighbour(bands) > 2 * self.sketch.width
-        absent = [*doubles(model, model.bands), *np.flatnonzero(alone & (heights < 0.02))]
+        absent = [
+            *doubles(model, model.bands, self.problem.seed.energy is None),
+            *np.flatnonzero(alone & (heights < 0.02)),
+        ]
         if not absent:
             return climb
         self.present = np.delete(self.present, absent)
@@ -263,6 +273,26 @@ class ColdStart:
         if self.widths is None and model.sizes[model.width].max() == 1:
             loosen(model, model.width, 0.05, 6)
 
+    def _mended(self, climb: Climb) -> Climb:
+        """Where a band has slipped off its ridge, as steep ones do, try to put it back."""
+        for _ in range(3):
+            model = climb.model
+            bands = model.energies()[..., 0]
+            again = retrace(self.sketch, self._to_sketch(bands), self.eta)
+            if again is None:
+                break
+            bands = self._bent(bands, again)
+            window = self._common_window([bands], model.window)
+            if not np.array_equal(window, model.window):
+                model.window = window
+                climb.rescore()
+                climb.settle(2)
+            mended = self._again(climb, model.seed[..., 0], bands)
+            if not mended.beats(climb, 25):
+                break
+            climb = mended
+        return climb
+
     def _with_bystanders(self, climb: Climb) -> Climb:
         model, sketch = climb.model, self.sketch
         seed, bands = model.seed[..., 0], model.energies()[..., 0]
@@ -276,7 +306,13 @@ class ColdStart:
         parallel = seed[nearest] + (others - seed[nearest]).mean(axis=1, keepdims=True)
         bands = np.concatenate([self._bent(bands, on_ridges), others])
         crowded = self._again(climb, np.concatenate([seed, parallel]), bands)
-        return crowded if crowded.beats(climb, 25, 2e-3) else climb
+        if not crowded.beats(climb, 25, 2e-3):
+            return climb
+        bands = crowded.model.energies()[..., 0]
+        order = nearest_to_seed(seed, bands, self.lit[0], sketch.width)
+        if np.any(order != np.arange(len(bands))):
+            return self._again(climb, crowded.model.seed[..., 0], bands[order])
+        return crowded
 
     def _untangled(self, climb: Climb, order: np.ndarray, allowance: float) -> Climb:
         """Where two lines have changed places, give each back to its own band."""

@@ -41,13 +41,15 @@ def judge(climb: Climb, energies: np.ndarray) -> Verdict:
     variance = np.array([posterior.variance(band, sites, modes) for band in range(count)])
     left_out = (model.variance * ~model.free)[:count, OWN + 1 :].sum(axis=1)
     variance = (variance + left_out[:, None, None])[:, sites.of_cell]
+    excess, wrong = _local_misfit(climb)
+    variance *= excess
     numbers = np.maximum(freedom(posterior)[:count], 1)
 
     electrons, site = climb.electrons.astype(np.float32), posterior.sites.of_cell
     information = posterior.sharpness[site, :, :count].transpose(2, 0, 1) * electrons
     clarity = posterior.distinct[site, :, :count].transpose(2, 0, 1) * np.float32(width**2 / 5.545)
     evidence = clarity * electrons
-    supported = (variance < (0.4 * width) ** 2) & _in_view(climb, energies)
+    supported = (variance < (0.4 * width) ** 2) & _in_view(climb, energies) & ~wrong
     whole = evidence.sum(axis=(1, 2)) > _FOR_A_BAND + _FOR_A_NUMBER * numbers
     whole &= model.widths[:count] < 0.8 * model.axis.width_limits[1]
     supported &= clarity > _FAINTEST / model.bands
@@ -63,6 +65,28 @@ def judge(climb: Climb, energies: np.ndarray) -> Verdict:
     strength = evidence.sum(axis=(1, 2)) * climb.noise / climb.data.counts.total
     strength *= supported.any(axis=(1, 2))
     return Verdict(np.sqrt(variance), supported, strength, numbers, shared)
+
+
+def _local_misfit(climb: Climb) -> tuple[np.ndarray, np.ndarray]:
+    """Where spectra fit much worse than elsewhere, as (cell, slice).
+
+    Returns the factor on the variance there, and whether the model is plainly wrong.
+    """
+    domain, score = climb.model.domain, climb.score
+    size = (1, *[max(3, min(n // 16, 9)) | 1 for n in domain.shape], 1)
+    spread = np.maximum(score.electrons - score.expected_misfit, 0)
+    parts = [score.misfit, score.expected_misfit, spread * score.electrons, spread]
+    maps = np.array(parts, np.float32).reshape(4, domain.cells, -1) / np.float32(climb.noise)
+    maps = ndimage.uniform_filter(domain.unfold(maps, (*domain.shape, -1)), size, output=float)
+    misfit, expected, signal, spread = np.maximum(maps.reshape(4, len(domain.cell_of), -1), 0)[
+        :, domain.node_of
+    ]
+    usual = climb.noise * (expected + 1e-9 * expected.mean())
+    # The misfit is a sum over this many independent blocks, or electrons where those are fewer.
+    terms = np.prod(size) * expected / (spread + 1)
+    chance = 1 + 8 / np.sqrt(np.maximum(terms, 1e-3))
+    excess = np.maximum(misfit / (usual * chance + 1e-300), 1)
+    return excess, (excess > 1) & (misfit - usual > 0.15 * signal)
 
 
 def _in_view(climb: Climb, energies: np.ndarray) -> np.ndarray:

@@ -61,8 +61,28 @@ def nearest_neighbour(bands: np.ndarray) -> np.ndarray:
     return np.quantile(apart.min(axis=1), 0.25, axis=1)
 
 
-def doubles(model: Model, count: int) -> list[int]:
-    """Those of the first bands that have left their place in the seed to share another's line."""
+def nearest_to_seed(
+    seed: np.ndarray, bands: np.ndarray, weight: np.ndarray, width: float
+) -> np.ndarray:
+    """An order of ``bands`` in which no bystander is clearly nearer a seed than that seed's band.
+
+    A line that first sprawled over two bands may have settled on the wrong one.
+    """
+    order, moved = np.arange(len(bands)), np.median(bands[: len(seed)] - seed, axis=1)
+    for i, band in enumerate(seed):
+        shift = np.median(np.delete(moved, i)) if len(seed) > 2 else 0.0
+        away = np.average(np.abs(bands[order] - band - shift), axis=1, weights=weight + 1e-9)
+        rival = len(seed) + np.argmin(away[len(seed) :])
+        if away[rival] < away[i] - width / 4:
+            order[[i, rival]] = order[[rival, i]]
+    return order
+
+
+def doubles(model: Model, count: int, separate: bool) -> list[int]:
+    """Those of the first bands that have left their place in the seed to share another's line.
+
+    Where bands are meant to be ``separate``, also the weaker of any two that are not.
+    """
     stride = max(1, model.domain.cells // 500)
     fitted, seed = (maps[:count, ::stride].mean(axis=2) for maps in (model.energies(), model.seed))
     moved, out = np.median(fitted - seed, axis=1), set()
@@ -71,4 +91,6 @@ def doubles(model: Model, count: int) -> list[int]:
         apart, seeded = (np.median(np.abs(bands[a] - bands[b])) for bands in (fitted, seed))
         if apart < 0.5 * width and seeded > max(width, 3 * apart):
             out.add(a if abs(moved[a]) > abs(moved[b]) else b)
+        elif separate and apart < 0.7 * width:
+            out.add(min(a, b, key=lambda band: model.constant[model.amplitude][band]))
     return sorted(out)

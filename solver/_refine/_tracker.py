@@ -14,7 +14,8 @@ from ._domain import domain_of
 from ._engine import choose_engine
 from ._lines import lines_of
 from ._model import REACH, Model
-from ._optimise import Climb, Data, fittable
+from ._optimise import Climb, Data
+from ._prepare import Prepared, prepare
 from ._slices import Blocks, block_length
 from ._smoothness import loosen_steps
 from ._start import Alignment, ColdStart
@@ -46,7 +47,7 @@ class RefinedTracker:
             raise InputError(f"the counts have the shape {counts.shape}, but the axes {shape}")
         if least is None:
             least = _LEAST_ELECTRONS_A_BAND * problem.seed.count
-        if not counts.value.any() or (counts.are_counts and counts.total < least):
+        if not counts.value.max(initial=0) > 0 or (counts.are_counts and counts.total < least):
             raise TooFewElectrons(f"{counts.total:.0f} electrons, and at least {least:.0f} needed")
         return self._inner.fit(counts)
 
@@ -95,10 +96,9 @@ class _Joint:
         self._earlier = None if start is None else self._domain.average(start.energy).mean(axis=2)
 
     def fit(self, counts: Counts) -> BandFit:
-        usable, pedestal = fittable(counts)
-        if not usable.total > 0:
-            raise TooFewElectrons("there are no electrons yet")
-        data = Data(self._domain.fold(usable), self._engine, counts.are_counts)
+        prepared = prepare(counts)
+        usable = prepared.counts
+        data = Data(self._domain.fold(usable), self._engine, prepared.counted)
         state, found = self._state, None
         if state is not None and not self._search_is_due(state, usable.total):
             model = state.model.copy()
@@ -114,7 +114,7 @@ class _Joint:
             state = _State(found.climb.model, alignment, usable.total, bands, strength)
         if not found.verdict.supported.any():
             raise TooFewElectrons("no band stands out from the background yet")
-        fit = self._result(found, usable, pedestal)
+        fit = self._result(found, prepared)
         self._state, self._earlier = state, _padded(found, found.energies).mean(axis=2)
         return fit
 
@@ -146,7 +146,7 @@ class _Joint:
         assert climb is not None
         return _Solution(climb, alignment, after[:count], judge(climb, after[:count]))
 
-    def _result(self, found: _Solution, counts: Counts, pedestal: float) -> BandFit:
+    def _result(self, found: _Solution, prepared: Prepared) -> BandFit:
         alignment, verdict, nodes = found.alignment, found.verdict, self._problem.nodes
         maps = [found.energies, verdict.uncertainty, verdict.supported]
         shown = verdict.strength > 0
@@ -166,8 +166,8 @@ class _Joint:
                 _padded(found, None),
             )
         )
-        lines = lines_of(found.climb, counts, pedestal, alignment.present, len(seed))
-        tuning = _tuning(found) | {"width": lines.width.tolist()}
+        lines = lines_of(found.climb, prepared, alignment.present, len(seed))
+        tuning = _tuning(found) | {"width": lines.width.tolist(), "hot_nodes": prepared.hot_nodes}
         return BandFit(
             energy, uncertainty, supported, seed, "refined", self._engine.name, tuning, lines
         )
