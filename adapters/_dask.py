@@ -34,7 +34,7 @@ def dask_client(scheduler: str | None = None, workers: int | None = None) -> Ite
     try:
         from distributed import KilledWorker
     except ImportError:
-        raise InputError("this needs Dask: pip install 'bandwatch[dask]'") from None
+        raise InputError("this needs Dask: pip install '.[dask]' in the checkout") from None
     if not logger.isEnabledFor(logging.DEBUG):
         logging.getLogger("distributed").setLevel(logging.ERROR)
     with _connect(scheduler) if scheduler else _start_local(workers) as client:

@@ -7,9 +7,8 @@ import time
 import urllib.request
 from pathlib import Path
 
+from benchmarks import ROOT
 from benchmarks._processes import await_line, started, verdict
-
-ROOT = Path(__file__).parents[1]
 
 
 def run(folder: Path, *words: object) -> str:

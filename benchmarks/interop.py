@@ -6,7 +6,6 @@ Both run in sed's own environment, which is built on first use. The calibrations
 that the reference cases of the test suite do not cover.
 """
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -26,10 +25,11 @@ from bandwatch.dashboards._cli import main as bandwatch
 from bandwatch.monitor._calibration._binner import Binner
 from bandwatch.monitor._events import EventBatch
 from bandwatch.monitor._grid import Axis, Grid
+from benchmarks import DATA
 from benchmarks.peers import peer_python
 
 ROOT = Path(__file__).parents[1]
-EVENTS = Path(os.environ.get("BANDWATCH_DATA", ROOT.parent / "shared" / "data")) / "events"
+EVENTS = DATA / "events"
 RAW = EVENTS / "Scan0030_2.h5"
 AXES = {
     "kx": {"min": -2, "max": 2, "bins": 24},

@@ -7,7 +7,6 @@ process, so leave the machine otherwise idle. The exit status is 1 if a target i
 """
 
 import json
-import os
 import platform
 import sys
 import tempfile
@@ -21,9 +20,10 @@ import click
 import numpy as np
 
 from bandwatch.solver._threads import CORES, in_blocks
-from benchmarks.peers import ROOT, peer_python, run
+from benchmarks import DATA
+from benchmarks.peers import peer_python, run
 
-EVENTS = Path(os.environ.get("BANDWATCH_DATA", ROOT.parent / "shared" / "data")) / "events"
+EVENTS = DATA / "events"
 ROWS = ("refined", "mrf", "icm", "tensorflow", "ingest", "scaling", "4d")
 EPOCHS = 100
 #: What ten times the work may cost: "about" tenfold, since wall-clock times scatter.

@@ -13,17 +13,19 @@ from ...monitor._commands import Command, MonitorView
 from ...monitor._reading import LocalLink, Reading
 from ...solver._errors import InputError
 from ._keys import Keys
-from ._sockets import CONTROL_ADDRESS, bound, connected, is_loopback
+from ._sockets import CONTROL_ADDRESS, bound, connected, is_loopback, polling
 from ._wire import MAX_HEADER_BYTES, VERSION, unpack
 
 log = logging.getLogger(__name__)
-
-_POLL_MS = 100
 
 
 class _Request(BaseModel):
     command: Command | None = None
     after: int | None = None
+
+
+def _packed(fields: dict[str, Any]) -> bytes:
+    return msgpack.packb({"version": VERSION} | fields)
 
 
 class ControlServer:
@@ -46,7 +48,6 @@ class ControlServer:
                 "give --secret-key and --allow, or --insecure"
             )
         self._link, self._keys = LocalLink(view), keys
-        self._stop = threading.Event()
         self._stack = ExitStack()
         self.address = address
 
@@ -55,32 +56,22 @@ class ControlServer:
             bound(zmq.REP, self.address, self._keys, maxmsgsize=2 * MAX_HEADER_BYTES)
         )
         self.address = socket.getsockopt_string(zmq.LAST_ENDPOINT)
-        thread = threading.Thread(target=self._serve, args=(socket,), name="bandwatch-control")
-        thread.daemon = True
-        thread.start()
-        self._stack.callback(thread.join)
+        self._stack.enter_context(
+            polling(socket, "control", lambda frame: socket.send(self._reply(frame)))
+        )
         return self
 
     def __exit__(self, *details: object) -> None:
-        self._stop.set()
         self._stack.close()
 
-    def _serve(self, socket: zmq.Socket) -> None:
-        while not self._stop.is_set():
-            if not socket.poll(_POLL_MS):
-                continue
-            try:
-                frame = socket.recv_multipart(zmq.NOBLOCK, copy=False)[0]
-            except zmq.Again:
-                continue
-            try:
-                reply = self._answer(frame)
-            except InputError as error:
-                reply = {"error": str(error)}
-            except Exception as error:
-                log.debug("A control request failed", exc_info=True)
-                reply = {"error": f"the monitor failed to answer: {error}"}
-            socket.send(msgpack.packb({"version": VERSION} | reply))
+    def _reply(self, frame: zmq.Frame) -> bytes:
+        try:
+            return _packed(self._answer(frame))
+        except InputError as error:
+            return _packed({"error": str(error)})
+        except Exception as error:
+            log.debug("A control request failed", exc_info=True)
+            return _packed({"error": f"the monitor failed to answer: {error}"})
 
     def _answer(self, frame: zmq.Frame) -> dict[str, Any]:
         request = unpack(frame.buffer, _Request)
@@ -134,7 +125,7 @@ class ControlClient:
         with self._lock:
             socket = self._socket = self._socket or self._connect()
             if socket.poll(wait, zmq.POLLOUT):
-                socket.send(msgpack.packb({"version": VERSION} | request))
+                socket.send(_packed(request))
             if not socket.poll(wait):
                 # A new socket also ensures that a command given up on is not delivered later.
                 self._disconnect()

@@ -1,7 +1,6 @@
 """Following a RunEngine through bluesky's ZeroMQ proxy. It needs neither bluesky nor pickle."""
 
 import json
-import threading
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, Self
@@ -12,10 +11,9 @@ import zmq
 from ...monitor._commands import Command, NewRun
 from ...solver._errors import InputError
 from ._keys import Keys
-from ._sockets import connected
+from ._sockets import connected, polling
 
 MAX_START_BYTES = 16 * 2**20
-_POLL_MS = 100
 
 
 def new_run(message: bytes | memoryview, prefix: bytes | None = None) -> NewRun | None:
@@ -59,31 +57,24 @@ class RunFollower:
     ) -> None:
         self._address, self._prefix, self._keys = address, prefix, keys
         self._submit, self._warn = submit, warn
-        self._stop = threading.Event()
+        self._last: NewRun | None = None
         self._stack = ExitStack()
         self.skipped = 0
 
     def __enter__(self) -> Self:
         socket, _ = self._stack.enter_context(connected(zmq.SUB, self._address, self._keys))
-        thread = threading.Thread(target=self._follow, args=(socket,), name="bandwatch-documents")
-        thread.daemon = True
-        thread.start()
-        self._stack.callback(thread.join)
+        self._stack.enter_context(polling(socket, "documents", self._take))
         return self
 
     def __exit__(self, *details: object) -> None:
-        self._stop.set()
         self._stack.close()
 
-    def _follow(self, socket: zmq.Socket) -> None:
-        last = None
-        while not self._stop.is_set():
-            if not socket.poll(_POLL_MS):
-                continue
-            try:
-                run = new_run(socket.recv(copy=False).buffer, self._prefix)
-                if run is not None and run != last:
-                    self._submit(last := run)
-            except InputError as error:
-                self.skipped += 1
-                self._warn(f"{self.skipped} bluesky start document(s) skipped: {error}.")
+    def _take(self, frame: zmq.Frame) -> None:
+        try:
+            run = new_run(frame.buffer, self._prefix)
+            if run is not None and run != self._last:
+                self._submit(run)
+                self._last = run
+        except InputError as error:
+            self.skipped += 1
+            self._warn(f"{self.skipped} bluesky start document(s) skipped: {error}.")

@@ -1,8 +1,9 @@
 """Opening and closing sockets the same way everywhere."""
 
 import ipaddress
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import zmq
 
@@ -11,6 +12,7 @@ from ._keys import Keys
 
 EVENTS_ADDRESS = "tcp://127.0.0.1:5556"
 CONTROL_ADDRESS = "tcp://127.0.0.1:5557"
+POLL_MS = 100
 HEARTBEAT_MS = 1000
 DEAD_AFTER_MS = 5000
 
@@ -61,6 +63,27 @@ def connected(
                 yield socket, link
             finally:
                 socket.disable_monitor()
+
+
+@contextmanager
+def polling(socket: zmq.Socket, name: str, handle: Callable[[zmq.Frame], None]) -> Iterator[None]:
+    """Give the first frame of each message to ``handle``, on a thread that then owns the socket."""
+    stop = threading.Event()
+
+    def run() -> None:
+        while not stop.is_set():
+            # A socket can wake up for a message that it then discards.
+            with suppress(zmq.Again):
+                if socket.poll(POLL_MS):
+                    handle(socket.recv_multipart(zmq.NOBLOCK, copy=False)[0])
+
+    thread = threading.Thread(target=run, name=f"bandwatch-{name}", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
 
 
 def _opened(context: zmq.Context, kind: int, address: str, options: dict[str, int]) -> zmq.Socket:

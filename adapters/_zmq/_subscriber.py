@@ -13,13 +13,12 @@ from ...monitor._events import EventBatch, Item, Loss
 from ...solver._errors import InputError
 from ._keys import Keys
 from ._sequence import Sequencer
-from ._sockets import EVENTS_ADDRESS, connected
+from ._sockets import EVENTS_ADDRESS, POLL_MS, connected
 from ._wire import MAX_MESSAGE_BYTES, decode
 
 BACKLOG_BYTES = 512 * 2**20
 # What an item costs beyond its columns, so that a flood of empty batches is bounded too.
 _ITEM_BYTES = 4096
-_POLL_MS = 100
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
@@ -117,14 +116,14 @@ class Subscriber:
                 with self._connect() as (socket, link):
                     self._opened.set()
                     self._listen(socket, link)
-                self._stop.wait(_POLL_MS / 1000)
+                self._stop.wait(POLL_MS / 1000)
         except Exception as error:
             self._error = error
             self._opened.set()
 
     def _listen(self, socket: zmq.Socket, link: zmq.Socket) -> None:
         while not self._stop.is_set():
-            if socket.poll(_POLL_MS):
+            if socket.poll(POLL_MS):
                 self._take(socket.recv_multipart(copy=False))
             elif link.poll(0) and not socket.poll(0):
                 if recv_monitor_message(link)["event"] & _REFUSED:

@@ -70,7 +70,7 @@ def choose_backend(name: str = "auto") -> Backend:
         except ImportError as error:
             raise InputError(
                 f"solver.backend: TensorFlow cannot be imported ({error}); "
-                "install bandwatch[tensorflow] or choose numba"
+                "pip install '.[tensorflow]' in the checkout, or choose numba"
             ) from error
         backend = TensorFlowBackend()
     else:
