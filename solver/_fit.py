@@ -20,7 +20,7 @@ class Lines:
     gamma: np.ndarray  # (band,): Lorentzian half width, eV
     background: np.ndarray  # (term, *nodes)
     shapes: np.ndarray  # (term, energy)
-    edge: np.ndarray  # (energy,): the Fermi function, or ones
+    edge: np.ndarray  # (energy,): the Fermi function times each bin's efficiency, or ones
 
     @property
     def width(self) -> np.ndarray:

@@ -39,8 +39,8 @@ def find_edge(spectra: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray | Non
     # The patches with least weight near the edge show the background alone.
     near = patches[:, max(edge - 4 * side, 0) : edge].sum(axis=1) / (patches.sum(axis=1) + 1e-30)
     dim = near <= np.quantile(near, 0.3)
-    flatness = under[dim].sum() / (level[dim, max(edge - 3 * side, 0)].sum() + 1e-30)
-    plain = 0.5 < flatness < 2 and over[dim].sum() < 0.2 * under[dim].sum()
+    plateau = level[dim, max(edge - 3 * side, 0) : edge - side + 1].sum(axis=0)
+    plain = plateau.min() > 0.55 * plateau.max() and over[dim].sum() < 0.2 * under[dim].sum()
     left = total[min(edge + 2 * side, len(energy) - 1) :].mean() / below[edge - at[0]]
     left = np.clip(left, 1e-4, 0.2)
     return np.array([energy[edge], np.log(0.03), logit(left)]), bool(plain)
@@ -53,8 +53,8 @@ def add_edge(model: Model, parameters: np.ndarray) -> None:
     model.resize(model.edge, 1)
 
 
-def is_fermi_edge(climb: Climb) -> bool:
-    """Whether a fitted edge is sharp, or has a band pass through it.
+def is_fermi_edge(climb: Climb, plain: bool) -> bool:
+    """Whether a fitted edge is sharp, has a band pass through it, or ends a background.
 
     Measured lines are never quite Voigt lines, so an edge at the top of a valence band always
     improves the fit a little. It would also push that band upward, by far more than its error.
@@ -64,4 +64,9 @@ def is_fermi_edge(climb: Climb) -> bool:
     doubt = np.sqrt(climb.posterior.block(model.places(model.edge))[1, 1])
     low, high = np.quantile(model.energies()[..., 0] - level, [0.02, 0.98], axis=1) / model.widths
     sharp = np.exp(thermal + 2 * doubt) < min(_SHARP, model.widths.min() / 4)
-    return bool(sharp or np.any((low < -0.5) & (high > 0.3)))
+    weight = climb.score.electrons / np.maximum(climb.score.area, 1e-30)
+    lines, terms = np.split(weight @ model.spectra()[0].amplitude, [model.bands])
+    background = terms @ model.shapes[:, np.abs(model.axis.centres - level).argmin()]
+    ends_background = background > 0.25 * np.max(lines / model.widths) * abs(model.axis.step)
+    crossed = np.any((low < -0.5) & (high > 0.3))
+    return bool(sharp or crossed or (plain and (ends_background or high.max() < -1)))

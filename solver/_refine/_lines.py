@@ -9,6 +9,7 @@ from .._fit import Lines
 from .._problem import Problem
 from ._align import per_band
 from ._domain import domain_of
+from ._edge import add_edge
 from ._engine import choose_engine
 from ._model import REACH, Model
 from ._optimise import Climb, Data
@@ -20,19 +21,22 @@ from ._spectrum import EnergyAxis, voigt
 
 def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Lines:
     """Amplitudes, widths and a background for bands whose (band, *nodes) energies are held."""
-    domain, axis = domain_of(problem), EnergyAxis(np.asarray(problem.energy, float))
+    domain = domain_of(problem)
     prepared = prepare(counts)
     usable = prepared.counts
     data = Data(domain.fold(usable), choose_engine(problem.options.backend), prepared.counted)
     span = float(band_energy.min()), float(band_energy.max())
     given = per_band("width", problem.options.width, len(band_energy))
-    width = Sketch(problem, usable, span, None).width if given is None else float(np.median(given))
+    sketch = Sketch(problem, usable, span, None if given is None else float(np.median(given)))
+    axis, width = EnergyAxis(np.asarray(problem.energy, float), sketch.stripes), sketch.width
     shapes = axis.background_shapes(span[0] - REACH * width, span[1] + REACH * width, width)
     model = Model(domain, axis, domain.average(band_energy), shapes, data.counts.shape[1])
     model.mean[model.width] = axis.width_parameter(width if given is None else given)
     model.constant[model.width] = model.mean[model.width]
     model.resize(model.width, int(given is None))
     model.resize(model.share, 1)
+    if sketch.has_edge and sketch.edge is not None:
+        add_edge(model, sketch.edge)
     loosen(model, slice(model.bands, model.width.start), 0.3, 10)
     if model.slices > 1:
         loosen_steps(model, 1)

@@ -8,7 +8,7 @@ from .._counts import Counts
 from ._engine import Engine, Score
 from ._model import OWN, Model
 from ._posterior import Posterior
-from ._smoothness import BUDGET, resize, retune
+from ._smoothness import BUDGET, resize, retune, widen_steps
 
 #: Data without noise are treated as this many electrons a spectrum, which single precision allows.
 _NOISELESS = 3e6
@@ -113,7 +113,9 @@ class Climb:
             gained = self.round(3, tolerance)
             top = self.model.vector + self.posterior.solve(self._gradient())
             wanted = retune(self.model, self.posterior, top, lengths)
-            if remaining and resize(self.model, wanted, budget):
+            if remaining and (
+                widen_steps(self.model, self.posterior) | resize(self.model, wanted, budget)
+            ):
                 self.rescore()
                 continue
             self.posterior.factorise()

@@ -8,6 +8,7 @@ from .._problem import Problem
 from ._domain import merge_rows
 from ._edge import find_edge
 from ._spectrum import EnergyAxis
+from ._stripes import find_stripes, level_stripes
 
 _MOST_NODES = {1: 600, 2: 96}
 #: Momentum is blurred until a spectrum has this many electrons for each band.
@@ -35,11 +36,18 @@ class Sketch:
         target = np.repeat(target.ravel(), np.prod(counts.nodes[2:], dtype=int))
         cube = merge_rows(counts, target, (*self.shape, counts.shape[-1])).dense()
         energy = np.asarray(problem.energy, float)
+        #: Each bin's efficiency, in the problem's order, where they differ.
+        self.stripes = find_stripes(
+            cube.sum(axis=tuple(range(len(momentum))), dtype=float), counts.are_counts
+        )
+        if self.stripes is not None:
+            cube = level_stripes(cube, self.stripes)
         if energy[0] > energy[-1]:
             cube, energy = cube[..., ::-1], energy[::-1]
 
         near = np.clip(1 - np.maximum(span[0] - energy, energy - span[1]) / 0.7, 0, 1)
-        found, gain = _survey(cube, near, EnergyAxis(energy), counts.are_counts)
+        axis = EnergyAxis(energy)
+        found, gain = _survey(cube, near, axis, counts.are_counts)
         #: Where the intensity ends, and whether that is plainly a Fermi edge.
         self.edge, self.has_edge = find_edge(cube, energy)
         if problem.options.fermi_edge is not None:
@@ -47,12 +55,12 @@ class Sketch:
         if found and self.edge is not None:
             # A cold edge is sharper than any line, and is none.
             below = near * np.clip((self.edge[0] - energy) / 0.4, 0, 1) ** 2
-            again = _survey(cube, below, EnergyAxis(energy), counts.are_counts)[0] or 0.0
+            again = _survey(cube, below, axis, counts.are_counts)[0] or 0.0
             found = again if found < min(again / 2, 0.1) else found
         #: Whether the spectra show anything narrower than a background.
         self.has_lines = found is not None
         #: The typical FWHM of a line, in eV.
-        self.width = width or found or float(np.sqrt(np.prod(EnergyAxis(energy).width_limits)))
+        self.width = width or found or float(np.sqrt(np.prod(axis.width_limits)))
         merge = int(np.clip(self.width / (energy[1] - energy[0]) / 4, 1, max(len(energy) // 8, 1)))
         firsts = np.arange(0, len(energy) - merge + 1, merge)
         cube = cube[..., : firsts[-1] + merge].reshape(*self.shape, -1, merge).sum(axis=-1)
@@ -154,10 +162,7 @@ def _survey(
         curved -= 5 * scatter * gain * np.linalg.norm(totals) / len(near)
         curved -= 1e-10 * response.sum(axis=1) * np.sum(totals**2) / len(near)
         if curved.max() > 0:
-            # A maximum at the finest scale is more likely a flaw of single bins.
-            tops = 1 + np.flatnonzero(np.diff(np.sign(np.diff(curved))) < 0)
-            tops = tops[curved[tops] > 0.05 * curved.max()]
-            tops = tops[curved[tops] >= 0.3 * curved[tops].max(initial=0)]
+            tops = np.flatnonzero((curved[:-1] > curved[1:]) & (curved[:-1] > 0.3 * curved.max()))
             return float(widths[tops[0] if len(tops) else np.argmax(curved)]), gain
         for along, length in enumerate(cube.shape[:-1]):
             cube = np.add.reduceat(cube, np.arange(0, length, 2), along)

@@ -135,8 +135,7 @@ def resize(model: Model, wanted: np.ndarray, budget: int) -> bool:
 
 def loosen_steps(model: Model, modes: int) -> None:
     """Free the energies to change from slice to slice in ``modes`` modes, and the rest in one."""
-    spare = BUDGET // 2 // (model.slices - 1) - (model.fields - model.bands)
-    modes = int(np.clip(spare // model.bands, 1, min(modes, model.domain.modes.shape[1])))
+    modes = _step_modes(model, modes)
     steps = np.zeros((model.slices - 1, model.fields, modes))
     kept = min(modes, model.steps.shape[2])
     steps[..., :kept] = model.steps[..., :kept]
@@ -148,6 +147,24 @@ def loosen_steps(model: Model, modes: int) -> None:
     model.step_variance[:, model.energy, 0] = 0.03**2
     model.step_variance[:, model.energy, 1:] = 0.01**2 * _step_spectrum(model)
     model.step_variance += steps**2
+
+
+def widen_steps(model: Model, posterior: Posterior) -> bool:
+    """Give the steps more modes if the data fill those that they have. Says whether they got any."""
+    modes = model.steps.shape[2]
+    if model.slices == 1 or modes < 4:
+        return False
+    left = model.unpack(np.diag(posterior.covariance))[1]
+    known = (1 - left / model.step_variance)[:, model.energy, modes // 2 :].mean(axis=2)
+    if known.max() < 0.45 or _step_modes(model, 2 * modes) == modes:
+        return False
+    loosen_steps(model, 2 * modes)
+    return True
+
+
+def _step_modes(model: Model, wanted: int) -> int:
+    spare = BUDGET // 2 // (model.slices - 1) - (model.fields - model.bands)
+    return int(np.clip(spare // model.bands, 1, min(wanted, model.domain.modes.shape[1])))
 
 
 def _step_spectrum(model: Model) -> np.ndarray:

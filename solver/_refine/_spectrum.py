@@ -37,6 +37,8 @@ class EnergyAxis:
     """The bins' centres, and the line widths that they can hold."""
 
     centres: np.ndarray
+    #: Each bin's efficiency, where they differ.
+    stripes: np.ndarray | None = None
 
     @property
     def step(self) -> float:
@@ -92,7 +94,7 @@ class EnergyAxis:
             share - mix * _SHARE_STEP,
         )
         departure[..., 2], departure[..., 3] = 4 * part * (1 - part), share * (1 - share)
-        firsts, lasts = level.min(axis=0).astype(int), level.max(axis=0).astype(int)
+        firsts, lasts = np.array([(band.min(), band.max()) for band in level.T], int).T
         ranges = list(zip(mix.astype(int).tolist(), firsts, lasts, strict=True))
         needed = sorted({(m, w) for m, first, last in ranges for w in range(first, last + 1)})
         offsets = np.array([needed.index((m, first)) - first for m, first, _ in ranges], np.int32)
@@ -125,6 +127,8 @@ class EnergyAxis:
             out[2] = slope * above * (np.exp(parameters[1]) / thermal) ** 2
             out[3] = left * (1 - left) * (1 - filled)
             out[1:] /= out[0]
+        if self.stripes is not None:
+            out[0] *= self.stripes
         return out
 
 

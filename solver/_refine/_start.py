@@ -70,6 +70,7 @@ class ColdStart:
         span = np.nanmin(energies) + shift - 0.5, np.nanmax(energies) + shift + 0.5
         width = None if self.widths is None else float(np.median(self.widths))
         self.sketch = Sketch(problem, counts, span, width)
+        self.axis = replace(self.axis, stripes=self.sketch.stripes)
         eta = per_band("eta", options.eta, count)
         # Neighbours in the sketch may be several nodes apart.
         self.spacing = self.domain.shape[0] / self.sketch.shape[0]
@@ -230,6 +231,8 @@ class ColdStart:
 
     def _without_absent(self, climb: Climb) -> Climb:
         """A band that is not in the data must not claim half a line, or mend the background."""
+        if self.problem.seed.energy is None:
+            climb.tune(4, budget=_SEARCH_BUDGET)
         model = climb.model
         bands = model.energies()[..., 0]
         heights = self.sketch.height(self._to_sketch(bands), self._to_sketch(self._trust(climb)))
@@ -252,22 +255,17 @@ class ColdStart:
         if edge is None or self.problem.options.fermi_edge is not None:
             return climb
         seed, bands = model.seed[..., 0], model.energies()[..., 0]
-        if model.has_edge:
-            return (
-                climb
-                if climb.beats(uncut := self._climb(seed, bands, model.window, None), 10)
-                else uncut
-            )
-        if bands.max() < edge[0] - 1.5 * self.sketch.width:
+        if not model.has_edge and bands.max() < edge[0] - 1.5 * self.sketch.width:
             return climb
-        cut = self._climb(seed, bands, model.window, edge)
-        if not cut.beats(climb, 15):
-            return climb
+        other = self._climb(seed, bands, model.window, None if model.has_edge else edge)
+        cut, uncut = (climb, other) if model.has_edge else (other, climb)
+        if not cut.beats(uncut, 15):
+            return uncut
         # A line that narrows at the top of its band passes for an edge too.
-        for rival in cut, climb:
+        for rival in cut, uncut:
             self._free_widths(rival.model)
             rival.tune(3, budget=_SEARCH_BUDGET)
-        return cut if is_fermi_edge(cut) and cut.beats(climb, 15) else climb
+        return cut if is_fermi_edge(cut, model.has_edge) and cut.beats(uncut, 15) else uncut
 
     def _free_widths(self, model: Model) -> None:
         if self.widths is None and model.sizes[model.width].max() == 1:

@@ -17,7 +17,6 @@ from ._model import REACH, Model
 from ._optimise import Climb, Data
 from ._prepare import Prepared, prepare
 from ._slices import Blocks, block_length
-from ._smoothness import loosen_steps
 from ._start import Alignment, ColdStart
 from ._support import Verdict, judge
 from ._surfaces import in_order
@@ -101,10 +100,7 @@ class _Joint:
         data = Data(self._domain.fold(usable), self._engine, prepared.counted)
         state, found = self._state, None
         if state is not None and not self._search_is_due(state, usable.total):
-            model = state.model.copy()
-            if model.slices > 1:
-                loosen_steps(model, model.steps.shape[2])
-            found = self._solve(model, state.alignment, data, rounds=4)
+            found = self._solve(state.model.copy(), state.alignment, data, rounds=4)
         if state is not None and found is not None and state.holds_for(found):
             state = replace(state, model=found.climb.model, age=state.age + 1)
         else:
