@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ._align import find_shifts
+from ._align import OWN_REACH, find_shifts
 from ._model import REACH
 from ._sketch import Sketch
+from ._surfaces import in_order, listed_order
 from ._trace import trace, trace_strongest, trace_together, unexplained
 
 _MOST_BYSTANDERS = 4
+#: Up to this many bands may each be expected to have a ridge of its own.
+_FEW = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,26 @@ def guess_from(
         traced = trace_together(sketch, rigid, max(0.6, 3 * sketch.width), eta)
         if sketch.height(rigid).mean() < 0.6 * sketch.height(traced).mean():
             guesses.append(Guess(traced))
+        if shifts is None and 1 < count <= _FEW:
+            guesses.append(Guess(_one_by_one(sketch, together)))
     return _promising(sketch, guesses)
+
+
+def _one_by_one(sketch: Sketch, seed: np.ndarray) -> np.ndarray:
+    """Each band shifted to a ridge that no other has taken, even where the seeds coincide."""
+    shifts, out, left = sketch.shifts(OWN_REACH), seed.copy(), list(range(len(seed)))
+    moves, mean = shifts * sketch.step, seed.mean(axis=tuple(range(1, seed.ndim)), keepdims=True)
+    shapes = np.array([mean + stretch * (seed - mean) for stretch in (0.8, 1.0, 1.25)])
+    while left:
+        ridge = np.tanh(2 * unexplained(sketch, np.delete(out, left, axis=0)))
+        stacks = (sketch.along(shapes[:, band], shifts, ridge) for band in left)
+        profiles = np.array([stack.reshape(3, -1, len(shifts)).mean(axis=1) for stack in stacks])
+        profiles /= 1 + np.abs(moves)
+        pick, shape, move = np.unravel_index(profiles.argmax(), profiles.shape)
+        band = left.pop(pick)
+        out[band] = shapes[shape, band] + moves[move]
+    order = listed_order(seed)
+    return out if order is None else np.take_along_axis(out, in_order(out, order), axis=0)
 
 
 def _unlike(sketch: Sketch, levels: np.ndarray, traced: np.ndarray, eta: float) -> list[Guess]:
@@ -90,8 +112,11 @@ def choose(sketch: Sketch, seed: np.ndarray, fits: list[np.ndarray]) -> int:
     return best
 
 
-def retrace(sketch: Sketch, bands: np.ndarray, eta: float) -> np.ndarray | None:
-    """``bands``, bent from where they are off their ridge onto one that continues it, if any."""
+def retrace(sketch: Sketch, bands: np.ndarray, top: float, eta: float) -> np.ndarray | None:
+    """``bands``, bent from where they are off their ridge onto one that continues it, if any.
+
+    Above ``top`` and beyond the range no ridge is expected.
+    """
     shifts, out = sketch.shifts(max(2.0, 8 * sketch.width)), bands.copy()
     moves, still = shifts * sketch.step, np.zeros(1, np.int32)
     lit = sketch.weight >= 0.5 * sketch.weight.max()
@@ -100,7 +125,8 @@ def retrace(sketch: Sketch, bands: np.ndarray, eta: float) -> np.ndarray | None:
         usual = np.median(height[lit])
         ridge = unexplained(sketch, np.delete(out, i, axis=0))
         alone = sketch.along(band[None], still, ridge)[0, ..., 0] == height
-        lost = ndimage.median_filter(alone & lit & (height < 0.25 * usual), 3)
+        seen = lit & (band > sketch.energy[0]) & (band < top - sketch.width / 2)
+        lost = ndimage.median_filter(alone & seen & (height < 0.25 * usual), 3)
         if usual < 0.1 or lost.sum() < 0.004 * lit.sum():
             continue
         score = np.tanh(sketch.along(band[None], shifts, ridge)[0] / np.float32(usual))

@@ -36,7 +36,13 @@ def _without_hot_nodes(counts: Counts) -> tuple[Counts, int]:
     if lit.sum() < 25:
         return counts, 0
     power = np.zeros(len(lit))
-    power[lit] = np.add.reduceat(np.square(counts.value, dtype=float), counts.start[:-1][lit])
+    # In parts, since a full window has tens of millions of values.
+    for nodes in np.array_split(
+        np.flatnonzero(lit), min(1 + len(counts.value) // 2**20, lit.sum())
+    ):
+        firsts = counts.start[nodes]
+        squares = np.square(counts.value[firsts[0] : counts.start[nodes[-1] + 1]], dtype=float)
+        power[nodes] = np.add.reduceat(squares, firsts - firsts[0])
     hot = power > _HOT * np.median(power[lit])
     if hot.any():
         around = ndimage.median_filter(

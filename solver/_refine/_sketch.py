@@ -1,5 +1,7 @@
 """A small, smoothed picture of the data's ridges, in which a cold start looks for bands."""
 
+from functools import partial
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -47,7 +49,14 @@ class Sketch:
 
         near = np.clip(1 - np.maximum(span[0] - energy, energy - span[1]) / 0.7, 0, 1)
         axis = EnergyAxis(energy)
-        found, gain = _survey(cube, near, axis, counts.are_counts)
+        # Levelling stripes raises the noise.
+        survey = partial(
+            _survey,
+            axis=axis,
+            counted=counts.are_counts,
+            margin=1.0 if self.stripes is None else 1.3,
+        )
+        found, gain = survey(cube, near)
         #: Where the intensity ends, and whether that is plainly a Fermi edge.
         self.edge, self.has_edge = find_edge(cube, energy)
         if problem.options.fermi_edge is not None:
@@ -55,7 +64,7 @@ class Sketch:
         if found and self.edge is not None:
             # A cold edge is sharper than any line, and is none.
             below = near * np.clip((self.edge[0] - energy) / 0.4, 0, 1) ** 2
-            again = _survey(cube, below, axis, counts.are_counts)[0] or 0.0
+            again = survey(cube, below)[0] or 0.0
             found = again if found < min(again / 2, 0.1) else found
         #: Whether the spectra show anything narrower than a background.
         self.has_lines = found is not None
@@ -140,7 +149,7 @@ class Sketch:
 
 
 def _survey(
-    cube: np.ndarray, near: np.ndarray, axis: EnergyAxis, counted: bool
+    cube: np.ndarray, near: np.ndarray, axis: EnergyAxis, counted: bool, margin: float
 ) -> tuple[float | None, float]:
     """The FWHM at which spectra are most curved beyond their noise, and one electron's signal."""
     near = near if near.sum() > 6 else np.ones(len(near))
@@ -158,7 +167,7 @@ def _survey(
         rows -= rows @ trend @ trend.T
         power, poisson = np.square(fft.dct(rows, norm="ortho")).sum(axis=0), totals.mean() + 1e-300
         gain = gain or _gain(power / (poisson * len(rows) / len(near)), counted)
-        curved = response @ (power - gain * totals.sum() / len(near))
+        curved = response @ (power - margin * gain * totals.sum() / len(near))
         curved -= 5 * scatter * gain * np.linalg.norm(totals) / len(near)
         curved -= 1e-10 * response.sum(axis=1) * np.sum(totals**2) / len(near)
         if curved.max() > 0:

@@ -85,7 +85,7 @@ def retune(
         # Modes that are in use stay, for the fit may not survive their sudden loss.
         in_use = 1 + np.sum(np.cumsum((coefficients[field, own] ** 2 / left)[::-1]) > 3)
         wanted[field] = np.clip(max(worth, in_use), _FEWEST[kind], 2.5 * wanted[field])
-    # The seed is shifted onto the data, after which nothing is left to learn of the shifts' spread.
+    # The seed is shifted onto the data, so the shifts' spread is not for the data to say.
     for i, pool in enumerate(model.pools[1:], 1):
         if len(at := model.places(pool)) > 1:
             block = posterior.block(at)

@@ -1,30 +1,24 @@
 """A cold start: several guesses at where the bands lie, of which the likelihood picks one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._counts import Counts
 from .._errors import TooFewElectrons
-from .._problem import Problem
 from ._align import (
     Placement,
     find_placement,
     find_shifts,
     given_placement,
-    per_band,
     polish_placement,
     seed_at_cells,
 )
-from ._domain import domain_of
-from ._edge import add_edge, is_fermi_edge
+from ._attempts import SEARCH_BUDGET, Attempts
+from ._edge import is_fermi_edge
 from ._guesses import Guess, choose, find_bystanders, guess_from, retrace
-from ._model import OWN, REACH, Model
-from ._optimise import Climb, Data
-from ._prepare import pool_slices
-from ._sketch import Sketch
-from ._smoothness import loosen, loosen_steps
-from ._spectrum import EnergyAxis
+from ._model import Model
+from ._optimise import Climb
+from ._smoothness import loosen_steps
 from ._surfaces import (
     doubles,
     in_order,
@@ -35,9 +29,6 @@ from ._surfaces import (
     seed_order,
 )
 from ._trace import trace_strongest, trace_together
-
-#: The most unknowns in a fit that only serves to compare guesses.
-_SEARCH_BUDGET = 1200
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,29 +45,8 @@ class Alignment:
     order: np.ndarray | None
 
 
-class ColdStart:
-    """Finds the bands in the sum of all slices. Maps of bands are (band, cell)."""
-
-    def __init__(self, problem: Problem, counts: Counts, data: Data) -> None:
-        self.problem, self.domain = problem, domain_of(problem)
-        self.axis = EnergyAxis(np.asarray(problem.energy, float))
-        counts, self.moves = pool_slices(counts, self.domain, self.axis.step)
-        self.data = data if len(self.moves) == 1 else replace(data, counts=self.domain.fold(counts))
-        options, count = problem.options, problem.seed.count
-        self.widths = per_band("width", options.width, count)
-        self.shifts = per_band("shift", options.shift, count)
-        energies = problem.energy if problem.seed.energy is None else problem.seed.energy
-        shift = 0 if self.shifts is None else self.shifts.mean()
-        span = np.nanmin(energies) + shift - 0.5, np.nanmax(energies) + shift + 0.5
-        width = None if self.widths is None else float(np.median(self.widths))
-        self.sketch = Sketch(problem, counts, span, width)
-        self.axis = replace(self.axis, stripes=self.sketch.stripes)
-        eta = per_band("eta", options.eta, count)
-        # Neighbours in the sketch may be several nodes apart.
-        self.spacing = self.domain.shape[0] / self.sketch.shape[0]
-        self.eta = self.sketch.width if eta is None else float(eta.mean()) * self.spacing
-        self.lit = self._to_cells(self.sketch.weight[None])
-        self.present = np.arange(count)
+class ColdStart(Attempts):
+    """Picks the best first guess, then revises it one doubt at a time."""
 
     def run(self, earlier: np.ndarray | None = None) -> tuple[Model, Alignment]:
         """``earlier`` bands make one more guess, which must win on its merits."""
@@ -90,9 +60,9 @@ class ColdStart:
         else:
             placement = find_placement(problem, sketch)
             seed = seed_at_cells(problem, self.domain, placement)
-            guesses = guess_from(self._to_sketch(seed.mean(axis=2)), sketch, self.shifts, self.eta)
+            guesses = guess_from(self.to_sketch(seed.mean(axis=2)), sketch, self.shifts, self.eta)
         if earlier is not None:
-            before = self._to_sketch(earlier)
+            before = self.to_sketch(earlier)
             guesses.append(Guess(before + find_shifts(sketch, before)[0]))
         climb = self._best(seed.mean(axis=2), guesses)
         climb = self._without_absent(self._with_edge(climb))
@@ -102,9 +72,19 @@ class ColdStart:
             climb, order = self._untangled(climb, listed, 0.0), None
         elif order is not None:
             climb = self._untangled(climb, order, 2e-3)
+        model, alignment = self._aligned(climb, seed, placement, order)
+        self.free_widths(model)
+        if len(self.moves) > 1:
+            self._add_slices(model, alignment.seed)
+        return model, alignment
 
+    def _aligned(
+        self, climb: Climb, seed: np.ndarray, placement: Placement, order: np.ndarray | None
+    ) -> tuple[Model, Alignment]:
+        """The same bands, as departures from the seed once that is placed and shifted on them."""
+        problem, sketch = self.problem, self.sketch
         model, present = climb.model, self.present
-        bands, weight = model.energies()[..., 0], self._trust(climb)
+        bands, weight = model.energies()[..., 0], self.trust(climb)
         if problem.seed.energy is not None:
             both = np.zeros((2, *seed.shape[:2]))
             both[:, present] = bands[: len(present)], weight[: len(present)]
@@ -125,117 +105,36 @@ class ColdStart:
         model.set_seed(np.concatenate([seed[present], others]))
         model.constant[model.energy] -= found
         model.spread[0] = 0.3
-        self._free_widths(model)
-        if len(self.moves) > 1:
-            model.slices = len(self.moves)
-            model.steps = np.zeros((model.slices - 1, model.fields, 1))
-            moves = (
-                self.moves
-                - (seed - seed.mean(axis=2, keepdims=True)).mean(axis=(0, 1)) * self.moves.any()
-            )
-            model.steps[:, model.energy] = np.diff(moves)[:, None, None]
-            model.constant[model.energy] += moves[0]
-            loosen_steps(model, 10)
         return model, Alignment(placement, shift, self.eta / self.spacing, seed, present, order)
 
-    def _to_sketch(self, maps: np.ndarray) -> np.ndarray:
-        return self.sketch.shrink(self.domain.unfold(maps, self.domain.shape))
-
-    def _to_cells(self, maps: np.ndarray) -> np.ndarray:
-        return self.domain.average(self.sketch.enlarge(maps, self.domain.shape))[..., 0]
-
-    def _bent(self, bands: np.ndarray, onto: np.ndarray) -> np.ndarray:
-        """``bands`` moved onto maps of the sketch, keeping the detail that the sketch lacks."""
-        return bands + self._to_cells(onto - self._to_sketch(bands))
-
-    def _trust(self, climb: Climb) -> np.ndarray:
-        """How much each cell tells of each band, without letting the brightest dominate."""
-        weight = climb.posterior.sharpness[climb.posterior.sites.of_cell, 0].T * climb.electrons.T
-        return np.minimum(weight, weight.mean(axis=1, keepdims=True))
-
-    def _common_window(self, starts: list[np.ndarray], *others: np.ndarray) -> np.ndarray:
-        """Likelihoods compare only over the same voxels."""
-        reach = np.full(len(starts[0]), (REACH + 0.5) * self.sketch.width)
-        windows = np.array([*others, *(self.axis.window(start, reach) for start in starts)])
-        return np.stack([windows[..., 0].min(axis=0), windows[..., 1].max(axis=0)], axis=-1)
+    def _add_slices(self, model: Model, seed: np.ndarray) -> None:
+        moves, model.slices = self.moves, len(self.moves)
+        if moves.any():
+            moves = moves - (seed.mean(axis=(0, 1)) - seed.mean())
+        model.steps = np.zeros((model.slices - 1, model.fields, 1))
+        model.steps[:, model.energy] = np.diff(moves)[:, None, None]
+        model.constant[model.energy] += moves[0]
+        loosen_steps(model, 10)
 
     def _best(self, seed: np.ndarray, guesses: list[Guess]) -> Climb:
-        starts = [self._bent(seed, guess.bands) for guess in guesses]
-        window = self._common_window(starts)
+        starts = [self.bent(seed, guess.bands) for guess in guesses]
+        window = self.common_window(starts)
         climbs = [
-            self._climb(seed, start, window, self.sketch.edge if self.sketch.has_edge else None, g)
+            self.climb(seed, start, window, self.sketch.edge if self.sketch.has_edge else None, g)
             for start, g in zip(starts, (guess.broad for guess in guesses), strict=True)
         ]
         noise = min(climb.noise for climb in climbs)
         climbs.sort(key=lambda c: (len(doubles(c.model, len(seed), False)), -c.evidence(noise)))
-        found = [self._to_sketch(climb.model.energies()[..., 0]) for climb in climbs]
-        return climbs[choose(self.sketch, self._to_sketch(seed), found)]
-
-    def _climb(
-        self,
-        seed: np.ndarray,
-        bands: np.ndarray,
-        window: np.ndarray,
-        edge: np.ndarray | None,
-        broad: bool = False,
-    ) -> Climb:
-        """Fit from ``bands``, freeing the lines' other properties one after another."""
-        width, axis = self.sketch.width, self.axis
-        ends = axis.centres[np.minimum([window.min(), window.max()], len(axis.centres) - 1)]
-        shapes = axis.background_shapes(ends.min(), ends.max(), width)
-        model = Model(self.domain, axis, seed[..., None], shapes, 1)
-        model.window = window
-        lay(model, bands, np.broadcast_to(self.lit, bands.shape), width / 4)
-        if edge is not None:
-            add_edge(model, edge)
-        model.mean[model.width] = axis.width_parameter(width)
-        model.constant[model.width] = axis.width_parameter(width * (1.8 if broad else 1.1))
-        model.resize(model.width, 1)
-        if self.widths is not None:
-            given = model.width.start + np.arange(len(self.present))
-            model.constant[given] = axis.width_parameter(self.widths[self.present])
-            model.free[given] = False
-        sizes, spread = model.sizes, model.spread
-        weights = slice(model.bands, model.width.start)
-        if broad:
-            model.spread = spread * (1, 1, 0.005, 0.005)
-            model.resize(model.background, 1)
-            loosen(model, model.energy, 0.05, 1)
-        else:
-            # The lines learn their weights before they may move, or they would move to the weight.
-            model.free[model.energy] = False
-            loosen(model, weights, 0.3, 8)
-        climb = Climb(model, self.data)
-        climb.settle(4)
-        model = climb.model
-        if broad:
-            loosen(model, model.energy, 0.05, sizes[0])
-            climb.settle(4)
-            model = climb.model
-            loosen(model, weights, 0.2, 8)
-        for band in range(model.bands):
-            model.resize(band, sizes[band])
-        model.free[model.energy, :OWN] = np.abs(model.own).max(axis=2) > 1e-4
-        model.resize(model.share, 1)
-        model.spread = spread
-        climb.settle(3)
-        climb.tune(2, budget=_SEARCH_BUDGET)
-        return climb
-
-    def _again(self, climb: Climb, seed: np.ndarray, bands: np.ndarray) -> Climb:
-        """Start afresh from other bands, over the same voxels as ``climb``."""
-        model = climb.model
-        window = model.window[:, np.minimum(np.arange(len(bands)), model.window.shape[1] - 1)]
-        edge = model.constant[model.edge] if model.has_edge else None
-        return self._climb(seed, bands, np.ascontiguousarray(window), edge)
+        found = [self.to_sketch(climb.model.energies()[..., 0]) for climb in climbs]
+        return climbs[choose(self.sketch, self.to_sketch(seed), found)]
 
     def _without_absent(self, climb: Climb) -> Climb:
         """A band that is not in the data must not claim half a line, or mend the background."""
         if self.problem.seed.energy is None:
-            climb.tune(4, budget=_SEARCH_BUDGET)
+            climb.tune(4, budget=SEARCH_BUDGET)
         model = climb.model
         bands = model.energies()[..., 0]
-        heights = self.sketch.height(self._to_sketch(bands), self._to_sketch(self._trust(climb)))
+        heights = self.sketch.height(self.to_sketch(bands), self.to_sketch(self.trust(climb)))
         alone = nearest_neighbour(bands) > 2 * self.sketch.width
         absent = [
             *doubles(model, model.bands, self.problem.seed.energy is None),
@@ -247,7 +146,7 @@ class ColdStart:
         if not len(self.present):
             raise TooFewElectrons("no band stands out from the background near the seed")
         model.window = model.window[:, self.present]
-        return self._again(climb, model.seed[self.present, :, 0], bands[self.present])
+        return self.again(climb, model.seed[self.present, :, 0], bands[self.present])
 
     def _with_edge(self, climb: Climb) -> Climb:
         """Keep an edge only if it is needed. Without a background it shows in the bands alone."""
@@ -257,35 +156,32 @@ class ColdStart:
         seed, bands = model.seed[..., 0], model.energies()[..., 0]
         if not model.has_edge and bands.max() < edge[0] - 1.5 * self.sketch.width:
             return climb
-        other = self._climb(seed, bands, model.window, None if model.has_edge else edge)
+        other = self.climb(seed, bands, model.window, None if model.has_edge else edge)
         cut, uncut = (climb, other) if model.has_edge else (other, climb)
         if not cut.beats(uncut, 15):
             return uncut
         # A line that narrows at the top of its band passes for an edge too.
         for rival in cut, uncut:
-            self._free_widths(rival.model)
-            rival.tune(3, budget=_SEARCH_BUDGET)
+            self.free_widths(rival.model)
+            rival.tune(3, budget=SEARCH_BUDGET)
         return cut if is_fermi_edge(cut, model.has_edge) and cut.beats(uncut, 15) else uncut
-
-    def _free_widths(self, model: Model) -> None:
-        if self.widths is None and model.sizes[model.width].max() == 1:
-            loosen(model, model.width, 0.05, 6)
 
     def _mended(self, climb: Climb) -> Climb:
         """Where a band has slipped off its ridge, as steep ones do, try to put it back."""
         for _ in range(3):
             model = climb.model
             bands = model.energies()[..., 0]
-            again = retrace(self.sketch, self._to_sketch(bands), self.eta)
+            top = model.constant[model.edge][0] if model.has_edge else self.axis.centres.max()
+            again = retrace(self.sketch, self.to_sketch(bands), top, self.eta)
             if again is None:
                 break
-            bands = self._bent(bands, again)
-            window = self._common_window([bands], model.window)
+            bands = self.bent(bands, again)
+            window = self.common_window([bands], model.window)
             if not np.array_equal(window, model.window):
                 model.window = window
                 climb.rescore()
                 climb.settle(2)
-            mended = self._again(climb, model.seed[..., 0], bands)
+            mended = self.again(climb, model.seed[..., 0], bands)
             if not mended.beats(climb, 25):
                 break
             climb = mended
@@ -295,21 +191,21 @@ class ColdStart:
         model, sketch = climb.model, self.sketch
         seed, bands = model.seed[..., 0], model.energies()[..., 0]
         # An unseeded neighbour may have drawn the lines off their ridges already.
-        on_ridges = trace_together(sketch, self._to_sketch(bands), sketch.width, self.eta)
+        on_ridges = trace_together(sketch, self.to_sketch(bands), sketch.width, self.eta)
         others = find_bystanders(sketch, on_ridges, self.eta)
         if not len(others):
             return climb
-        others = self._to_cells(others)
+        others = self.to_cells(others)
         nearest = np.abs(others[:, None] - bands).mean(axis=2).argmin(axis=1)
         parallel = seed[nearest] + (others - seed[nearest]).mean(axis=1, keepdims=True)
-        bands = np.concatenate([self._bent(bands, on_ridges), others])
-        crowded = self._again(climb, np.concatenate([seed, parallel]), bands)
+        bands = np.concatenate([self.bent(bands, on_ridges), others])
+        crowded = self.again(climb, np.concatenate([seed, parallel]), bands)
         if not crowded.beats(climb, 25, 2e-3):
             return climb
         bands = crowded.model.energies()[..., 0]
         order = nearest_to_seed(seed, bands, self.lit[0], sketch.width)
         if np.any(order != np.arange(len(bands))):
-            return self._again(climb, crowded.model.seed[..., 0], bands[order])
+            return self.again(climb, crowded.model.seed[..., 0], bands[order])
         return crowded
 
     def _untangled(self, climb: Climb, order: np.ndarray, allowance: float) -> Climb:
@@ -320,7 +216,7 @@ class ColdStart:
             tidy[: len(order)] = np.take_along_axis(ours, in_order(ours, order), axis=0)
             if np.mean(np.abs(tidy - bands) > self.sketch.width / 10, axis=1).max() < 0.02:
                 break
-            again = self._again(climb, climb.model.seed[..., 0], tidy)
+            again = self.again(climb, climb.model.seed[..., 0], tidy)
             if climb.beats(again, 40, allowance):
                 break
             climb = again

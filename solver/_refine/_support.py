@@ -54,7 +54,7 @@ def judge(climb: Climb, energies: np.ndarray) -> Verdict:
     whole &= model.widths[:count] < 0.8 * model.axis.width_limits[1]
     supported &= clarity > _FAINTEST / model.bands
     # A hump that is both broad and faint belongs to the background.
-    faintest = _FAINTEST * (model.widths[:count] / 0.08) ** 2 / model.bands
+    faintest = _FAINTEST * (model.widths[:count] / 0.068) ** 2 / model.bands
     whole &= np.quantile(clarity.mean(axis=2), 0.8, axis=1) > faintest
     supported &= whole[:, None, None] & (evidence.sum(axis=1, keepdims=True) > _FOR_A_SLICE)
     supported &= _has_weight(domain, evidence.sum(axis=2), numbers)[..., None]
