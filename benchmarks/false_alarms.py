@@ -43,7 +43,7 @@ CASES = (
     Case(1e5, 30, 15, method="mrf"),
     Case(1e5, 12, 10, refreshes=6, method="mrf"),
     Case(1e5, 1, 250),
-    Case(1e4, 10, 20),
+    Case(3e4, 12, 20),
     Case(1e6, 10, 20),
 )
 
@@ -60,7 +60,8 @@ def measure(case: Case, first_seed: int) -> tuple[np.ndarray, np.ndarray, np.nda
         try:
             for watch in watches:
                 bench.observe(watch, reference)
-        except TooFewElectrons:
+        except TooFewElectrons as error:
+            print(f"crystal {seed} gave no reference: {error}")
             continue
         raised = np.zeros((case.windows, len(RATES)), bool)
         for number, _ in product(range(case.windows), range(case.refreshes)):

@@ -26,8 +26,8 @@ MAX_UNKNOWNS = 1300
 _CELLS_A_TERM = (8, 4)
 #: A band is left out of cells that say less about it than this share of its better cells.
 _DIMMEST = 0.04
-#: A cell's own ratio of exposures counts for half when it holds this many electrons.
-_TRUSTED_ELECTRONS = 4.0
+#: The lines' relative brightness counts as changed above this χ² a term.
+_RELIT = 2.0
 #: The variance of this many electrons is always added: a handful cannot give their own.
 _LEAST_ELECTRONS = 10.0
 #: Windows count as sharing at most this part: a handful of new electrons is not Gaussian.
@@ -178,16 +178,18 @@ class Gauge:
         ``slope`` is that of the probe that took ``now``. ``doubt`` is (slice, band) in eV: how far
         the two may differ in a slice for reasons that are no change of the sample.
         """
-        exposure = now.per_slice / np.maximum(now.per_slice + then.per_slice, 1e-9)
-        part = now.brightness + _TRUSTED_ELECTRONS * exposure[:, None, None]
-        of_then = np.tile(
-            part / (now.brightness + then.brightness + _TRUSTED_ELECTRONS), 1 + LINE_TERMS
-        )
+        of_cell, relit = _share_of(now, then), self._relit(now, then)
+        of_line = (now.brightness + of_cell) / (now.brightness + then.brightness + 1)
+        extra = np.tile(relit * (of_line - of_cell), 1 + LINE_TERMS)
+        of_then = of_cell + extra
         of_now = 1 - of_then
         slope = self.probe.slope if slope is None else slope
         slope = of_now[..., None] * slope * np.tile(now.brightness, 1 + LINE_TERMS)[..., None, :]
         score = of_now * now.score - of_then * then.score
         variance = _variance(now, then, of_now, of_then, shared)
+        # The weights are noisy too, which matters where the template is far off and scores large.
+        swayed = extra * (now.score + then.score)
+        variance += swayed[..., None] * swayed[..., None, :]
         trust = np.ones(len(score))
         if doubt is not None:
             # A slice in doubt counts as if it had so few electrons that its errors covered that.
@@ -198,7 +200,9 @@ class Gauge:
             self._projected(np.tensordot(trust, slope, 1), self._reach),
             self._projected(np.tensordot(trust, variance, 1) + self._least_variance, self._design),
         )
-        crosstalk = evidence.slope * (self._in_widths(_CROSSTALK) * _brightness_change(now, then))
+        crosstalk = evidence.slope * (
+            relit * _brightness_change(now, then) * self._in_widths(_CROSSTALK)
+        )
         return replace(evidence, variance=evidence.variance + crosstalk @ crosstalk.T)
 
     def estimate(self, evidence: Evidence, near: np.ndarray | None = None) -> Estimate:
@@ -211,6 +215,19 @@ class Gauge:
         spread = np.maximum(np.abs(np.diag(inverse)), np.diag(covariance)).reshape(self.shape)
         compared = (spread[:, 0] < (width / 2) ** 2) & self.regions.any(axis=(1, 2))
         return Estimate(near + step.reshape(self.shape), covariance, compared)
+
+    def _relit(self, now: Scores, then: Scores) -> float:
+        """From 0 to 1, how clearly lines have brightened or dimmed relative to their cells.
+
+        Until they have, weights go by whole cells, which is exact however wrong the template is.
+        """
+        part = _share_of(now, then)
+        excess = np.sum((1 - part) * now.under - part * then.under, axis=0)
+        variance = np.sum((1 - part) ** 2 * now.under + part**2 * then.under, axis=0)
+        terms = self._design[..., SURFACE]
+        spread = np.einsum("cb,cbt->bt", np.abs(variance), terms**2) + 1
+        power = np.mean(np.einsum("cb,cbt->bt", excess, terms) ** 2 / spread, axis=1).max()
+        return 1 - _RELIT / max(float(power), _RELIT)
 
     def _in_widths(self, sizes: tuple[float, float, float]) -> np.ndarray:
         """A flattened change from the sizes of an offset, a shape term and a line term."""
@@ -257,9 +274,16 @@ def _within_limit(order: int, bands: int) -> int:
     return order
 
 
+def _share_of(now: Scores, then: Scores) -> np.ndarray:
+    """(slice, cell, 1): the part of both windows' electrons that is in the first."""
+    # One more electron, shared as the whole slice's are, steadies cells that are nearly empty.
+    exposure = now.per_slice / np.maximum(now.per_slice + then.per_slice, 1e-9)
+    return ((now.electrons + exposure[:, None]) / (now.electrons + then.electrons + 1))[..., None]
+
+
 def _brightness_change(now: Scores, then: Scores) -> float:
     """The RMS relative change of the lines' brightness, beyond that of their whole cells."""
-    part = (now.electrons / np.maximum(now.electrons + then.electrons, 1e-9))[..., None]
+    part = _share_of(now, then)
     excess = ((1 - part) * now.brightness - part * then.brightness).sum(axis=0)
     weight = (part * (1 - part) * (now.brightness + then.brightness)).sum(axis=0) + 1
     return float(np.sqrt(np.sum(excess**2 / weight) / weight.sum()))

@@ -48,6 +48,8 @@ class Scores:
     variance: np.ndarray  # (slice, cell, unknown, unknown)
     #: (slice, cell, band): how many electrons the template needs to make the line this bright.
     brightness: np.ndarray
+    #: (slice, cell, band): the electrons under each line. Cruder, but linear in the counts.
+    under: np.ndarray
     electrons: np.ndarray  # (slice, cell)
     #: (slice,): the electrons in no cell.
     elsewhere: np.ndarray
@@ -125,6 +127,7 @@ class Probe:
             score=(self._orthogonal @ sums[..., None])[..., 0],
             variance=self._orthogonal @ moments @ self._orthogonal.mT,
             brightness=self._brightness(sums[..., self._unknowns :], electrons),
+            under=sums[..., self._unknowns : self._unknowns + self._bands].copy(),
             electrons=electrons,
             elsewhere=per_node.sum(axis=(1, 2)) - electrons.sum(axis=1),
         )

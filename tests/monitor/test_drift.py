@@ -161,6 +161,13 @@ def test_a_solver_that_loses_its_way_raises_nothing(run, first_fit):
     assert not run().alarms
 
 
+def test_a_reference_with_two_bands_on_one_line_raises_nothing(first_fit):
+    run = Run(fit=replace(first_fit, energy=first_fit.energy[[1, 1, 2]] + [[[0.03]], [[0]], [[0]]]))
+    drifts = [run(flux=flux) for flux in (1, 0.5, 2, 0.2) * 2]
+    assert not any(drift.alarms for drift in drifts)
+    assert np.nanstd([d.change / d.change_error for d in drifts]) == pytest.approx(1, abs=0.15)
+
+
 def test_a_smallest_size_silences_the_alarm_but_not_the_reading(first_fit):
     run = Run(fit=first_fit, min_size_mev=15)
     small = run(shift=0.008)
