@@ -79,7 +79,7 @@ class Seed:
         Also how far each point lies inside the seed's grid, as a share of its size; negative
         outside. Cubic interpolation keeps the facets of a coarse theory out of the result.
         """
-        shape, plane = np.shape(self.energy)[1:], min(len(k), 2)
+        shape, plane = np.asarray(self.energy).shape[1:], min(len(k), 2)
         k = np.array(k, float)
         k[:plane] = (k[:plane].T - np.asarray(offset[:plane])).T / scale
         if plane == 2:

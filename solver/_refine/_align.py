@@ -89,7 +89,7 @@ def _can_move(problem: Problem) -> bool:
     own = seed.dimension(len(problem.axes))
     if own == 0 or own > 2 or (own == 1 and seed.axes is None):
         return False
-    return bool(np.nanstd(np.reshape(seed.energy, (seed.count, -1)), axis=1).max() > 1e-3)
+    return bool(np.nanstd(np.asarray(seed.energy).reshape(seed.count, -1), axis=1).max() > 1e-3)
 
 
 def find_placement(problem: Problem, sketch: Sketch) -> Placement:

@@ -57,7 +57,7 @@ def _add(out: np.ndarray, factor: float, row: np.ndarray) -> None:
 
 
 @_kernel
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
+def _dot(a: np.ndarray, b: np.ndarray) -> np.float32:
     total = np.float32(0)
     for j in range(len(a)):
         total += a[j] * b[j]

@@ -78,7 +78,7 @@ class Sketch:
         if len(momentum) == 2 and problem.symmetry.order > 1:
             cube = self._symmetrised(cube, problem)
         near = near[firsts] > 0.5
-        have = float(cube[..., near].sum()) / max(np.count_nonzero(cube.any(axis=-1)), 1) / gain
+        have = float(cube[..., near].sum()) / max(int(cube.any(axis=-1).sum()), 1) / gain
         nodes = _ELECTRONS * problem.seed.count / max(have, 1e-9)
         blur = min(nodes ** (1 / len(momentum)) / np.sqrt(4 * np.pi), max(self.shape) / 16)
         cube = ndimage.gaussian_filter(cube, blur, axes=range(len(momentum)), mode="nearest")
@@ -107,8 +107,7 @@ class Sketch:
 
     def shrink(self, maps: np.ndarray) -> np.ndarray:
         """(map, *momentum nodes) at the sketch's nodes."""
-        at = np.meshgrid(*self.places, indexing="ij")
-        return np.array([ndimage.map_coordinates(m, at, order=1, mode="nearest") for m in maps])
+        return _resampled(maps, self.places)
 
     def enlarge(self, maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """The reverse of `shrink`."""
@@ -116,8 +115,7 @@ class Sketch:
             np.interp(np.arange(n), places, np.arange(len(places)))
             for n, places in zip(shape, self.places, strict=True)
         ]
-        at = np.meshgrid(*at, indexing="ij")
-        return np.array([ndimage.map_coordinates(m, at, order=1, mode="nearest") for m in maps])
+        return _resampled(maps, at)
 
     def _symmetrised(self, cube: np.ndarray, problem: Problem) -> np.ndarray:
         centre, out = np.array(problem.symmetry.centre), np.zeros_like(cube)
@@ -146,6 +144,11 @@ class Sketch:
         peaks = ridge[..., near if near.any() else slice(None)].max(axis=-1)
         typical = np.sum(peaks * self.weight) / (self.weight.sum() + 1e-30)
         return (ridge * self.weight[..., None] / max(typical, 1e-9)).astype(np.float32)
+
+
+def _resampled(maps: np.ndarray, places: list[np.ndarray]) -> np.ndarray:
+    at = np.meshgrid(*places, indexing="ij")
+    return np.array([ndimage.map_coordinates(m, at, order=1, mode="nearest") for m in maps])
 
 
 def _survey(

@@ -12,9 +12,7 @@ from .._fit import BandFit, Lines
 from .._problem import Problem
 from .._tracker import Tracker
 from ._smoothness import BUDGET
-
-#: The uncertainty in eV of a slice that shows no band.
-_UNKNOWN = 0.5
+from ._support import UNKNOWN
 
 
 def block_length(problem: Problem) -> int | None:
@@ -63,7 +61,7 @@ class Blocks:
             fits.get(i) or _blank(fits[min(fits, key=lambda j: abs(j - i))], length)
             for i, length in enumerate(self._lengths)
         ]
-        maps = {
+        maps: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts], axis=-1)
             for name in ("energy", "uncertainty", "supported", "seed")
         }
@@ -88,7 +86,7 @@ def _blank(neighbour: BandFit, length: int) -> BandFit:
     return replace(
         neighbour,
         energy=like(neighbour.energy),
-        uncertainty=like(neighbour.uncertainty, _UNKNOWN),
+        uncertainty=like(neighbour.uncertainty, UNKNOWN),
         supported=like(neighbour.supported, False),
         seed=like(neighbour.seed),
         lines=lines

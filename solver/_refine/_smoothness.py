@@ -58,7 +58,7 @@ def retune(
     variance, step_variance = model.unpack(np.diag(posterior.covariance))
     spectra = _spectra(model.domain.dimension, model.domain.modes.shape[1])
     wanted, alone = model.sizes[: model.fields], model.unpack(posterior.diagonal)[0]
-    for field in np.flatnonzero(wanted > 1):
+    for field in np.flatnonzero(wanted > 1).tolist():
         kind = int(field >= model.bands) + int(field >= model.width.start)
         own = slice(OWN + 1, OWN + wanted[field])
         prior, left = model.variance[field, own], variance[field, own]
@@ -150,7 +150,7 @@ def loosen_steps(model: Model, modes: int) -> None:
 
 
 def widen_steps(model: Model, posterior: Posterior) -> bool:
-    """Give the steps more modes if the data fill those that they have. Says whether they got any."""
+    """Give the steps more modes if the data fill those that they have, and say whether so."""
     modes = model.steps.shape[2]
     if model.slices == 1 or modes < 4:
         return False

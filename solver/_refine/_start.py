@@ -68,7 +68,7 @@ class ColdStart(Attempts):
         climb = self._without_absent(self._with_edge(climb))
         climb = self._with_bystanders(self._mended(climb))
         order, listed = seed_order(seed[self.present]), listed_order(seed[self.present])
-        if listed is not None and not np.array_equal(order, listed):
+        if listed is not None and (order is None or np.any(order != listed)):
             climb, order = self._untangled(climb, listed, 0.0), None
         elif order is not None:
             climb = self._untangled(climb, order, 2e-3)

@@ -10,6 +10,8 @@ from ._model import OWN
 from ._optimise import Climb
 from ._smoothness import freedom
 
+#: The uncertainty in eV of a band that the data do not show at all.
+UNKNOWN = 0.5
 #: Evidence is counted in electrons of a clean line, with no background under it. A whole band needs
 #: this much, and more for each number fitted, since a flexible surface can follow noise.
 _FOR_A_BAND, _FOR_A_NUMBER = 120, 8

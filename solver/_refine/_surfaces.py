@@ -72,7 +72,7 @@ def nearest_to_seed(
     for i, band in enumerate(seed):
         shift = np.median(np.delete(moved, i)) if len(seed) > 2 else 0.0
         away = np.average(np.abs(bands[order] - band - shift), axis=1, weights=weight + 1e-9)
-        rival = len(seed) + np.argmin(away[len(seed) :])
+        rival = len(seed) + int(np.argmin(away[len(seed) :]))
         if away[rival] < away[i] - width / 4:
             order[[i, rival]] = order[[rival, i]]
     return order

@@ -21,7 +21,8 @@ def trace(score: np.ndarray, eta: float) -> np.ndarray:
     cost = np.where(jumps < 1, jumps**2 / 2, jumps - 0.5).astype(np.float32)
     if score.ndim == 2:
         return _sweep(score, 0, cost).argmax(axis=-1)
-    return sum(_sweep(_sweep(score, a, cost) / 2, 1 - a, cost) for a in (0, 1)).argmax(axis=-1)
+    rows, columns = (_sweep(_sweep(score, a, cost) / 2, 1 - a, cost) for a in (0, 1))
+    return (rows + columns).argmax(axis=-1)
 
 
 def _sweep(score: np.ndarray, axis: int, cost: np.ndarray) -> np.ndarray:

@@ -18,15 +18,13 @@ from ._optimise import Climb, Data
 from ._prepare import Prepared, prepare
 from ._slices import Blocks, block_length
 from ._start import Alignment, ColdStart
-from ._support import Verdict, judge
+from ._support import UNKNOWN, Verdict, judge
 from ._surfaces import in_order
 
 _LEAST_ELECTRONS_A_BAND = 100
 _LEAST_ENERGY_BINS = 8
 #: While a band is missing, it is searched for afresh at every this many refreshes.
 _SEARCH_EVERY = 10
-#: The uncertainty in eV of a band that the data do not show at all.
-_UNKNOWN = 0.5
 
 
 class RefinedTracker:
@@ -116,7 +114,7 @@ class _Joint:
 
     def _search_is_due(self, state: _State, electrons: float) -> bool:
         """Many more electrons may show what the last search could not see."""
-        missing = np.count_nonzero(state.strength) < self._problem.seed.count
+        missing = int(np.count_nonzero(state.strength)) < self._problem.seed.count
         return electrons > 5 * state.electrons or (missing and state.age >= _SEARCH_EVERY)
 
     def _solve(self, model: Model, alignment: Alignment, data: Data, rounds: int) -> _Solution:
@@ -157,7 +155,7 @@ class _Joint:
             self._domain.unfold(one, nodes)
             for one in (
                 _padded(found, maps[0]),
-                _padded(found, maps[1], _UNKNOWN),
+                _padded(found, maps[1], UNKNOWN),
                 _padded(found, maps[2], False),
                 _padded(found, None),
             )
