@@ -1,4 +1,4 @@
-"""What coupling the delays gains over fitting each alone, where a band drops 40 meV at time zero."""
+"""Coupled delays against each fitted alone, where a band drops 40 meV at time zero."""
 
 import sys
 

@@ -85,9 +85,9 @@ def test_the_passes_match_plain_numpy(engine, seed):
     assert_close(score.likelihood, np.sum(seen * np.log(np.where(p > 0, p, 1)), axis=1), 2e-3)
     assert_close(score.gradient, np.einsum("rpe,re->rp", slopes, seen), 0.05)
     assert_close(score.misfit, np.square(excess.reshape(len(p), -1, 3).sum(axis=2)).sum(1), 0.01)
-    assert_close(
-        engine.information(spectra, tables), np.einsum("rpe,rqe,re->rpq", *[slopes] * 2, p), 0.05
-    )
+    # Derivatives are those of the nearest tabulated shape, up to 2 % away in width, and squared.
+    information = np.einsum("rpe,rqe,re->rpq", slopes, slopes, p)
+    assert_close(engine.information(spectra, tables), information, 0.1)
 
 
 def test_the_curvature_and_variance_over_slices_match_a_plain_jacobian():
