@@ -117,6 +117,9 @@ def _problem(
 def _along_cut(seed: Seed, cut: xr.DataArray, track: tuple[np.ndarray, ...] | None) -> Seed:
     if seed.energy is None or seed.energy.ndim == 1:
         return seed
+    if seed.energy.ndim == 3 and 1 in seed.energy.shape[1:]:
+        row = Seed.of(seed.energy.reshape(seed.count, -1), seed.axes and (max(seed.axes, key=len),))
+        return _along_cut(row, cut, track)
     if seed.energy.ndim == 2:
         return seed if cut["k"].attrs["units"] else replace(seed, axes=None)
     if seed.energy.ndim > 3 or seed.axes is None or track is None:

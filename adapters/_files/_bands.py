@@ -76,7 +76,8 @@ def stored_bands(group: h5py.Group) -> xr.Dataset:
     for prefix in _GROUPS:
         stored |= {f"{prefix}_{name}": d for name, d in datasets(group.get(prefix)).items()}
     axes, shape = datasets(group.get("axes")), stored["energy"].shape
-    plain = ["k"] if len(shape) == 2 else ["kx", "ky"]
+    along = [name for name in ("k", "kx", "ky") if name in axes and axes[name].shape == shape[1:]]
+    plain = (along or ["k"])[:1] if len(shape) == 2 else ["kx", "ky"]
     plain = ["band", *plain, *(name for name in axes if name not in (*plain, "energy"))]
 
     def variable(dataset: h5py.Dataset, dimensions: list[str]) -> tuple:

@@ -31,10 +31,6 @@ def load_seed(settings: Settings) -> Seed:
     return choose_seed(settings, read_bands(path) if path else None, axes)
 
 
-def read_seed(path: Path | str) -> Seed:
-    return seed_of(read_bands(path))
-
-
 def read_bands(path: Path | str) -> xr.Dataset:
     """The bands of a BANDS.h5, a RUN.h5, a theory file or one of fuller's."""
     if Path(path).is_file() and not h5py.is_hdf5(path):
@@ -85,7 +81,7 @@ def _matlab(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
 
 def _arranged(energy: np.ndarray, given: Mapping[str, np.ndarray]) -> xr.Dataset:
     """Tell the axes of ``energy`` apart by their lengths. They are vectors or meshes."""
-    axes = _vectors({name: np.squeeze(axis) for name, axis in given.items()})
+    axes = _vectors({name: np.atleast_1d(np.squeeze(axis)) for name, axis in given.items()})
     if not axes:
         raise InputError("the bands have no momentum axes: kx and ky, or k, are missing")
     if energy.ndim == len(axes):

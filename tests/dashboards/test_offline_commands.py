@@ -145,6 +145,21 @@ def test_a_cut_from_a_tiled_wedge(run):
     assert np.abs(bands["energy"] - CRYSTAL.bands(bands["kx"], bands["ky"])).mean() < 0.015
 
 
+@pytest.mark.parametrize("layout", ["a map of one row", "a result along kx"])
+def test_seeds_for_a_cut_that_does_not_say_where_it_runs(run, layout):
+    row = simulate_cube(CRYSTAL, 3e6).isel(ky=24, drop=True)
+    write_cube("cut.h5", row)
+    truth = CRYSTAL.truth()[:, :, 24]
+    with h5py.File("seed.h5", "w") as file:
+        file["axes/kx"] = row["kx"]
+        if layout == "a map of one row":
+            file["bands"], file["axes/ky"] = truth[..., None] + 0.05, [0.0]
+        else:
+            file["bands/energy"] = truth + 0.05
+    run("reconstruct cut.h5 --seed seed.h5 --out bands.h5")
+    assert np.abs(read_bands("bands.h5")["energy"] - truth).mean() < 0.01
+
+
 def test_a_time_resolved_cube_stores_its_response(run):
     crystal = pumped(replace(CRYSTAL, grid=square_grid(1.6, 32, -2.5, 0.0, 80)), 4)
     write_cube("4d.h5", simulate_cube(crystal, 4e5))
