@@ -1,6 +1,7 @@
 """Raw files of the METIS momentum microscope, which sed calls "mpes"."""
 
 from collections.abc import Iterator
+from dataclasses import astuple
 from datetime import datetime
 
 import h5py
@@ -42,17 +43,17 @@ class MpesReader(Reader):
                 yield self.batch(columns or {name: s[span] for name, s in streams.items()}, values)
 
     def _streams(self, file: h5py.File) -> dict[str, h5py.Dataset]:
-        keys = {
+        roles = self.config.calibration.roles
+        listed = {
             name: channel.dataset
             for name, channel in self.config.channels.items()
             if channel.format == "per_electron"
-        } or {
-            text_attribute(file[key], "Name") or key: key
-            for key in file
-            if key.startswith("Stream_")
-        }
+        } or {key: key for key in file if key.startswith("Stream_")}
+        keys = {}
+        for name, key in listed.items():
+            unnamed = name.startswith("Stream_") and key in file and name not in astuple(roles)
+            keys[(unnamed and text_attribute(file[key], "Name")) or name] = key
         streams = {name: node for name, key in keys.items() if is_numeric(node := file.get(key), 1)}
-        roles = self.config.calibration.roles
         lacking = [keys[name] for name in {roles.x, roles.y, roles.tof} & keys.keys() - {*streams}]
         if lacking or not streams:
             raise Unreadable(f"it holds no event stream {', '.join(sorted(lacking))}".rstrip())

@@ -99,6 +99,8 @@ def test_an_old_mpes_config_gives_the_same_events(data):
     dataframe["ms_markers_group"] = dataframe.pop("ms_markers_key")
     document["energy"]["calibration"]["E0"] += 19.299592971801758
     assert_agrees(*events_of(data, "mpes_full", parse_sed_config(document)))
+    del dataframe["hdf5_aliases"]  # The streams then go by the names that the file gives them.
+    assert_agrees(*events_of(data, "mpes_full", parse_sed_config(document)))
 
 
 def test_an_old_flash_config_gives_the_same_events(data):
