@@ -26,9 +26,9 @@ from bandwatch.monitor._calibration._binner import Binner
 from bandwatch.monitor._events import EventBatch
 from bandwatch.monitor._grid import Axis, Grid
 from benchmarks import DATA
+from benchmarks._processes import verdict
 from benchmarks.peers import peer_python
 
-ROOT = Path(__file__).parents[1]
 EVENTS = DATA / "events"
 RAW = EVENTS / "Scan0030_2.h5"
 AXES = {
@@ -165,12 +165,8 @@ def checks(folder: Path) -> Iterator[tuple[str, str, bool]]:
 
 
 def main() -> int:
-    misses = 0
     with tempfile.TemporaryDirectory() as scratch:
-        for name, detail, good in checks(Path(scratch)):
-            print(f"{'ok  ' if good else 'MISS'} {name:42} {detail}", flush=True)
-            misses += not good
-    return 1 if misses else 0
+        return verdict(list(checks(Path(scratch))))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 The spectra are those of Xian, Stimper et al. (arXiv:2005.10210), from mpes-kit/pesarxiv.
 """
 
-import os
 import sys
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from bandwatch.adapters import read_bands, read_cube, simulate_cube, theory_band
 from bandwatch.adapters._simulator._catalogue import three_band_crystal
 from bandwatch.dashboards._tables import table, with_error
 from bandwatch.monitor import local_parameters, reconstruct
+from benchmarks import DATA
 from benchmarks._processes import verdict
 
 #: A tenth of the way from Γ to K, as in the paper, in 1/Å.
@@ -58,11 +58,10 @@ def pulls(electrons: float, crystals: int = 8) -> dict[str, float]:
 
 
 def main() -> int:
-    data = Path(os.environ.get("BANDWATCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
     checks, rows = [], [["paper", "", "-0.62", "-0.74", "0.419", "5.3", "4.0"]]
     columns = [("mass", 0), ("mass", 1), ("gap", 0), ("warping", 0), ("warping", 1)]
     for seed in SEEDS:
-        bands = k_patch(data, seed)
+        bands = k_patch(DATA, seed)
         for radius in (0.1, RADIUS, 0.16):
             at_k = local_parameters(bands, "max", radius)
             if radius == RADIUS:

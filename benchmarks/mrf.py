@@ -14,8 +14,8 @@ from bandwatch.solver._counts import Counts
 from bandwatch.solver._mrf._tracker import MrfTracker, reconstruct_mrf
 from bandwatch.solver._problem import Problem
 from bandwatch.solver._seed import Seed
+from benchmarks import DATA
 from benchmarks._processes import verdict
-from benchmarks.speed import EVENTS
 
 Row = tuple[str, str, bool]
 
@@ -39,7 +39,7 @@ def crystals(electrons: int, rng: np.random.Generator) -> Row:
 
 def measured_patch(per_spectrum: int, rng: np.random.Generator) -> list[Row]:
     """200 unchanging windows, then 20 that are shifted by 20 meV and back in turn."""
-    with h5py.File(EVENTS.parent / "wse2" / "kpoint_symmetrized.h5") as file:
+    with h5py.File(DATA / "wse2" / "kpoint_symmetrized.h5") as file:
         top = file["E"][()] > -2.5
         cube, energy = file["V"][()][..., top].clip(0).astype(float), file["E"][top]
         problem = Problem((file["kx"][()], file["ky"][()]), energy, Seed.of(np.array([-0.8, -1.2])))

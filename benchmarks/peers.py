@@ -5,7 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+from benchmarks import ROOT
+
 REQUIREMENTS = {
     "fuller": ("fuller==2.0.0", "mclahe==1.1.0", "tensorflow==2.19.*"),
     "fuller-gpu": ("fuller==2.0.0", "mclahe==1.1.0", "tensorflow[and-cuda]==2.19.*"),

@@ -13,13 +13,9 @@ def command(run: Path, out: Path | None, overwrite: bool) -> None:
     """Write a run as one self-contained HTML file, for the logbook."""
     from ...adapters._files._output import atomic_write, check_output
     from ...adapters._files._run_view import open_run
-    from ...solver._errors import InputError
     from .._report import report_html
 
-    out = out or run.with_suffix(".html")
-    if out.exists() and out.samefile(run):
-        raise InputError(f"{out}: the report would replace the run file itself")
-    check_output(out, overwrite)
+    out = check_output(out or run.with_suffix(".html"), overwrite, inputs=[run])
     html = report_html(open_run(run))
     with atomic_write(out) as draft:
         draft.write_text(html, encoding="utf-8", errors="replace")

@@ -367,7 +367,7 @@ def test_report_and_view_refuse_what_they_should(cli, finished, tmp_path):
     taken.write_text("notes")
     for words, reason in (
         (("report", finished[1], "--out", taken), "--overwrite"),
-        (("report", finished[1], "--out", finished[1], "--overwrite"), "the run file itself"),
+        (("report", finished[1], "--out", finished[1], "--overwrite"), "is one of the inputs"),
         (("report", taken, "--out", tmp_path / "new.html"), "notes.html"),
         (("view", taken), "notes.html"),
     ):
