@@ -8,7 +8,7 @@ from scipy import ndimage
 from ._align import OWN_REACH, find_shifts
 from ._model import REACH
 from ._sketch import Sketch
-from ._surfaces import in_order, listed_order
+from ._surfaces import in_order, listed_order, nearest_neighbour
 from ._trace import trace, trace_strongest, trace_together, unexplained
 
 _MOST_BYSTANDERS = 4
@@ -105,9 +105,12 @@ def choose(sketch: Sketch, seed: np.ndarray, fits: list[np.ndarray]) -> int:
     top = heights.mean(axis=1).max()
     best = int(np.argmax(heights.mean(axis=1) >= top - 0.4 * abs(top)))
     away = [np.abs(bands - seed)[:, lit].mean() for bands in fits]
+    shared = [np.sum(nearest_neighbour(bands[:, lit]) < 0.7 * sketch.width) for bands in fits]
     for other, bands in enumerate(fits):
         apart = np.quantile(np.abs(bands - fits[best])[:, lit], 0.25, axis=1).max()
-        if apart > sketch.width and heights[other].min() > 0.3 * top and away[other] < away[best]:
+        # Two lines on one ridge may well be nearer their seeds, but have missed a band.
+        sound = heights[other].min() > 0.3 * top and shared[other] <= shared[best]
+        if apart > sketch.width and sound and away[other] < away[best]:
             best = other
     return best
 

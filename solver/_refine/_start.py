@@ -204,14 +204,11 @@ class ColdStart(Attempts):
             return climb
         bands = crowded.model.energies()[..., 0]
         order = nearest_to_seed(seed, bands, self.lit[0], sketch.width)
-        # One that ends up on a seeded band's line only splits it.
-        ours, others = np.split(order, [len(seed)])
-        apart = np.median(np.abs(bands[others, None] - bands[ours]), axis=2).min(axis=1)
-        order = np.concatenate([ours, others[apart > 0.7 * crowded.model.widths[ours].min()]])
-        if not np.array_equal(order, np.arange(len(bands))):
-            theirs = crowded.model.seed[order[len(seed) :], :, 0]
-            return self.again(climb, np.concatenate([seed, theirs]), bands[order])
-        return crowded
+        if np.any(order != np.arange(len(bands))):
+            crowded = self.again(climb, crowded.model.seed[..., 0], bands[order])
+        # The extra lines may only have helped the seeded ones out of a poor fit.
+        alone = self.again(climb, seed, crowded.model.energies()[: len(seed), :, 0])
+        return crowded if crowded.beats(alone, 25, 2e-3) else alone
 
     def _untangled(self, climb: Climb, order: np.ndarray, allowance: float) -> Climb:
         """Where two lines have changed places, give each back to its own band."""
