@@ -138,7 +138,10 @@ def retrace(sketch: Sketch, bands: np.ndarray, top: float, eta: float) -> np.nda
         score[ndimage.minimum_filter(~alone | (height > 0.5 * usual), 5)] -= 3 * (shifts != 0)
         found = band + moves[trace(score, 2 * eta / sketch.step)]
         gained = sketch.along(found[None], still, ridge)[0, ..., 0][lost] > 0.5 * usual
-        if gained.sum() >= 0.004 * lit.sum() and gained.mean() > 0.3:
+        # Leaving a faint ridge for a strong one is no repair.
+        left = height[lit & (np.abs(found - band) > sketch.width)]
+        bare = np.sum(left < 0.15 * usual) > 0.7 * left.size
+        if bare and gained.sum() >= 0.004 * lit.sum() and gained.mean() > 0.3:
             out[i] = found
     return None if np.array_equal(out, bands) else out
 

@@ -167,7 +167,12 @@ class ColdStart(Attempts):
         return cut if is_fermi_edge(cut, model.has_edge) and cut.beats(uncut, 15) else uncut
 
     def _mended(self, climb: Climb) -> Climb:
-        """Where a band has slipped off its ridge, as steep ones do, try to put it back."""
+        """Where a band has slipped off its ridge, as steep ones do, try to put it back.
+
+        With a theory to hold it, a band that seems lost is only faint, and is left where it is.
+        """
+        if climb.model.seed.std(axis=1).max() > 1e-3:
+            return climb
         for _ in range(3):
             model = climb.model
             bands = model.energies()[..., 0]
@@ -177,12 +182,12 @@ class ColdStart(Attempts):
                 break
             bands = self.bent(bands, again)
             window = self.common_window([bands], model.window)
-            if not np.array_equal(window, model.window):
-                model.window = window
-                climb.rescore()
-                climb.settle(2)
-            mended = self.again(climb, model.seed[..., 0], bands)
-            if not mended.beats(climb, 25):
+            wider = model.copy()
+            wider.window = window
+            rival = Climb(wider, self.data)
+            rival.settle(2)
+            mended = self.again(rival, model.seed[..., 0], bands)
+            if not mended.beats(rival, 25):
                 break
             climb = mended
         return climb

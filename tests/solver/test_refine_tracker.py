@@ -85,6 +85,12 @@ def test_an_unseeded_stronger_neighbour_neither_pulls_nor_is_taken():
     assert result.tuning["unseeded_bands"] == 1
 
 
+def test_a_faint_band_does_not_defect_to_an_unseeded_one():
+    crystal = wse2_crystal()
+    result = fit(crystal, 5e5, Seed.of(crystal.seed.energy[:2], crystal.seed.axes))
+    assert rms(result.energy - crystal.truth()[:2]) < 4
+
+
 def test_a_band_that_is_not_there_is_unsupported():
     result = fit(replace(SMALL, amplitude=(1, 0, 1)))
     assert result.supported.mean(axis=(1, 2)) == pytest.approx([1, 0, 1], abs=0.02)
