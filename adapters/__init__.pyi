@@ -8,6 +8,7 @@ from ._files._bands import save_bands as save_bands
 from ._files._config import load_settings as load_settings
 from ._files._cube import read_cube as read_cube
 from ._files._cube import write_cube as write_cube
+from ._files._reference import load_reference as load_reference
 from ._files._run_view import open_run as open_run
 from ._files._sed_config import load_sed_config as load_sed_config
 from ._files._seeds import load_seed as load_seed

@@ -1,7 +1,7 @@
 """Spreading work over a Dask cluster.
 
 Dask's own transport pickles tasks, so whoever can reach a scheduler can run code on its workers.
-A local cluster therefore listens on loopback only, and tasks take and return plain data.
+A local cluster therefore listens on loopback only.
 """
 
 import logging

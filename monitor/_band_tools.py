@@ -26,6 +26,7 @@ from ..solver._errors import InputError
 from ..solver._geometry import Symmetry, Zone
 from ..solver._seed import Seed
 from ._cubes import axis_name, standard_cube
+from ._drift._slices import before_time_zero
 from ._labelled import fit_of, node_axes, seed_of, standard_bands, stored_settings
 from ._settings import Settings
 
@@ -150,7 +151,7 @@ def local_parameters(
     if not 0 < radius < np.inf:
         raise InputError(f"the radius must be positive, not {radius:g}")
     centres = tuple(axes.values())
-    before = centres[2] < settings.drift.time_zero if len(axes) > 2 else None
+    before = before_time_zero(centres, settings.drift.time_zero)
     found = surfaces(fit_of(bands), centres, settings.symmetry, before)
     point = _point(found[0], at, radius, settings)
     if search:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Protocol
 from pydantic import Field, JsonValue
 
 from ._result import Result, Row, Status
-from ._settings import Section, Settings, WindowSettings
+from ._settings import LEAST_TARGET_MEV, Section, Settings, WindowSettings
 
 
 class Reset(Section):
@@ -30,13 +30,17 @@ class Pause(Section):
 
 
 class SetWindow(Section):
+    """Replace the config's window."""
+
     command: Literal["set_window"] = "set_window"
     window: WindowSettings
 
 
 class SetTarget(Section):
+    """Replace the precision that the time to target aims at."""
+
     command: Literal["set_target"] = "set_target"
-    mev: float = Field(gt=0)
+    mev: float = Field(ge=LEAST_TARGET_MEV)
 
 
 class ChooseBands(Section):

@@ -33,6 +33,12 @@ class EventBatch:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
 
+    def times(self) -> np.ndarray:
+        """Each event's time, NaN if unknown. An empty batch has one, its own."""
+        if len(self) and TIME_COLUMN in self.columns:
+            return np.asarray(self.columns[TIME_COLUMN], np.float64)
+        return np.full(max(len(self), 1), np.nan if self.time is None else self.time)
+
     def rows(self, start: int, stop: int) -> "EventBatch":
         columns = {name: column[start:stop] for name, column in self.columns.items()}
         return replace(self, columns=columns, first_event=self.first_event + int(start))

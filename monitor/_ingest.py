@@ -10,7 +10,7 @@ from ..solver._errors import InputError
 from ._beam import BeamWatch
 from ._calibration._binner import Binner
 from ._calibration._misses import describe_misses, nearly_all_miss
-from ._events import TIME_COLUMN, EventBatch, Loss
+from ._events import EventBatch, Loss
 from ._histogram import RollingHistogram
 from ._notices import Notices
 from ._result import Counters
@@ -59,8 +59,12 @@ class Ingest:
     def reset(self) -> None:
         """Empty the window. The next refresh falls one interval after the next event."""
         self._histogram.clear()
-        self._origin: float | None = None
         self._filled_since = math.nan
+        self.reschedule()
+
+    def reschedule(self) -> None:
+        """Keep the window, but let the time until the next event pass without refreshes."""
+        self._origin: float | None = None
         self._refreshes = 0
         self._in_interval = 0
         self._unseen = False
@@ -106,11 +110,7 @@ class Ingest:
                 raise
             self._notices.post("batch", f"A batch was rejected: {error}")
             return
-        if len(batch) and TIME_COLUMN in batch.columns:
-            times = np.asarray(batch.columns[TIME_COLUMN], np.float64)
-        else:
-            times = np.full(max(len(batch), 1), np.nan if batch.time is None else batch.time)
-        for stretch in self._timeline.order(voxels, times):
+        for stretch in self._timeline.order(voxels, batch.times()):
             yield from self._add(stretch)
         if self._timeline.unit != 1:
             unit = {1e3: "milli", 1e6: "micro", 1e9: "nano"}[self._timeline.unit]
@@ -144,7 +144,11 @@ class Ingest:
                 # After a reset, empty batches must still bring the refresh that shows beam loss.
                 if not len(voxels) and math.isnan(self.counted_until):
                     return
-                self._origin = self._filled_since = float(times[0])
+                self._origin = float(times[0])
+                if math.isnan(self._filled_since):
+                    self._filled_since = self._origin
+                else:
+                    self._beam_since = self._origin
             if times[0] >= self._due():
                 yield from self._refresh_until(float(times[0]))
                 continue

@@ -186,6 +186,8 @@ class Monitor:
                 case Reset():
                     self._ingest.reset()
                 case Pause():
+                    if self._paused and not command.paused:
+                        self._ingest.reschedule()
                     self._paused = command.paused
                 case SetWindow():
                     self._ingest.resize(command.window)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ._events import TIME_COLUMN, EventBatch
+from ._events import EventBatch
 from ._timeline import JUMP_SECONDS, PAUSE_SECONDS
 
 
@@ -39,10 +39,7 @@ class Pace:
 
 def slices(batch: EventBatch, seconds: float, rows: int) -> Iterator[tuple[float, EventBatch]]:
     """Cut a batch into pieces of at most ``seconds`` and ``rows``, each with its last time."""
-    if not len(batch) or TIME_COLUMN not in batch.columns:
-        times = np.full(max(len(batch), 1), np.nan if batch.time is None else batch.time)
-    else:
-        times = np.asarray(batch.columns[TIME_COLUMN], np.float64)
+    times = batch.times()
     if math.isfinite(seconds):
         # The median keeps a stray timestamp from stalling play.
         times = np.maximum.accumulate(median_filter(np.nan_to_num(times), 5, mode="mirror"))

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -45,11 +46,15 @@ class Selection:
         if self.seed.energy is not None:
             nudged = (self.seed.energy.T + self.nudges).T
             seed = replace(self.seed, count=len(chosen), energy=nudged[chosen])
-        options = settings.solver
+        own: dict[str, Any] = {}
+        selected = (settings.bands and settings.bands.select) or ()
         for name in _PER_BAND_OPTIONS:
-            given = getattr(options, name)
-            if isinstance(given, tuple) and len(given) == self.seed.count:
-                options = replace(options, **{name: tuple(given[band] for band in chosen)})  # type: ignore[arg-type]
+            given = getattr(settings.solver, name)
+            if isinstance(given, tuple) and len(given) in (len(selected), self.seed.count):
+                numbers = selected if len(given) == len(selected) else range(self.seed.count)
+                values = dict(zip(numbers, given, strict=True))
+                own[name] = tuple(map(values.get, chosen)) if {*chosen} <= {*values} else None
+        options = replace(settings.solver, **own)
         grid = settings.grid
         return Problem(grid.node_axes, grid.energy, seed, settings.symmetry, options)
 

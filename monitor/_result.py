@@ -85,10 +85,6 @@ class Result:
     def bands(self) -> tuple[int, ...]:
         return self.row.bands
 
-    @property
-    def ticket(self) -> int:
-        return self.row.ticket
-
 
 @dataclass(frozen=True)
 class Playback:

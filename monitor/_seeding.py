@@ -14,8 +14,12 @@ def choose_seed(
     settings: Settings,
     theory: xr.Dataset | xr.DataArray | None,
     axes: tuple[np.ndarray, ...] | None,
+    whole: bool = False,
 ) -> Seed:
-    """``theory`` holds the seed file's bands, and ``axes`` the data's nodes, if they are known."""
+    """``theory`` holds the seed file's bands, and ``axes`` the data's nodes, if they are known.
+
+    With ``whole``, the selection is checked but the other bands are kept too.
+    """
     wanted = settings.bands
     if theory is not None:
         theory = standard_bands(theory)
@@ -28,10 +32,10 @@ def choose_seed(
         seed = Seed(wanted.count)
     else:
         raise InputError("no bands to look for: give a seed file, flat energies or a count")
-    if wanted and wanted.select:
-        seed = _selected(seed, wanted.select)
-    if seed.count > MAX_BANDS:
-        raise InputError(f"the seed has {seed.count} bands; select at most {MAX_BANDS}")
+    chosen = _selected(seed, wanted.select) if wanted and wanted.select else seed
+    if chosen.count > MAX_BANDS:
+        raise InputError(f"the seed has {chosen.count} bands; select at most {MAX_BANDS}")
+    seed = seed if whole else chosen
     if wanted and wanted.tile and seed.energy is not None and seed.energy.ndim > 1:
         seed = tile(seed, settings.symmetry, settings.zone, axes)
     return seed

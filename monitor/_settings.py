@@ -11,6 +11,7 @@ from ..solver._problem import SolverOptions
 from ._grid import Axis, Grid
 
 MAX_BANDS = 100
+LEAST_TARGET_MEV = 0.001
 MAX_WINDOW_EVENTS = 2_000_000_000
 MAX_WINDOW_SECONDS = 30 * 86_400
 
@@ -102,7 +103,7 @@ class Settings(Section):
     drift: DriftSettings = DriftSettings()
     track: dict[str, Tracked] = {}
     #: The precision wanted, for the estimate of how much longer to measure.
-    target_mev: float = Field(5.0, gt=0)
+    target_mev: float = Field(5.0, ge=LEAST_TARGET_MEV)
 
     @field_validator("axes")
     @classmethod

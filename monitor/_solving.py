@@ -3,7 +3,9 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
+from ..solver._errors import InputError
 from ..solver._fit import BandFit
 from ..solver._seed import Seed
 from ._archive import Archive, Checkpoint, Resume
@@ -45,9 +47,12 @@ class Solving:
         notices: Notices,
         clock: Callable[[], float],
     ) -> None:
+        if reference is None and isinstance(settings.drift.reference, Path):
+            raise InputError("drift.reference names a file: pass load_reference(settings, seed)")
         self._settings, self._reference, self._make_tracker = settings, reference, make_tracker
         self._sinks, self._archive, self._notices, self._clock = sinks, archive, notices, clock
-        self._select(Selection(seed, tuple(range(seed.count)), (0.0,) * seed.count))
+        bands = (settings.bands and settings.bands.select) or range(seed.count)
+        self._select(Selection(seed, tuple(sorted(bands)), (0.0,) * seed.count))
         self.metadata: Mapping[str, object] = {}
         self.epoch = 0
         self.failed = 0
@@ -85,7 +90,10 @@ class Solving:
         elif job.task is None:
             self._finish(job)
         else:
-            self._obey(job.task, job)
+            try:
+                self._obey(job.task, job)
+            except InputError as error:
+                self._notices.post("command", f"A command was only partly carried out: {error}")
 
     def repeat(self, job: Job, timeout: float | None) -> None:
         """Solve the last window again, so that a command shows while no electrons come."""
@@ -126,7 +134,7 @@ class Solving:
                 if self._archive:
                     self._archive.begin(command.name)
             case ChooseBands():
-                self._select(replace(selection, bands=command.bands))
+                self._select(replace(selection, bands=tuple(sorted(command.bands))))
             case NudgeSeed():
                 nudges = list(selection.nudges)
                 nudges[command.band] += command.ev

@@ -10,6 +10,7 @@ from ..solver._analysis._path import equivalents
 from ..solver._analysis._surfaces import surfaces
 from ..solver._errors import InputError
 from ..solver._fit import BandFit
+from ._drift._slices import before_time_zero
 from ._settings import Settings, Tracked
 
 _UNKNOWN = (math.nan, math.nan)
@@ -40,7 +41,7 @@ def measure_tracked(
     if not settings.track:
         return {}
     axes = axes or settings.grid.node_axes
-    slices = axes[2] < settings.drift.time_zero if len(axes) > 2 else None
+    slices = before_time_zero(axes, settings.drift.time_zero)
     found = surfaces(fit, axes, settings.symmetry, slices)
     numbered = dict(zip(bands or range(len(found)), found, strict=True))
     return {

@@ -1,14 +1,13 @@
 """Fixtures for what may be missing on a developer's machine, but never in CI."""
 
-import os
 import shutil
-from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 from hypothesis import settings
 
 from bandwatch.dashboards._cli import main
+from benchmarks import DATA
 from tests.support import missing
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -18,10 +17,9 @@ settings.load_profile("quick")
 @pytest.fixture(scope="session")
 def data():
     """The reference data, which lie beside the checkout unless BANDWATCH_DATA says otherwise."""
-    folder = Path(os.environ.get("BANDWATCH_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not folder.is_dir():
-        missing(f"the reference data are not at {folder}")
-    return folder
+    if not DATA.is_dir():
+        missing(f"the reference data are not at {DATA}")
+    return DATA
 
 
 @pytest.fixture(scope="module")

@@ -14,9 +14,8 @@ from ...monitor._events import TIME_COLUMN
 from ...solver._errors import InputError
 from .._files._sed_config import SedConfig
 from .._files._text import MINUS_SIGNS, ODD_SPACES, quoted
+from ._reader import PLAUSIBLE_SECONDS
 
-#: The years 1990 to 2100. They span less than a factor of 1000, so at most one unit fits.
-PLAUSIBLE_SECONDS = (6.3e8, 4.1e9)
 _TIME_UNITS = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}
 _UNITS = {
     "kx": r"(1/(å|a|ang(strom)?)|(å|a|ang(strom)?)\^?(-1|⁻¹))",

@@ -9,14 +9,12 @@ import numpy as np
 from ...monitor._events import TIME_COLUMN, EventBatch
 from ...solver._errors import InputError
 from .._files._sed_config import SedConfig
-from ._reader import warn_once
+from ._reader import PLAUSIBLE_SECONDS, warn_once
 
 #: Events a second, for tables that record no time.
 NOMINAL_RATE = 100_000
 #: Each file numbers its events from its place in the run shifted by this many bits.
 FILE_BITS = 40
-# Times before 1990 are taken to count from an origin of the file's own.
-_FIRST_DATE = 6.3e8
 
 
 def slow_columns(config: SedConfig) -> list[str]:
@@ -64,7 +62,8 @@ class Joiner:
         sample = times[:: max(1, len(times) // 1000)].astype(np.float64)
         if ordinal != self._file:
             self._file, self._offset = ordinal, 0.0
-            if self._origin is not None and sample[0] < self._origin and sample[-1] < _FIRST_DATE:
+            relative = sample[-1] < PLAUSIBLE_SECONDS[0]
+            if relative and self._origin is not None and sample[0] < self._origin:
                 self._offset = self._origin - float(np.fmin.reduce(times))
         elif np.mean(sample[1:] < sample[:-1] - 1.0 if len(sample) > 1 else 0) > 0.1:
             # One batch is sorted when it is binned, but several cannot be.

@@ -15,6 +15,8 @@ from ...monitor._events import EventBatch, Loss
 from ...solver._errors import InputError
 from .._files._sed_config import SedConfig
 
+#: The years 1990 to 2100. They span less than a factor of 1000, so at most one unit fits.
+PLAUSIBLE_SECONDS = (6.3e8, 4.1e9)
 BATCH_EVENTS = 1 << 20
 
 logger = logging.getLogger(__name__)

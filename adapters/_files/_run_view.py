@@ -28,6 +28,8 @@ def _run_file(path: Path | str) -> Iterator[h5py.File]:
             raise InputError("it is not a run file: it has no history")
         try:
             yield file
+        except InputError:
+            raise
         except (KeyError, ValueError) as error:
             raise InputError(f"the run file is damaged: {error}") from None
 

@@ -25,10 +25,10 @@ _MATLAB = ("evb", "kxxsc", "kyysc")
 
 
 def load_seed(settings: Settings) -> Seed:
-    """The seed that the config's ``bands`` section asks for, selected and tiled."""
+    """The config's seed with all its bands. A `Monitor` applies ``bands.select`` itself."""
     path = settings.bands and settings.bands.seed
     axes = settings.grid.node_axes if settings.axes else None
-    return choose_seed(settings, read_bands(path) if path else None, axes)
+    return choose_seed(settings, read_bands(path) if path else None, axes, whole=True)
 
 
 def read_bands(path: Path | str) -> xr.Dataset:

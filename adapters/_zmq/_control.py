@@ -13,7 +13,7 @@ from ...monitor._commands import Command, MonitorView
 from ...monitor._reading import LocalLink, Reading
 from ...solver._errors import InputError
 from ._keys import Keys
-from ._sockets import CONTROL_ADDRESS, bound, connected, is_loopback, polling
+from ._sockets import CONTROL_ADDRESS, bound, connected, is_local, polling
 from ._wire import MAX_HEADER_BYTES, VERSION, unpack
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ class ControlServer:
         keys: Keys | None = None,
         insecure: bool = False,
     ) -> None:
-        if not (keys or insecure or is_loopback(address)):
+        if not (keys or insecure or is_local(address)):
             raise InputError(
                 f"{address} would let anyone on the network control the monitor; "
                 "give --secret-key and --allow, or --insecure"

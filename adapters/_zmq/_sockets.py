@@ -1,6 +1,5 @@
 """Opening and closing sockets the same way everywhere."""
 
-import ipaddress
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -8,6 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import zmq
 
 from ...solver._errors import InputError
+from .._network import is_loopback
 from ._keys import Keys
 
 EVENTS_ADDRESS = "tcp://127.0.0.1:5556"
@@ -17,15 +17,9 @@ HEARTBEAT_MS = 1000
 DEAD_AFTER_MS = 5000
 
 
-def is_loopback(address: str) -> bool:
+def is_local(address: str) -> bool:
     scheme, _, rest = address.partition("://")
-    if scheme in ("ipc", "inproc"):
-        return True
-    host = rest.rpartition(":")[0].strip("[]")
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
+    return scheme in ("ipc", "inproc") or is_loopback(rest.rpartition(":")[0].strip("[]"))
 
 
 @contextmanager

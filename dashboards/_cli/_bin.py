@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from ._cluster import cluster_options
+from ._options import overwrite_option
 
 NEXUS_SUFFIXES = (".nxs", ".nx5", ".nexus")
 _FATES = {
@@ -29,7 +30,7 @@ logger = logging.getLogger(__name__)
     help="CUBE.h5 in sed's layout, or CUBE.nxs for NXmpes.",
 )
 @click.option("--no-jitter", is_flag=True, help="Leave integer detector steps as they are.")
-@click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+@overwrite_option
 @click.option("--sample", default="unknown", help="The sample's name, for NXmpes.")
 @click.option(
     "--photon-energy", type=click.FloatRange(0, min_open=True), metavar="EV", help="For NXmpes."

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from ._local_options import local_options
+from ._options import overwrite_option
 
 _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 
@@ -23,7 +24,7 @@ _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 @local_options
 @click.option("--figure", type=click.Path(path_type=Path), help="Draw the matrices (.png, .pdf).")
 @click.option("--out", type=click.Path(path_type=Path), help="Store the comparison as JSON.")
-@click.option("--overwrite", is_flag=True, help="Replace existing outputs.")
+@overwrite_option
 def command(
     files: tuple[Path, ...],
     config: Path | None,

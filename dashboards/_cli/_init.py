@@ -5,6 +5,8 @@ from pathlib import Path
 
 import click
 
+from ._options import overwrite_option
+
 
 @click.command("init")
 @click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path))
@@ -21,7 +23,7 @@ import click
     type=click.Path(path_type=Path, allow_dash=True),
     help="The config to write, or - to print it.",
 )
-@click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+@overwrite_option
 def command(files: tuple[Path, ...], calibration: Path | None, out: Path, overwrite: bool) -> None:
     """Look at event files and write a commented config with axes that fit them."""
     from ...adapters._events._files import EventFiles

@@ -8,6 +8,7 @@ import click
 
 from ._cluster import cluster_options
 from ._local_options import local_options
+from ._options import overwrite_option
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,7 +48,7 @@ _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option("--figure", type=click.Path(path_type=Path), help="Draw the result (.png, .pdf).")
 @click.option("--path", metavar="POINTS", help="Also store and draw the bands along this path.")
 @click.option("--out", required=True, type=click.Path(path_type=Path), help="BANDS.h5")
-@click.option("--overwrite", is_flag=True, help="Replace existing outputs.")
+@overwrite_option
 @cluster_options
 def command(
     cube_file: Path,

@@ -4,11 +4,13 @@ from pathlib import Path
 
 import click
 
+from ._options import overwrite_option
+
 
 @click.command("report")
 @click.argument("run", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("--out", type=click.Path(path_type=Path), help="The HTML file. [default: RUN.html]")
-@click.option("--overwrite", is_flag=True, help="Replace an existing report.")
+@overwrite_option
 def command(run: Path, out: Path | None, overwrite: bool) -> None:
     """Write a run as one self-contained HTML file, for the logbook."""
     from ...adapters._files._output import atomic_write, check_output

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from ._options import overwrite_option
 from ._sender import SenderOptions, send, sender_options
 
 _POSITIVE = click.FloatRange(0, 1e9, min_open=True)
@@ -48,7 +49,7 @@ _WIRE_BATCH_SECONDS = 0.25
     type=click.Path(path_type=Path),
     help="Also write a config, and a seed beside it, with which to monitor these events.",
 )
-@click.option("--overwrite", is_flag=True, help="Replace existing outputs.")
+@overwrite_option
 @sender_options
 def command(
     model: str | None,

@@ -8,23 +8,21 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import click
-import numpy as np
 
 from ...adapters._files._config import load_settings
 from ...adapters._files._output import check_output
+from ...adapters._files._reference import load_reference
 from ...adapters._files._run_archive import RunArchive
 from ...adapters._files._run_view import newest_of_series, read_resume
 from ...adapters._files._sed_config import SedConfig, load_sed_config
-from ...adapters._files._seeds import load_seed, read_bands
+from ...adapters._files._seeds import load_seed
 from ...monitor._commands import MonitorView
-from ...monitor._labelled import fit_of
 from ...monitor._live import Live
 from ...monitor._monitor import Monitor
 from ...monitor._notices import printable
 from ...monitor._settings import Settings
 from ...monitor._tracked import check_tracked
 from ...solver._errors import InputError
-from ...solver._fit import BandFit
 from ...solver._mrf._backend import choose_backend
 from ...solver._seed import Seed
 from ._page_options import PageOptions
@@ -77,31 +75,10 @@ def build_monitor(
         seed,
         sed.calibration if sed else None,
         archive=archive,
-        reference=_saved_reference(settings, seed.count),
+        reference=load_reference(settings, seed),
         resume=saved,
     )
     return monitor, archive
-
-
-def _saved_reference(settings: Settings, bands: int) -> BandFit | None:
-    """A saved result or a theory file, on this monitor's momentum grid."""
-    path = settings.drift.reference
-    if not isinstance(path, Path):
-        return None
-    saved = read_bands(path)
-    if saved.sizes["band"] != bands or not {"kx", "ky"} <= set(saved.dims):
-        raise InputError(f"{path}: the reference must have {bands} bands over kx and ky")
-    saved = saved[[name for name in ("energy", "uncertainty", "supported") if name in saved]]
-    further = set(saved.dims) - {"band", "kx", "ky"}
-    saved = saved.isel(dict.fromkeys(further, 0)).astype(float)
-    axes = dict(zip(("kx", "ky"), settings.grid.node_axes, strict=False))
-    if any(saved.sizes[k] != len(a) or not np.allclose(saved[k], a) for k, a in axes.items()):
-        saved = saved.interp(axes)
-    if "supported" in saved:
-        saved["supported"] = saved["supported"] > 0.99
-    if not np.isfinite(saved["energy"]).any():
-        raise InputError(f"{path}: the reference has no bands on this momentum grid")
-    return fit_of(saved)
 
 
 @contextmanager
@@ -122,7 +99,9 @@ def watch(monitor: Monitor, live: Live, done: Callable[[], bool] = lambda: False
         while not stop.wait(0.1) and not done():
             live.check()
             status = monitor.status()
-            if status.state != state and (monitor.silent or status.state == "ended"):
+            # The other states come with a result, and are logged with it.
+            unlogged = monitor.silent or status.state in ("ended", "paused", "fault")
+            if status.state != state and unlogged:
                 log.warning("%s", status.message)
             state = status.state
             if time.monotonic() - reported >= _REPORT_SECONDS:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from urllib.parse import urlsplit
 
+from ...adapters._network import is_loopback
 from ...solver._errors import InputError
 
 MIN_TOKEN_LENGTH = 8
@@ -94,13 +95,6 @@ class Access:
 def cookie_for(token: str) -> str:
     """What a browser keeps instead of the token. It outlasts a restart of the server."""
     return hmac.new(token.encode(errors="replace"), b"bandwatch page", "sha256").hexdigest()
-
-
-def is_loopback(address: str) -> bool:
-    try:
-        return ipaddress.ip_address(address).is_loopback
-    except ValueError:
-        return address == "localhost"
 
 
 def _is_ours(name: str) -> bool:

@@ -41,7 +41,7 @@ BAND_COLOURS = (
 
 @dataclass(frozen=True)
 class Theme:
-    """The colours of text and of grid lines. They match those in web/page.css."""
+    """The colours of text and of grid lines."""
 
     text: str
     grid: str

@@ -14,9 +14,10 @@ from bokeh.settings import settings as bokeh_settings
 from tornado.httpserver import HTTPServer
 from tornado.web import Application, RedirectHandler, RequestHandler, StaticFileHandler
 
+from ...adapters._network import is_loopback
 from ...monitor._commands import MonitorView
 from ...solver._errors import InputError
-from ._access import Access, is_loopback
+from ._access import Access
 from ._feed import Feed
 from ._handlers import Health, Metrics, Missing, Page, Site, Socket
 from ._html import empty_plots

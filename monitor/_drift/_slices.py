@@ -10,13 +10,18 @@ from ...solver._change_template import in_slices
 _UNSEEN_STEP, _PUMP_STEP = 0.25, 0.5
 
 
+def before_time_zero(axes: tuple[np.ndarray, ...], time_zero: float) -> np.ndarray | None:
+    """Which bins of a fourth axis lie wholly before time zero; None without such an axis."""
+    return axes[2] + _half_bins(axes[2]) * (1 - 1e-6) <= time_zero if len(axes) > 2 else None
+
+
 def baseline_slices(
     axes: tuple[np.ndarray, ...], time_zero: float, usable: np.ndarray
 ) -> np.ndarray:
     """The usable slices that lie wholly before time zero, or else the lowest usable one."""
-    if len(axes) < 3:
+    if (early := before_time_zero(axes, time_zero)) is None:
         return np.ones(1, bool)
-    before = usable & (axes[2] + _half_bins(axes[2]) * (1 - 1e-6) <= time_zero)
+    before = usable & early
     if not before.any() and usable.any():
         before[np.argmin(np.where(usable, axes[2], np.inf))] = True
     return before

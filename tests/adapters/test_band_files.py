@@ -12,6 +12,7 @@ from scipy.io import savemat
 from bandwatch.adapters import load_seed, read_bands, read_cube, save_bands, write_cube
 from bandwatch.adapters._files._bands import read_fit, write_bands
 from bandwatch.monitor import Settings
+from bandwatch.monitor._seeding import choose_seed
 from bandwatch.solver import InputError
 from bandwatch.solver._fit import BandFit, Lines
 
@@ -203,8 +204,9 @@ def test_bands_h5_has_the_fixed_layout_and_gives_the_fit_back(tmp_path):
 
 def test_the_config_selects_bands_in_its_own_order(tmp_path):
     save_bands(tmp_path / "seed.h5", THEORY)
-    seed = load_seed(Settings(bands={"seed": tmp_path / "seed.h5", "select": [2, 0]}))
-    assert np.array_equal(seed.energy, THEORY[[2, 0]])
+    settings = Settings(bands={"seed": tmp_path / "seed.h5", "select": [2, 0]})
+    assert np.array_equal(choose_seed(settings, THEORY, None).energy, THEORY[[2, 0]])
+    assert np.array_equal(load_seed(settings).energy, THEORY)
     assert list(load_seed(Settings(bands={"energies": [-1, -2]})).energy) == [-1, -2]
     assert load_seed(Settings(bands={"count": 3})).count == 3
     with pytest.raises(InputError, match=r"bands\.select .* 0 to 2"):

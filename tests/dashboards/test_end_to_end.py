@@ -197,7 +197,10 @@ def test_a_taken_port_is_named_and_nothing_is_written(replay, tmp_path):
         ({"bands": {"seed": "nowhere.h5"}}, "nowhere.h5"),
         ({"windw": {"seconds": 1}}, "window"),
         ({"axes": rig.SECTIONS["axes"] | {"delay": {"min": 0, "max": 1, "bins": 2}}}, "delay"),
-        ({"bands": {"energies": [-1]}, "drift": {"reference": "seed.h5"}}, "must have 1 bands"),
+        (
+            {"bands": {"energies": [-1] * 4}, "drift": {"reference": "seed.h5"}},
+            "must have the bands",
+        ),
     ],
 )
 def test_bad_input_is_named_without_a_traceback(replay, sections, words):
@@ -234,3 +237,16 @@ def test_a_long_table_out_of_order_is_refused(replay, tmp_path):
     outcome = replay("--headless")
     assert outcome.exit_code == 1
     assert "events.h5: its rows are not in order of time" in outcome.output
+
+
+def test_selected_bands_keep_their_numbers_everywhere(replay, tmp_path):
+    sections = {
+        "bands": {"seed": "seed.h5", "select": [2]},
+        "track": {"deep": {"kind": "energy", "at": [0, 0], "bands": [2], "radius": 0.3}},
+    }
+    assert replay("--headless", out="first.h5", **sections).exit_code == 0
+    assert replay("--headless", drift={"reference": "first.h5"}, **sections).exit_code == 0
+    latest = open_run(tmp_path / "run.h5").latest()
+    assert latest.bands == (2,)
+    assert latest.row.tracked["deep"][0] == pytest.approx(rig.CRYSTAL.bands(0, 0)[2], abs=0.02)
+    assert abs(latest.row.drift.shift) < 0.003

@@ -64,9 +64,9 @@ def test_results_after_a_reset_carry_its_ticket_and_only_later_electrons():
     parts = rig.batches(3)
     monitor = fed(rig.monitor({"window": {}}), parts[:6])
     ticket = monitor.submit(Reset())
-    assert monitor.latest().ticket < ticket
+    assert monitor.latest().row.ticket < ticket
     fed(monitor, [*parts[6:], RunEnd()])
-    assert monitor.latest().ticket == ticket
+    assert monitor.latest().row.ticket == ticket
     assert monitor.latest().row.electrons == sum(map(len, parts[6:]))
 
 
@@ -254,3 +254,16 @@ def test_a_paused_replay_loses_nothing():
     replay.run()
     assert waits == ["paused"] * 5
     assert (len(replay.history()), replay.status().counters.dropped) == (3, 0)
+
+
+def test_the_time_spent_paused_is_no_beam_loss():
+    parts, monitor = rig.batches(6.5), rig.monitor()
+    for paused, some in [(False, parts[:9]), (True, parts[9:20]), (False, parts[20:])]:
+        monitor.submit(Pause(paused=paused))
+        fed(monitor, some)
+    assert states(monitor) == ["live"] * 3
+
+
+def test_a_reference_file_is_not_silently_ignored():
+    with pytest.raises(InputError, match="load_reference"):
+        rig.monitor({"drift": {"reference": "yesterday.h5"}})
