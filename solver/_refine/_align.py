@@ -8,6 +8,7 @@ from scipy import ndimage, optimize
 
 from .._errors import InputError
 from .._geometry import rotation_matrix
+from .._mrf import _tuning
 from .._problem import PerBand, Problem
 from ._domain import Domain
 from ._sketch import Sketch
@@ -27,11 +28,10 @@ class Placement(NamedTuple):
 def per_band(name: str, value: PerBand | None, count: int) -> np.ndarray | None:
     if value is None:
         return None
-    if np.size(value) not in (1, count):
-        raise InputError(f"solver.{name} has {np.size(value)} values for {count} bands")
-    if not np.all(np.isfinite(value)) or (name != "shift" and np.min(value) <= 0):
-        raise InputError(f"solver.{name} must be {'finite' if name == 'shift' else 'positive'}")
-    return np.broadcast_to(np.asarray(value, float), count).copy()
+    values = _tuning.per_band(value, name, count)
+    if name != "shift" and values.min() <= 0:
+        raise InputError(f"solver.{name} must be positive")
+    return values
 
 
 def given_placement(problem: Problem) -> Placement:

@@ -156,7 +156,7 @@ def test_overrides_are_honoured_and_reported():
     for name, value in given.items():
         assert result.tuning[name] == pytest.approx(value, rel=2e-3)
     assert result.tuning["smoothness"] == pytest.approx([0.25] * 3, rel=0.2)
-    with pytest.raises(InputError, match=r"solver\.width has 2 values for 3 bands"):
+    with pytest.raises(InputError, match=r"solver\.width needs .* each of 3 bands"):
         fit(width=(0.1, 0.2))
     with pytest.raises(TooFewElectrons, match="200000"):
         fit(min_electrons=2e5)
