@@ -10,6 +10,7 @@ from ..solver._analysis._path import equivalents
 from ..solver._analysis._surfaces import surfaces
 from ..solver._errors import InputError
 from ..solver._fit import BandFit
+from ..solver._threads import serial_blas
 from ._drift._slices import before_time_zero
 from ._settings import Settings, Tracked
 
@@ -27,6 +28,7 @@ def check_tracked(settings: Settings, count: int) -> None:
             raise InputError(f"track.{name}.bands: the bands are numbered 0 to {count - 1}")
 
 
+@serial_blas
 def measure_tracked(
     settings: Settings,
     fit: BandFit,

@@ -5,10 +5,15 @@ unless TBB is installed. A plain thread pool has neither fault.
 """
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ContextDecorator, ExitStack
 from itertools import pairwise
 from typing import TypeVar
+
+import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before the controller looks)
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
@@ -29,3 +34,30 @@ def in_blocks(work: Callable[[int, int], T], size: int, grain: int = 1) -> list[
     for span, future in zip(rest, futures, strict=True):
         done.append(work(*span) if future.cancel() else future.result())
     return done
+
+
+class _SerialBlas(ContextDecorator):
+    """Holds BLAS to one thread for as long as any thread is inside.
+
+    Its workers spin while they wait for each other, which makes a fit tens of times slower once
+    ingest or a browser wants a core too. Their number also changes the rounding, and so results.
+    """
+
+    def __init__(self) -> None:
+        self._controller = ThreadpoolController()
+        self._lock, self._limit, self._inside = threading.Lock(), ExitStack(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit.enter_context(self._controller.limit(limits=1, user_api="blas"))
+            self._inside += 1
+
+    def __exit__(self, *details: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.close()
+
+
+serial_blas = _SerialBlas()

@@ -65,7 +65,7 @@ class Joiner:
             relative = sample[-1] < PLAUSIBLE_SECONDS[0]
             if relative and self._origin is not None and sample[0] < self._origin:
                 self._offset = self._origin - float(np.fmin.reduce(times))
-        elif np.mean(sample[1:] < sample[:-1] - 1.0 if len(sample) > 1 else 0) > 0.1:
+        elif len(sample) >= 1000 and np.mean(sample[1:] < sample[:-1] - 1.0) > 0.1:
             # One batch is sorted when it is binned, but several cannot be.
             raise InputError(f"its rows are not in order of time; sort them by {TIME_COLUMN}")
         return times + np.float64(self._offset) if self._offset else times

@@ -10,10 +10,12 @@ from ...solver._counts import Counts
 from ...solver._fit import BandFit
 from ...solver._geometry import Zone
 from ...solver._problem import Problem
+from ...solver._threads import serial_blas
 from ._report import DelayResponse
 from ._slices import baseline_slices
 
 
+@serial_blas
 def delay_response(
     problem: Problem,
     counts: Counts,

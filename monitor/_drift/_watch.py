@@ -12,6 +12,7 @@ from ...solver._errors import InputError
 from ...solver._fit import BandFit, Lines
 from ...solver._problem import Problem
 from ...solver._refine._lines import fit_lines
+from ...solver._threads import serial_blas
 from .._settings import Settings
 from .._window import Window
 from ._comparison import Comparison
@@ -35,6 +36,7 @@ class Observation:
 class DriftWatch:
     """``numbers`` are the bands' places in the seed, from 0, by which the alarms' texts go."""
 
+    @serial_blas
     def __init__(self, problem: Problem, settings: Settings, numbers: tuple[int, ...] = ()) -> None:
         self._problem, self._zone, self._settings = problem, settings.zone, settings.drift
         self._numbers = numbers or tuple(range(problem.seed.count))
@@ -50,6 +52,7 @@ class DriftWatch:
             return self._given.energy
         return self._comparison.anchor.bands if self._comparison else None
 
+    @serial_blas
     def observe(self, window: Window, fit: BandFit) -> Observation:
         if self._wants_anchor(window):
             self._anchor(window, fit)
@@ -59,6 +62,7 @@ class DriftWatch:
             self._response(window, fit) if len(self._problem.axes) > 2 else None,
         )
 
+    @serial_blas
     def set_reference(self, window: Window, fit: BandFit) -> None:
         """Measure from this window; from the next full one if it supports no band in the zone."""
         self.clear_reference()

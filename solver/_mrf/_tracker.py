@@ -14,6 +14,7 @@ from .._counts import Counts
 from .._errors import InputError, TooFewElectrons
 from .._fit import BandFit
 from .._problem import Problem
+from .._threads import serial_blas
 from ._align import NEARBY, bend, place, rigid_move
 from ._backend import Landscape, choose_backend
 from ._fold import Fold
@@ -84,6 +85,7 @@ class MrfTracker:
             raise InputError("solver.eta must be positive")
         self._state: _State | None = None
 
+    @serial_blas
     def fit(self, counts: Counts) -> BandFit:
         """Raises `TooFewElectrons`, and keeps its state, where the counts support no bands."""
         fit, state = self._solve(counts)

@@ -7,6 +7,7 @@ from scipy.special import expit
 from .._counts import Counts
 from .._fit import Lines
 from .._problem import Problem
+from .._threads import serial_blas
 from ._align import per_band
 from ._domain import domain_of
 from ._edge import add_edge
@@ -19,6 +20,7 @@ from ._smoothness import loosen, loosen_steps
 from ._spectrum import EnergyAxis, voigt
 
 
+@serial_blas
 def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Lines:
     """Amplitudes, widths and a background for bands whose (band, *nodes) energies are held."""
     domain = domain_of(problem)

@@ -9,6 +9,7 @@ from .._counts import Counts
 from .._errors import InputError, TooFewElectrons
 from .._fit import BandFit
 from .._problem import Problem
+from .._threads import serial_blas
 from ._align import per_band
 from ._domain import domain_of
 from ._engine import choose_engine
@@ -38,6 +39,7 @@ class RefinedTracker:
         self._problem, length = problem, block_length(problem)
         self._inner = Blocks(problem, start, length, _Joint) if length else _Joint(problem, start)
 
+    @serial_blas
     def fit(self, counts: Counts) -> BandFit:
         problem, least = self._problem, self._problem.options.min_electrons
         if counts.shape != (shape := (*problem.nodes, len(problem.energy))):

@@ -175,7 +175,7 @@ def test_auto_spares_the_import_of_tensorflow_without_a_gpu(monkeypatch):
 def test_an_absent_or_unknown_back_end_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "tensorflow", None)
     monkeypatch.delitem(sys.modules, "bandwatch.solver._mrf._tensorflow", raising=False)
-    with pytest.raises(InputError, match=r"bandwatch\[tensorflow\]"):
+    with pytest.raises(InputError, match=r"\.\[tensorflow\]"):
         choose_backend.__wrapped__("tensorflow")
     with pytest.raises(InputError, match="'jax'"):
         choose_backend("jax")
