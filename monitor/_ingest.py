@@ -1,7 +1,7 @@
 """From batches to windows: binning, the refresh schedule, and the count of every event."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +27,15 @@ _MISS_SAMPLE = 1000
 class Ingest:
     """One thread calls this. Any thread may read ``counters``, ``rate`` and ``electrons``."""
 
-    def __init__(self, settings: Settings, binner: Binner, notices: Notices) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        binner: Binner,
+        notices: Notices,
+        make_room: Callable[[], None] = lambda: None,
+    ) -> None:
+        """``make_room`` is called before each copy of the histogram, which may be large."""
+        self._make_room = make_room
         self._settings, self._binner, self._notices = settings, binner, notices
         self._interval = settings.refresh.seconds
         self._histogram = RollingHistogram(settings.grid, settings.window)
@@ -196,6 +204,7 @@ class Ingest:
         if elapsed > 0 and (not self._refreshes or elapsed > self._interval / 2):
             self.rate = self._in_interval / elapsed
         self._unseen = False
+        self._make_room()
         return Window(
             histogram.snapshot(),
             start,

@@ -20,28 +20,29 @@ class Jobs:
     def __len__(self) -> int:
         return len(self._queue)
 
-    def put(self, job: Job, needs_reference: bool) -> bool:
-        """Queue a job, and say whether a window was skipped for it.
+    def put(self, job: Job) -> None:
+        with self._changed:
+            self._queue.append(job)
+            self._changed.notify()
+
+    def make_room(self, needs_reference: bool) -> bool:
+        """Let go of a window that the next one makes stale, and say whether there was one.
 
         The first full window is spared while it is wanted as the reference. A later one might
         already hold the very change that is to be detected.
         """
         with self._changed:
-            windows = [waiting for waiting in self._queue if isinstance(waiting.task, Window)]
-            full = (w for w in windows if isinstance(w.task, Window) and w.task.full)
+            windows = [job for job in self._queue if isinstance(job.task, Window)]
+            full = (job for job in windows if isinstance(job.task, Window) and job.task.full)
             if needs_reference and (spared := next(full, None)):
                 windows.remove(spared)
-            stale = None
-            if isinstance(job.task, Window) and windows:
-                if windows[-1] is self._queue[-1]:
-                    stale = windows[-1]
-                elif len(windows) >= _MOST_WINDOWS:
-                    stale = windows[0]
-            if stale:
-                self._queue.remove(stale)
-            self._queue.append(job)
-            self._changed.notify()
-        return stale is not None
+            if windows and windows[-1] is self._queue[-1]:
+                self._queue.pop()
+            elif len(windows) >= _MOST_WINDOWS:
+                self._queue.remove(windows[0])
+            else:
+                return False
+            return True
 
     def get(self, timeout: float) -> Job | None:
         with self._changed:

@@ -65,7 +65,9 @@ class Monitor:
         self.settings = settings
         self.notices = Notices(clock)
         self._seed, self._archive, self.clock = seed, archive, clock
-        self._ingest = Ingest(settings, Binner(settings.grid, calibration), self.notices)
+        self._ingest = Ingest(
+            settings, Binner(settings.grid, calibration), self.notices, self._make_room
+        )
         self._solving = Solving(
             settings, seed, reference, make_tracker, sinks, archive, self.notices, clock
         )
@@ -245,8 +247,11 @@ class Monitor:
         ingest = self._ingest
         now = ingest.counted_until
         job = Job(task, self.settings, ingest.counters, now, self._applied, self._run, self._run_id)
-        if self._jobs.put(job, self._solving.needs_reference):
-            ingest.count(skipped_refreshes=1)
+        self._jobs.put(job)
+
+    def _make_room(self) -> None:
+        if self._jobs.make_room(self._solving.needs_reference):
+            self._ingest.count(skipped_refreshes=1)
 
     def _queued(self, windows: Iterator[Window]) -> Iterator[Window]:
         for window in windows:

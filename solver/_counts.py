@@ -53,7 +53,9 @@ class Counts:
     @cached_property
     def are_counts(self) -> bool:
         """Whether the values are whole and not negative, as counted electrons are."""
-        return bool(np.all((self.value >= 0) & (self.value == np.rint(self.value))))
+        # In parts, since a full window has tens of millions of values.
+        parts = np.array_split(self.value, 1 + len(self.value) // 2**18)
+        return all(np.all((part >= 0) & (part == np.rint(part))) for part in parts)
 
     def spectra(self, nodes: np.ndarray) -> np.ndarray:
         """The float32 spectra at flat node numbers, shaped ``(*nodes.shape, energy)``."""

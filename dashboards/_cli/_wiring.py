@@ -1,6 +1,8 @@
 """Putting a monitor together from a config, and running it until it is told to stop."""
 
+import ctypes
 import logging
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -96,8 +98,9 @@ def watch(monitor: Monitor, live: Live, done: Callable[[], bool] = lambda: False
     stop, reported = threading.Event(), time.monotonic()
     with on_stop(stop.set), live:
         state = "waiting"
-        while not stop.wait(0.1) and not done():
+        while not stop.wait(0.5) and not done():
             live.check()
+            _return_free_memory()
             status = monitor.status()
             # The other states come with a result, and are logged with it.
             unlogged = monitor.silent or status.state in ("ended", "paused", "fault")
@@ -107,6 +110,12 @@ def watch(monitor: Monitor, live: Live, done: Callable[[], bool] = lambda: False
             if time.monotonic() - reported >= _REPORT_SECONDS:
                 reported = time.monotonic()
                 log.info("%s, %.0f events/s. %s", state, status.rate, accounts(monitor))
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what each thread has freed, which at full size comes to hundreds of megabytes."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def accounts(view: MonitorView) -> str:
