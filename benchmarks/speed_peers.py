@@ -1,5 +1,6 @@
 """fuller's and sed's side of the speed benchmark, run by their own interpreters."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +52,8 @@ def sed_bin(
     folder: Path, files: list[str], config: str, axes: dict[str, dict], cores: int
 ) -> dict[str, Any]:
     """The fastest pass with one worker or all, once its tables are built and kernels compiled."""
+    # Importing sed makes a folder of logs in the working directory.
+    os.chdir(folder)
     from sed import SedProcessor
 
     unset: dict[str, dict] = {f"{level}_config": {} for level in ("folder", "user", "system")}
