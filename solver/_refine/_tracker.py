@@ -31,6 +31,7 @@ _SEARCH_EVERY = 10
 class RefinedTracker:
     """A `Tracker`. ``start`` is one of the guesses of the first fit."""
 
+    @serial_blas
     def __init__(self, problem: Problem, start: BandFit | None = None) -> None:
         if len(problem.energy) < _LEAST_ENERGY_BINS:
             raise InputError(f"fitting lines needs at least {_LEAST_ENERGY_BINS} energy bins")
