@@ -34,7 +34,7 @@ class Posterior:
 
     def factorise(self) -> None:
         """Combine the likelihood's curvature with the model's prior as it now stands."""
-        self.__dict__.pop("covariance", None)
+        self.__dict__.pop("_root", None)
         # The curvature is summed in single precision, and may fall just short of being definite.
         for slack in 2e-6 * 10.0 ** np.arange(9):
             matrix = self._data.astype(float)
@@ -49,13 +49,18 @@ class Posterior:
         return cho_solve((self._factor, True), gradient, check_finite=False)
 
     @cached_property
-    def covariance(self) -> np.ndarray:
-        """Only the lower triangle is filled; `block` gives symmetric parts."""
-        return lapack.dpotri(self._factor, lower=True)[0]
+    def _root(self) -> np.ndarray:
+        """The covariance is this times its transpose, of which only small parts are wanted."""
+        return lapack.dtrtri(self._factor, lower=True)[0].T
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.einsum("ij,ij->i", self._root, self._root)
 
     def block(self, places: np.ndarray) -> np.ndarray:
-        lower = self.covariance[np.ix_(places, places)]
-        return lower + np.tril(lower, -1).T
+        """The covariance among some unknowns."""
+        rows = self._root[places]
+        return rows @ rows.T
 
     @property
     def occam(self) -> float:

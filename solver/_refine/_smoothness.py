@@ -42,7 +42,7 @@ def loosen(model: Model, fields: slice, size: float, modes: int) -> None:
 def freedom(posterior: Posterior) -> np.ndarray:
     """How many numbers the data determine of each parameter, not counting steps."""
     model = posterior.model
-    left = model.unpack(np.diag(posterior.covariance))[0] / model.variance
+    left = model.unpack(posterior.variances)[0] / model.variance
     return np.sum(np.where(model.free, 1 - left, 0), axis=1)
 
 
@@ -55,7 +55,7 @@ def retune(
     each band is averaged, in the units of momentum.
     """
     coefficients, steps = model.unpack(mean)
-    variance, step_variance = model.unpack(np.diag(posterior.covariance))
+    variance, step_variance = model.unpack(posterior.variances)
     spectra = _spectra(model.domain.dimension, model.domain.modes.shape[1])
     wanted, alone = model.sizes[: model.fields], model.unpack(posterior.diagonal)[0]
     for field in np.flatnonzero(wanted > 1).tolist():
@@ -154,7 +154,7 @@ def widen_steps(model: Model, posterior: Posterior) -> bool:
     modes = model.steps.shape[2]
     if model.slices == 1 or modes < 4:
         return False
-    left = model.unpack(np.diag(posterior.covariance))[1]
+    left = model.unpack(posterior.variances)[1]
     known = (1 - left / model.step_variance)[:, model.energy, modes // 2 :].mean(axis=2)
     if known.max() < 0.45 or _step_modes(model, 2 * modes) == modes:
         return False

@@ -4,9 +4,8 @@ Iterated conditional modes moves one node at a time, and so keeps to the ridge n
 Messages passed along whole rows and columns carry a band across the grid instead.
 """
 
-from itertools import pairwise
-
 import numpy as np
+from numba import njit
 from scipy import ndimage
 
 from ._sketch import Sketch
@@ -28,15 +27,33 @@ def trace(score: np.ndarray, eta: float) -> np.ndarray:
 def _sweep(score: np.ndarray, axis: int, cost: np.ndarray) -> np.ndarray:
     """The best total along ``axis`` of any path through each label, less the best of all."""
     score = np.moveaxis(score, axis, 0)
-    both = np.stack([score, score[::-1]], axis=1)
-    for previous, current in pairwise(both):
-        message = previous.copy()
-        for jump, price in enumerate(cost, 1):
-            np.maximum(message[..., jump:], previous[..., :-jump] - price, out=message[..., jump:])
-            np.maximum(message[..., :-jump], previous[..., jump:] - price, out=message[..., :-jump])
-        current += message - message.max(axis=-1, keepdims=True)
+    both = np.ascontiguousarray(np.stack([score, score[::-1]], axis=1), np.float32)
+    _pass_messages(both.reshape(len(both), -1, both.shape[-1]), cost)
     total = both[:, 0] + both[::-1, 1] - score
     return np.moveaxis(total - total.max(axis=-1, keepdims=True), 0, axis)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _pass_messages(score: np.ndarray, cost: np.ndarray) -> None:
+    """Add to each of (step, chain, label) the best that the steps before it can pass on."""
+    labels = score.shape[2]
+    message = np.empty(labels, np.float32)
+    for step in range(1, len(score)):
+        for chain in range(score.shape[1]):
+            previous, current = score[step - 1, chain], score[step, chain]
+            for j in range(labels):
+                message[j] = previous[j]
+            for jump in range(1, min(len(cost) + 1, labels)):
+                price, sent, got = cost[jump - 1], previous[jump:], message[jump:]
+                for j in range(labels - jump):
+                    message[j] = max(message[j], sent[j] - price)
+                for j in range(labels - jump):
+                    got[j] = max(got[j], previous[j] - price)
+            top = message[0]
+            for j in range(labels):
+                top = max(top, message[j])
+            for j in range(labels):
+                current[j] += message[j] - top
 
 
 def trace_together(sketch: Sketch, bands: np.ndarray, reach: float, eta: float) -> np.ndarray:

@@ -15,7 +15,7 @@ from bandwatch.solver._refine._model import OWN, Model
 from bandwatch.solver._refine._posterior import Posterior
 from bandwatch.solver._refine._smoothness import loosen, loosen_steps
 from bandwatch.solver._refine._spectrum import EnergyAxis, voigt
-from bandwatch.solver._refine._trace import trace
+from bandwatch.solver._refine._trace import _pass_messages, trace
 
 seeds = st.integers(0, 2**31)
 
@@ -128,6 +128,21 @@ def test_folding_keeps_every_electron_once():
     counts = Counts.from_dense(np.random.default_rng(0).poisson(1, (12, 12, 5)))
     assert domain.cells == 36
     assert domain.fold(counts).total == counts.total
+
+
+@given(seeds)
+def test_messages_carry_the_best_path_to_each_label(seed):
+    rng = np.random.default_rng(seed)
+    score = rng.normal(size=rng.integers(1, 12, 3)).astype(np.float32)
+    cost = rng.uniform(0, 2, rng.integers(1, 14)).astype(np.float32)
+    labels = np.arange(score.shape[2])
+    price = np.concatenate([[0], cost, np.full(12, np.inf)])[np.abs(labels - labels[:, None])]
+    expected = score.astype(float)
+    for step in range(1, len(score)):
+        message = np.max(expected[step - 1][:, None] - price, axis=2)
+        expected[step] += message - message.max(axis=1, keepdims=True)
+    _pass_messages(score, cost)
+    np.testing.assert_allclose(score, expected, atol=1e-4)
 
 
 def test_tracing_follows_a_ridge_past_a_brighter_speck():
