@@ -5,10 +5,23 @@ from typing import Literal
 
 import numpy as np
 
+from ._errors import InputError
 from ._geometry import Symmetry
 from ._seed import Seed
 
 PerBand = float | tuple[float, ...]
+
+
+def per_band(name: str, value: PerBand | None, bands: int) -> np.ndarray | None:
+    """The option ``name`` for each band, or None if it is left to the data."""
+    if value is None:
+        return None
+    values = np.atleast_1d(np.asarray(value, float))
+    if values.shape not in ((1,), (bands,)) or not np.isfinite(values).all():
+        raise InputError(f"solver.{name} needs one finite number, or one for each of {bands} bands")
+    if name != "shift" and values.min() <= 0:
+        raise InputError(f"solver.{name} must be positive")
+    return np.broadcast_to(values, bands).copy()
 
 
 @dataclass(frozen=True)

@@ -74,12 +74,12 @@ def command(
         raise click.UsageError("--rate, --duration and --events must be numbers")
 
     from ...adapters._files._cube import read_cube
-    from ...adapters._simulator import _catalogue, _export
+    from ...adapters._simulator import _catalogue, _config, _export
     from ...adapters._simulator._measured import MeasuredScene
     from ...adapters._simulator._simulator import Change, Simulator
     from ._offline import check_outputs, naming
 
-    seed_file = _export.seed_path(write_config) if write_config and model else None
+    seed_file = _config.seed_path(write_config) if write_config and model else None
     check_outputs([out, write_config, seed_file], None, [cube], overwrite)
     write = _export.table_writer(out) if out else None
     with naming("--change"):
@@ -93,7 +93,7 @@ def command(
     with naming("--change"):
         simulator = Simulator(scene, rate, script, seed, _FILE_START if out else time.time())
     if write_config:
-        _export.write_config(write_config, scene, _WINDOW_SECONDS)
+        _config.write_config(write_config, scene, _WINDOW_SECONDS)
         click.echo(f"Wrote {write_config}")
 
     seconds = duration or (_FILE_SECONDS if out and not events else math.inf)

@@ -13,7 +13,7 @@ import numpy as np
 from .._counts import Counts
 from .._errors import InputError, TooFewElectrons
 from .._fit import BandFit
-from .._problem import Problem
+from .._problem import Problem, per_band
 from .._threads import serial_blas
 from ._align import NEARBY, bend, place, rigid_move
 from ._backend import Landscape, choose_backend
@@ -23,7 +23,7 @@ from ._modes import bridged, choose_coupling, choose_eta, modes
 from ._quality import assess
 from ._ridges import Ridges, Sample
 from ._survey import Survey
-from ._tuning import Tuning, per_band
+from ._tuning import Tuning
 
 #: Electrons for each band below which even the widest smoothing shows no line.
 _FEWEST = 300
@@ -79,10 +79,8 @@ class MrfTracker:
         self._problem, self._start = problem, start
         self._backend = choose_backend(options.backend)
         self._step = float(problem.energy[-1] - problem.energy[0]) / (len(problem.energy) - 1)
-        self._shift = None if options.shift is None else per_band(options.shift, "shift", bands)
-        self._eta = None if options.eta is None else per_band(options.eta, "eta", bands)
-        if self._eta is not None and self._eta.min() <= 0:
-            raise InputError("solver.eta must be positive")
+        self._shift = per_band("shift", options.shift, bands)
+        self._eta = per_band("eta", options.eta, bands)
         self._state: _State | None = None
 
     @serial_blas

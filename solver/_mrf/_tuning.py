@@ -8,7 +8,7 @@ import numpy as np
 
 from .._counts import Counts
 from .._errors import InputError
-from .._problem import PerBand, Preprocessing, Problem
+from .._problem import Preprocessing, Problem
 from ._fold import Fold
 from ._recipe import Recipe
 from ._survey import LineStatistics, Survey
@@ -133,13 +133,6 @@ def _span(energy: np.ndarray, near: np.ndarray | None) -> slice:
 def gathered(smoothing: np.ndarray) -> float:
     """How many nodes' electrons a Gaussian of (kx, ky, energy) bins averages, in effect."""
     return float(np.prod(np.maximum(_GAUSSIAN_SPAN * smoothing[:2], 1)))
-
-
-def per_band(value: PerBand, name: str, bands: int) -> np.ndarray:
-    values = np.atleast_1d(np.asarray(value, float))
-    if values.shape not in ((1,), (bands,)) or not np.isfinite(values).all():
-        raise InputError(f"solver.{name} needs one finite number, or one for each of {bands} bands")
-    return np.broadcast_to(values, bands).copy()
 
 
 def _per_axis(sizes: tuple[float, ...], name: str, problem: Problem, least: int) -> list[float]:

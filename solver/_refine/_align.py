@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, optimize
 
-from .._errors import InputError
 from .._geometry import rotation_matrix
-from .._mrf import _tuning
-from .._problem import PerBand, Problem
+from .._problem import Problem
 from ._domain import Domain
 from ._sketch import Sketch
 
@@ -23,15 +21,6 @@ class Placement(NamedTuple):
     scale: float = 1.0
     angle: float = 0.0
     offset: tuple[float, ...] = (0.0, 0.0)
-
-
-def per_band(name: str, value: PerBand | None, count: int) -> np.ndarray | None:
-    if value is None:
-        return None
-    values = _tuning.per_band(value, name, count)
-    if name != "shift" and values.min() <= 0:
-        raise InputError(f"solver.{name} must be positive")
-    return values
 
 
 def given_placement(problem: Problem) -> Placement:

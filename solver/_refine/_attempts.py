@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._counts import Counts
-from .._problem import Problem
-from ._align import per_band
+from .._problem import Problem, per_band
 from ._domain import domain_of
 from ._edge import add_edge
 from ._model import OWN, REACH, Model

@@ -6,9 +6,8 @@ from scipy.special import expit
 
 from .._counts import Counts
 from .._fit import Lines
-from .._problem import Problem
+from .._problem import Problem, per_band
 from .._threads import serial_blas
-from ._align import per_band
 from ._domain import domain_of
 from ._edge import add_edge
 from ._engine import choose_engine

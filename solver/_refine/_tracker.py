@@ -8,9 +8,8 @@ import numpy as np
 from .._counts import Counts
 from .._errors import InputError, TooFewElectrons
 from .._fit import BandFit
-from .._problem import Problem
+from .._problem import Problem, per_band
 from .._threads import serial_blas
-from ._align import per_band
 from ._domain import domain_of
 from ._engine import choose_engine
 from ._lines import lines_of
