@@ -26,11 +26,12 @@ def command(time_resolved: bool, out: Path | None, overwrite: bool, page: PageOp
     demo = Demo(time_resolved)
     monitor, archive = wiring.build_monitor(demo.settings, None, demo.seed, out, overwrite)
     with (
-        wiring.serving(monitor, page, headless=False),
         demo.sending(
             ready=lambda: (result := monitor.latest()) is not None and bool(result.row.drift)
         ) as address,
         Subscriber(address) as source,
+        # Last, so that the first electrons gather while Bokeh loads.
+        wiring.serving(monitor, page, headless=False),
     ):
         click.echo(demo.story)
         wiring.watch(monitor, Live(monitor, source))
