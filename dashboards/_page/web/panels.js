@@ -37,14 +37,21 @@ function showStatus({ texts, flagged, tables }) {
   for (const table of findAll("[data-table]")) setTable(table, tables[table.dataset.table]);
 }
 
+function fromBase64(text) {
+  // Many times faster, but only in recent browsers.
+  if (Uint8Array.fromBase64) return Uint8Array.fromBase64(text);
+  const letters = atob(text),
+    bytes = new Uint8Array(letters.length);
+  for (let i = 0; i < bytes.length; i++) bytes[i] = letters.charCodeAt(i);
+  return bytes;
+}
+
 /** Reads JSON in which arrays are packed as base64. */
 function unpack(text) {
   return JSON.parse(text, (key, value) => {
     if (value?.$map) return new Map(value.$map);
     if (value?.$array === undefined) return value;
-    const letters = atob(value.$array),
-      bytes = new Uint8Array(letters.length);
-    for (let i = 0; i < bytes.length; i++) bytes[i] = letters.charCodeAt(i);
+    const bytes = fromBase64(value.$array);
     if (value.shape.length === 1) return new Float64Array(bytes.buffer);
     return Bokeh.require("core/util/ndarray").ndarray(bytes.buffer, value);
   });

@@ -1,5 +1,4 @@
-// Stacked band surfaces on a canvas. A small depth buffer does the work of WebGL, which wall
-// screens and remote desktops often lack.
+// Stacked band surfaces on a canvas: the camera, the axes and the labels. raster.js fills them in.
 
 const HOME = { turn: -0.55, tilt: 0.36, zoom: 1 };
 /** The stack's half height, where the momentum plane's half width is 1. */
@@ -9,6 +8,7 @@ const MAX_PIXELS = 900_000;
 class Surfaces {
   constructor(canvas) {
     Object.assign(this, { canvas, eye: { ...HOME }, data: null, apart: false, queued: false });
+    this.raster = new Raster();
     new ResizeObserver(() => this.redraw()).observe(canvas);
     canvas.onpointerdown = (event) => canvas.setPointerCapture(event.pointerId);
     canvas.onpointermove = (event) => {
@@ -70,16 +70,35 @@ class Surfaces {
     drawAxes(pen, project, stack, this.data, em);
     // Drawn larger and scaled down, which smooths the edges.
     const fineness = Math.min(1.5 * devicePixelRatio, Math.sqrt(MAX_PIXELS / width / height));
-    pen.drawImage(paint(stack, this.data, project, width, height, fineness), 0, 0, width, height);
+    const image = this.raster.paint(stack.sheets, this.data, project, width, height, fineness);
+    pen.drawImage(image, 0, 0, width, height);
     pen.font = `bold ${1.1 * em}px ${style.fontFamily}`;
     pen.fillStyle = style.color;
     drawPoints(pen, project, stack, this.data, em);
-    drawNames(pen, project, stack, em);
+    drawNames(pen, project, stack, this.data, em);
   }
 }
 
 function clamp(value, low, high) {
   return Math.min(high, Math.max(low, value));
+}
+
+function eachShown({ energy, shown }, kx, ky, visit) {
+  for (let i = 0, node = 0; i < kx.length; i++) {
+    for (let j = 0; j < ky.length; j++, node++) {
+      if (shown[node] >= 0.5) visit(kx[i], ky[j], energy[node]);
+    }
+  }
+}
+
+/** Where a sheet has its highest `score(kx, ky)`, as (kx, ky, lifted energy). */
+function bestNode(sheet, { kx, ky }, score) {
+  let best = [-Infinity];
+  eachShown(sheet, kx, ky, (x, y, energy) => {
+    const value = score(x, y);
+    if (value > best[0]) best = [value, x, y, energy + sheet.lift];
+  });
+  return best.slice(1);
 }
 
 /** Each sheet's energy range and lift, and the box around all that is shown. */
@@ -93,15 +112,13 @@ function stackOf({ surfaces, kx, ky }, apart) {
   };
   const sheets = [];
   for (const surface of surfaces) {
-    const span = [Infinity, -Infinity],
-      nodes = [];
-    surface.energy.forEach((energy, node) => {
-      if (surface.shown[node] < 0.5) return;
-      const at = [kx[Math.floor(node / ky.length)], ky[node % ky.length], energy];
-      [x, y, span].forEach((range, i) => widen(range, at[i]));
-      nodes.push(at);
+    const span = [Infinity, -Infinity];
+    eachShown(surface, kx, ky, (across, along, energy) => {
+      widen(x, across);
+      widen(y, along);
+      widen(span, energy);
     });
-    if (nodes.length) sheets.push({ ...surface, span, nodes, lift: 0 });
+    if (span[0] <= span[1]) sheets.push({ ...surface, span, lift: 0 });
   }
   const gap = 0.35 * Math.max(0.01, ...sheets.map(({ span }) => span[1] - span[0]));
   let floor = 0;
@@ -215,106 +232,25 @@ function drawAxes(pen, project, { box, apart }, { zone }, em) {
 }
 
 /** The zone's named points, over the top band. */
-function drawPoints(pen, project, { sheets: [top] }, { points }, em) {
+function drawPoints(pen, project, { sheets: [top] }, data, em) {
   pen.textAlign = "center";
-  for (const [name, kx, ky] of top ? points : []) {
-    const away = ([x, y]) => Math.hypot(x - kx, y - ky);
-    const [, , energy] = top.nodes.reduce((a, b) => (away(b) < away(a) ? b : a));
-    const [x, y] = project(kx, ky, energy + top.lift);
+  for (const [name, kx, ky] of top ? data.points : []) {
+    const [, , energy] = bestNode(top, data, (x, y) => -((x - kx) ** 2 + (y - ky) ** 2));
+    const [x, y] = project(kx, ky, energy);
     pen.fillText(name, x, y - 0.9 * em);
   }
 }
 
 /** Each band's number beside its rightmost point, pushed down where two would overlap. */
-function drawNames(pen, project, { sheets }, em) {
-  const labels = sheets.map((sheet) => {
-    const places = sheet.nodes.map(([kx, ky, energy]) => project(kx, ky, energy + sheet.lift));
-    return [...places.reduce((a, b) => (b[0] > a[0] ? b : a)), sheet];
-  });
+function drawNames(pen, project, { sheets }, data, em) {
+  const [[, perKx, perKy]] = affine(project);
+  const rightmost = (sheet) => bestNode(sheet, data, (kx, ky) => perKx * kx + perKy * ky);
+  const labels = sheets.map((sheet) => [...project(...rightmost(sheet)), sheet]);
   let lowest = -Infinity;
   pen.textAlign = "left";
   for (const [x, y, , sheet] of labels.sort((a, b) => a[1] - b[1])) {
     lowest = Math.max(y, lowest + 1.1 * em);
     pen.fillStyle = sheet.colour;
     pen.fillText(sheet.name, x + 0.6 * em, lowest);
-  }
-}
-
-/** The sheets as an image, coloured like their maps and lit from over the viewer's shoulder. */
-function paint({ sheets }, { kx, ky, palette }, project, width, height, fineness) {
-  const image = new ImageData(Math.ceil(width * fineness), Math.ceil(height * fineness));
-  const target = {
-    width: image.width,
-    height: image.height,
-    pixels: new Uint32Array(image.data.buffer),
-    nearness: new Float32Array(image.width * image.height).fill(-Infinity),
-    colours: Uint8Array.from(
-      palette.flatMap((hex) => [1, 3, 5].map((i) => parseInt(hex.slice(i, i + 2), 16))),
-    ),
-  };
-  const [rows, columns] = [kx.length, ky.length];
-  for (const { energy, shown, span, lift } of sheets) {
-    const places = Array.from(energy, (e, node) =>
-      project(kx[Math.floor(node / columns)], ky[node % columns], e + lift),
-    );
-    const corners = places.map(([x, y, near], node) => {
-      const [i, j] = [Math.floor(node / columns), node % columns];
-      const slope = (a, b) => [0, 1, 2].map((axis) => places[a][axis] - places[b][axis]);
-      const u = slope(node + (i < rows - 1) * columns, node - (i > 0) * columns);
-      const v = slope(node + (j < columns - 1), node - (j > 0));
-      const normal = [
-        u[1] * v[2] - u[2] * v[1],
-        u[2] * v[0] - u[0] * v[2],
-        u[0] * v[1] - u[1] * v[0],
-      ];
-      const facing =
-        Math.abs(-0.3 * normal[0] - 0.65 * normal[1] + 0.7 * normal[2]) /
-        (Math.hypot(...normal) || 1);
-      const level = clamp((energy[node] - span[0]) / (span[1] - span[0] || 1), 0, 1);
-      return {
-        x: x * fineness,
-        y: y * fineness,
-        near,
-        level: 255 * level,
-        light: 0.62 + 0.38 * Math.min(facing || 0.7, 1),
-        shown: shown[node],
-      };
-    });
-    for (let node = 0; node < (rows - 1) * columns; node++) {
-      if (node % columns === columns - 1) continue;
-      fillTriangle(target, corners[node], corners[node + 1], corners[node + columns]);
-      fillTriangle(target, corners[node + columns + 1], corners[node + 1], corners[node + columns]);
-    }
-  }
-  const canvas = new OffscreenCanvas(image.width, image.height);
-  canvas.getContext("2d").putImageData(image, 0, 0);
-  return canvas;
-}
-
-function fillTriangle({ width, height, pixels, nearness, colours }, a, b, c) {
-  const area = (b.x - a.x) * (c.y - a.y) - (c.x - a.x) * (b.y - a.y);
-  if (!area || Math.max(a.shown, b.shown, c.shown) < 0.5) return;
-  const left = Math.max(0, Math.ceil(Math.min(a.x, b.x, c.x))),
-    right = Math.min(width - 1, Math.max(a.x, b.x, c.x));
-  const top = Math.max(0, Math.ceil(Math.min(a.y, b.y, c.y))),
-    bottom = Math.min(height - 1, Math.max(a.y, b.y, c.y));
-  for (let y = top; y <= bottom; y++) {
-    for (let x = left; x <= right; x++) {
-      const q = ((x - a.x) * (c.y - a.y) - (c.x - a.x) * (y - a.y)) / area;
-      const r = ((b.x - a.x) * (y - a.y) - (x - a.x) * (b.y - a.y)) / area;
-      const p = 1 - q - r;
-      if (p < -1e-6 || q < -1e-6 || r < -1e-6) continue;
-      const at = y * width + x,
-        near = p * a.near + q * b.near + r * c.near;
-      if (near <= nearness[at] || p * a.shown + q * b.shown + r * c.shown < 0.5) continue;
-      const colour = 3 * ((p * a.level + q * b.level + r * c.level) | 0);
-      const light = p * a.light + q * b.light + r * c.light;
-      nearness[at] = near;
-      pixels[at] =
-        0xff000000 |
-        ((colours[colour + 2] * light) << 16) |
-        ((colours[colour + 1] * light) << 8) |
-        (colours[colour] * light);
-    }
   }
 }
