@@ -27,7 +27,7 @@ def check(folder: Path, name: str, source: object) -> list[tuple[str, str, bool]
         bands = time.perf_counter() - began
         await_line(*demo, "All bands moved")
         drift = time.perf_counter() - began
-    simulate = ("simulate", "--model", "three-band", "--seconds", 5, "--out", "events.parquet")
+    simulate = ("simulate", "--model", "three-band", "--duration", 5, "--out", "events.parquet")
     run(folder, bandwatch, *simulate, "--write-config", "config.yaml")
     replay = ("replay", "events.parquet", "--config", "config.yaml", "--headless")
     closing = run(folder, bandwatch, *replay, "--out", "run.h5").splitlines()[-1]
