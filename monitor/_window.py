@@ -5,6 +5,15 @@ from dataclasses import dataclass
 from ..solver._counts import Counts
 
 
+@dataclass(frozen=True)
+class Extent:
+    """Which electrons a window held. Keeping this lets its counts go, which may be 150 MB."""
+
+    first: int
+    electrons: int
+    full: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Window:
     """The electrons from ``start`` up to ``end``, in the events' own time.
@@ -27,7 +36,11 @@ class Window:
     #: The share of the run's events that have fallen on the grid.
     binned_share: float = 1.0
 
-    def shared(self, other: "Window") -> int:
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.first, self.electrons, self.full)
+
+    def shared(self, other: "Window | Extent") -> int:
         """How many electrons lie in both windows."""
         stop = min(self.first + self.electrons, other.first + other.electrons)
         return max(0, stop - max(self.first, other.first))

@@ -41,13 +41,12 @@ class Comparison:
         self._sweep = Sweep(axes[2], settings.time_zero, anchor.gauge) if len(axes) > 2 else None
         self._filling = np.zeros(len(anchor.known), bool)
         self._follower = Follower(anchor)
-        self._creep = CreepTest(self._follower.causes, self._compare)
-        self._previous, self._looks = anchor.window, 1.0
+        counted = (anchor.extent, anchor.scores) if anchor.extent else None
+        self._creep = CreepTest(self._follower.causes, self._compare, counted)
+        self._previous, self._looks = anchor.extent, 1.0
         #: What stands, and whether the cumulative test found it.
         self._findings: list[Finding] = []
         self._creeping = False
-        if anchor.window:
-            self._creep.unseen(anchor.window, anchor.scores, 0)
 
     def observe(self, window: Window, fit: BandFit) -> Verdict:
         anchor, offset, causes = self.anchor, self.anchor.offset, self._follower.causes
@@ -103,7 +102,7 @@ class Comparison:
             fresh = 1 - window.shared(previous) / max(window.electrons, previous.electrons, 1)
             if fresh > 0:
                 self._looks = looks_per_window(fresh, rate)
-        self._previous = window
+        self._previous = window.extent
         # Holding an alarm is no new chance of a false one, and the gap keeps it from flickering.
         return rate if self._findings and not self._creeping else rate / self._looks
 

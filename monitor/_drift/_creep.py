@@ -11,7 +11,7 @@ from operator import add
 
 from ...solver._change import Evidence
 from ...solver._change_scores import Scores
-from .._window import Window
+from .._window import Extent, Window
 from ._causes import Cause, Finding, diagnose
 
 #: Each span of recent windows that is tested is at least this many times as long as the last.
@@ -30,9 +30,14 @@ class Creep:
 class CreepTest:
     """Keeps windows that share no electrons in blocks that double with age, so memory is small."""
 
-    def __init__(self, causes: list[Cause], compare: Callable[[Scores, Scores], Evidence]) -> None:
-        self._causes, self._compare = causes, compare
-        self._last: tuple[Window, Scores] | None = None
+    def __init__(
+        self,
+        causes: list[Cause],
+        compare: Callable[[Scores, Scores], Evidence],
+        counted: tuple[Extent, Scores] | None,
+    ) -> None:
+        """``counted`` is the reference's own window, where later ones may overlap it."""
+        self._causes, self._compare, self._last = causes, compare, counted
         self._growing = False
         self.forget()
 
@@ -52,7 +57,7 @@ class CreepTest:
             if not self._growing or growth < max(least, last.electrons / 4):
                 return None
             piece = scores.since(its_scores)
-        self._last = window, scores
+        self._last = window.extent, scores
         return piece
 
     def add(self, piece: Scores, reference: Scores, rate: float) -> None:

@@ -10,7 +10,7 @@ from ...solver._change import SURFACE, Gauge
 from ...solver._change_profile import Profile
 from ...solver._change_scores import Probe, Scores
 from ...solver._change_template import Template
-from .._window import Window
+from .._window import Extent, Window
 
 #: Later windows fill in the slices that hold less than this share of the fullest one's electrons.
 _THIN_SLICE = 0.25
@@ -45,18 +45,18 @@ class Anchor:
     #: (band, kx, ky): its fitted bands.
     bands: np.ndarray
     #: None once no later window can share electrons with it.
-    window: Window | None = None
+    extent: Extent | None = None
     offset: Offset | None = None
 
     def shared(self, window: Window) -> int:
-        return window.shared(self.window) if self.window else 0
+        return window.shared(self.extent) if self.extent else 0
 
     def is_of(self, window: Window) -> bool:
-        own = self.window
+        own = self.extent
         return own is not None and own.electrons == window.electrons == window.shared(own)
 
     def filled_in(self, scores: Scores) -> "Anchor":
-        return replace(self, scores=self.scores + scores, window=None)
+        return replace(self, scores=self.scores + scores, extent=None)
 
     def arrays(self) -> dict[str, np.ndarray]:
         own = {

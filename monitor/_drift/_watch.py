@@ -113,7 +113,7 @@ class DriftWatch:
         if self._comparison is None:
             return window.full or self._given is not None
         # Given bands are compared from the start, through a window that a better one may replace.
-        old = self._comparison.anchor.window
+        old = self._comparison.anchor.extent
         if self._given is None or old is None or not window.shared(old):
             return False
         return window.electrons >= 2 * old.electrons or (window.full and not old.full)
@@ -133,7 +133,7 @@ class DriftWatch:
         known = ~thin_slices(scores)
         profile = Profile.of(Sample.of(window.counts, gauge.template, known), gauge.template)
         self._lines = None
-        anchor = Anchor(gauge, scores, known, profile, bands, window, offset)
+        anchor = Anchor(gauge, scores, known, profile, bands, window.extent, offset)
         self._comparison = Comparison(anchor, problem.axes, settings)
 
     def _drift(self, window: Window, fit: BandFit) -> Drift | None:

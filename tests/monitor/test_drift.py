@@ -3,6 +3,7 @@
 Rates of false alarms need thousands of windows, and are left to benchmarks/false_alarms.py.
 """
 
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -65,6 +66,14 @@ def causes(drift):
 def test_the_reference_reads_zero(run, first_fit):
     assert (run.first.distance, run.first.shift, run.first.alarms) == (0, 0, ())
     np.testing.assert_array_equal(run.watch.reference_bands, first_fit.energy)
+
+
+def test_no_past_histogram_is_kept(run):
+    held = []
+    for _ in range(3):
+        held.append(weakref.ref(run.window.counts))
+        run()
+    assert [counts() for counts in held] == [None] * 3
 
 
 def test_only_a_full_window_with_beam_becomes_the_reference(run, first_fit):
