@@ -130,6 +130,7 @@ def main(refreshes: int, tabs: int) -> None:
     click.echo(f"256 × 256 × 470, 14 bands, {VIEWERS} viewers, {refreshes} refreshes")
     click.echo(f"result to screen, median    {np.median(seconds):6.2f} s")
     click.echo(f"result to screen, slowest   {seconds.max():6.2f} s   target {TARGET_SECONDS:g}")
+    click.echo(f"within the target           {np.mean(seconds <= TARGET_SECONDS):6.0%}")
     click.echo(f"memory before               {before:6.1f} MB")
     click.echo(
         f"growth after {tabs:3} tabs       {after - before:+6.1f} MB  target {TARGET_GROWTH_MB:g}"
