@@ -10,7 +10,7 @@ demo: .venv/.core
 install: .venv/.full
 
 test: .venv/.full
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # mypy cannot follow setuptools' package-dir mapping, so it is shown the installed layout as links.
 lint: .venv/.full
