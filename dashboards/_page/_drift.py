@@ -104,6 +104,7 @@ def _draw_distance(scene: Scene, choice: Choice) -> Drawing:
             (plots.QUIET, "line", "noise floor"),
             *_marks(scene),
         ],
+        caption="rigid shift taken off",
     )
 
 

@@ -75,7 +75,8 @@ def _outlook(result: Result | None, settings: Settings) -> tuple[str, str]:
         return "out of reach", "as things stand"
     # A full rolling window gains nothing from waiting.
     capped = settings.window.rolls and result.row.full
-    return duration(seconds), "needs a longer window" if capped else "at this rate"
+    # "0 s" would read as reached.
+    return duration(max(seconds, 1)), "needs a longer window" if capped else "at this rate"
 
 
 def _rows(values: Mapping[str, object]) -> list[list[str]]:
