@@ -19,7 +19,7 @@ class Raster {
       palette.flatMap((hex) => [1, 3, 5].map((i) => parseInt(hex.slice(i, i + 2), 16))),
     );
     this.corners = new Float64Array(CORNER * kx.length * ky.length);
-    const matrix = affine(project).map((row) => row.map((value) => value * fineness));
+    const matrix = affine(project).map((output) => output.map((value) => value * fineness));
     const row = CORNER * ky.length;
     for (const sheet of sheets) {
       this.place(sheet, kx, ky, matrix);
@@ -56,7 +56,7 @@ class Raster {
           const m = matrix[axis];
           corners[at + axis] = m[0] + m[1] * kx[i] + m[2] * ky[j] + m[3] * (energy[node] + lift);
         }
-        corners[at + LEVEL] = Math.min(255, Math.max(0, perEnergy * (energy[node] - span[0])));
+        corners[at + LEVEL] = clamp(perEnergy * (energy[node] - span[0]), 0, 255);
         corners[at + SHOWN] = shown[node];
       }
     }
