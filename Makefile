@@ -20,7 +20,7 @@ lint: .venv/.full
 	for part in solver monitor adapters dashboards; do \
 		ln -sfn "$(CURDIR)/$$part" .venv/layout/bandwatch/$$part; done
 	cd .venv/layout && MYPYPATH=. ../bin/mypy --config-file ../../pyproject.toml -p bandwatch
-	$(BIN)/lint-imports
+	PYTHONPATH=.ci $(BIN)/lint-imports
 
 bench: .venv/.full
 	$(BIN)/python -m benchmarks.speed $(ARGS)

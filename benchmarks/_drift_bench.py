@@ -6,14 +6,14 @@ import numpy as np
 
 from bandwatch.adapters._simulator._crystal import Crystal
 from bandwatch.adapters._simulator._scene import UNDISTURBED, Columns, Conditions
-from bandwatch.monitor._drift._report import Drift
+from bandwatch.monitor._contracts._drift import Drift
+from bandwatch.monitor._contracts._settings import DriftSettings, Settings
+from bandwatch.monitor._contracts._window import Window
 from bandwatch.monitor._drift._watch import DriftWatch
-from bandwatch.monitor._settings import DriftSettings, Settings
-from bandwatch.monitor._window import Window
-from bandwatch.solver._counts import Counts
-from bandwatch.solver._fit import BandFit
-from bandwatch.solver._problem import Problem, SolverOptions
-from bandwatch.solver._tracker import make_tracker
+from bandwatch.solver._core._counts import Counts
+from bandwatch.solver._core._fit import BandFit
+from bandwatch.solver._core._problem import Problem, SolverOptions
+from bandwatch.solver._tracker._choice import make_tracker
 
 
 class DriftBench:

@@ -15,13 +15,13 @@ from matplotlib.figure import Figure
 
 from bandwatch.adapters._simulator._catalogue import three_band_crystal
 from bandwatch.adapters._simulator._crystal import Crystal
-from bandwatch.dashboards._tables import table
-from bandwatch.solver._counts import Counts
-from bandwatch.solver._errors import TooFewElectrons
-from bandwatch.solver._fit import BandFit
-from bandwatch.solver._problem import Problem, SolverOptions
-from bandwatch.solver._seed import Seed
-from bandwatch.solver._tracker import make_tracker
+from bandwatch.dashboards._reports._tables import table
+from bandwatch.solver._core._counts import Counts
+from bandwatch.solver._core._errors import TooFewElectrons
+from bandwatch.solver._core._fit import BandFit
+from bandwatch.solver._core._problem import Problem, SolverOptions
+from bandwatch.solver._core._seed import Seed
+from bandwatch.solver._tracker._choice import make_tracker
 from benchmarks import DATA
 from benchmarks._processes import verdict
 

@@ -5,8 +5,8 @@ import sys
 import numpy as np
 
 from bandwatch.adapters._simulator._catalogue import pumped, three_band_crystal
-from bandwatch.dashboards._tables import table
-from bandwatch.solver._tracker import make_tracker
+from bandwatch.dashboards._reports._tables import table
+from bandwatch.solver._tracker._choice import make_tracker
 from benchmarks._processes import verdict
 from benchmarks.accuracy import coverage, problem_for, rms
 

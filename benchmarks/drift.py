@@ -11,8 +11,8 @@ import numpy as np
 from bandwatch.adapters._simulator import _catalogue as catalogue
 from bandwatch.adapters._simulator._crystal import Crystal
 from bandwatch.adapters._simulator._scene import UNDISTURBED, Conditions
-from bandwatch.monitor._drift._report import Drift
-from bandwatch.solver._problem import SolverOptions
+from bandwatch.monitor._contracts._drift import Drift
+from bandwatch.solver._core._problem import SolverOptions
 
 from ._drift_bench import DriftBench
 from ._processes import verdict

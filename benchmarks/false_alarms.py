@@ -13,8 +13,8 @@ import numpy as np
 from scipy.stats import binom
 
 from bandwatch.adapters._simulator._catalogue import three_band_crystal
-from bandwatch.solver._errors import TooFewElectrons
-from bandwatch.solver._problem import SolverOptions
+from bandwatch.solver._core._errors import TooFewElectrons
+from bandwatch.solver._core._problem import SolverOptions
 
 from ._drift_bench import DriftBench
 from ._processes import verdict

@@ -18,13 +18,13 @@ import numpy as np
 import yaml
 from click.testing import CliRunner
 
+from bandwatch.adapters._arrays._cube import read_cube
+from bandwatch.adapters._config._sed_config import load_sed_config
 from bandwatch.adapters._events._files import EventFiles
-from bandwatch.adapters._files._cube import read_cube
-from bandwatch.adapters._files._sed_config import load_sed_config
 from bandwatch.dashboards._cli import main as bandwatch
-from bandwatch.monitor._calibration._binner import Binner
-from bandwatch.monitor._events import EventBatch
-from bandwatch.monitor._grid import Axis, Grid
+from bandwatch.monitor._contracts._events import EventBatch
+from bandwatch.monitor._contracts._grid import Axis, Grid
+from bandwatch.monitor._ingest._binner import Binner
 from benchmarks import DATA
 from benchmarks._processes import verdict
 from benchmarks.peers import peer_python

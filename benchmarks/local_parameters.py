@@ -11,7 +11,7 @@ import xarray as xr
 
 from bandwatch.adapters import read_bands, read_cube, simulate_cube, theory_bands
 from bandwatch.adapters._simulator._catalogue import three_band_crystal
-from bandwatch.dashboards._tables import table, with_error
+from bandwatch.dashboards._reports._tables import table, with_error
 from bandwatch.monitor import local_parameters, reconstruct
 from benchmarks import DATA
 from benchmarks._processes import verdict

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import ndimage
 
 from bandwatch.adapters._simulator._catalogue import three_band_crystal
-from bandwatch.solver._counts import Counts
+from bandwatch.solver._core._counts import Counts
+from bandwatch.solver._core._problem import Problem
+from bandwatch.solver._core._seed import Seed
 from bandwatch.solver._mrf._tracker import MrfTracker, reconstruct_mrf
-from bandwatch.solver._problem import Problem
-from bandwatch.solver._seed import Seed
 from benchmarks import DATA
 from benchmarks._processes import verdict
 

@@ -17,10 +17,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from bandwatch.adapters._simulator._catalogue import full_size_crystal
 from bandwatch.adapters._simulator._simulator import Simulator
-from bandwatch.dashboards._page._server import PageServer
-from bandwatch.monitor._monitor import Monitor
-from bandwatch.monitor._result import Result
-from bandwatch.monitor._settings import Settings
+from bandwatch.dashboards._page._server._server import PageServer
+from bandwatch.monitor._contracts._result import Result
+from bandwatch.monitor._contracts._settings import Settings
+from bandwatch.monitor._loop._monitor import Monitor
 
 VIEWERS, WINDOW_ELECTRONS, REFRESH_SECONDS = 5, 2_000_000, 4.0
 TARGET_SECONDS, TARGET_GROWTH_MB = 1.0, 10.0

@@ -15,16 +15,16 @@ import numpy as np
 import zmq
 
 from bandwatch.adapters import Subscriber
-from bandwatch.adapters._files._run_archive import RunArchive
+from bandwatch.adapters._runfile._archive import RunArchive
 from bandwatch.adapters._simulator._catalogue import square_grid, three_band_crystal
 from bandwatch.adapters._simulator._simulator import Change, Simulator
 from bandwatch.adapters._zmq._wire import Message, encode
 from bandwatch.monitor import Monitor, Settings
-from bandwatch.monitor._events import EventBatch, RunEnd
-from bandwatch.solver._counts import Counts
-from bandwatch.solver._fit import BandFit
-from bandwatch.solver._problem import Problem
-from bandwatch.solver._tracker import make_tracker
+from bandwatch.monitor._contracts._events import EventBatch, RunEnd
+from bandwatch.solver._core._counts import Counts
+from bandwatch.solver._core._fit import BandFit
+from bandwatch.solver._core._problem import Problem
+from bandwatch.solver._tracker._choice import make_tracker
 from benchmarks._processes import gigabytes, verdict
 
 REFRESH_SECONDS = 8

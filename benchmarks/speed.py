@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import click
 import numpy as np
 
-from bandwatch.solver._threads import CORES, in_blocks
+from bandwatch.solver._core._threads import CORES, in_blocks
 from benchmarks import DATA
 from benchmarks.peers import peer_python, run
 

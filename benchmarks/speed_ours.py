@@ -6,21 +6,21 @@ from typing import Any
 import h5py
 import numpy as np
 
+from bandwatch.adapters._config._sed_config import load_sed_config
 from bandwatch.adapters._events._binning import bin_files
 from bandwatch.adapters._events._files import EventFiles
-from bandwatch.adapters._files._run_archive import RunArchive
-from bandwatch.adapters._files._sed_config import load_sed_config
+from bandwatch.adapters._runfile._archive import RunArchive
 from bandwatch.adapters._simulator._catalogue import pumped, square_grid, wse2_crystal
 from bandwatch.adapters._simulator._crystal import Crystal
+from bandwatch.monitor._contracts._events import EventBatch
+from bandwatch.monitor._contracts._grid import Axis, Grid
+from bandwatch.monitor._contracts._settings import Settings
 from bandwatch.monitor._drift._watch import DriftWatch
-from bandwatch.monitor._events import EventBatch
-from bandwatch.monitor._grid import Axis, Grid
-from bandwatch.monitor._histogram import RollingHistogram
-from bandwatch.monitor._monitor import Monitor
-from bandwatch.monitor._settings import Settings
+from bandwatch.monitor._ingest._histogram import RollingHistogram
+from bandwatch.monitor._loop._monitor import Monitor
 from bandwatch.solver._mrf import _tracker as mrf
-from bandwatch.solver._mrf._backend import choose_backend
-from bandwatch.solver._mrf._lattice import Lattice
+from bandwatch.solver._mrf._kernels._backend import choose_backend
+from bandwatch.solver._mrf._kernels._lattice import Lattice
 from bandwatch.solver._refine._tracker import RefinedTracker
 from benchmarks.speed_child import Stages, serve
 

@@ -12,9 +12,9 @@ from scipy.special import voigt_profile
 from bandwatch.adapters._simulator._catalogue import kink_scene, model, rashba_crystal
 from bandwatch.adapters._simulator._crystal import Crystal
 from bandwatch.adapters._simulator._cubes import simulate_cube, theory_bands
-from bandwatch.dashboards._tables import table
+from bandwatch.dashboards._reports._tables import table
 from bandwatch.monitor import reconstruct
-from bandwatch.solver._models import kink_momentum
+from bandwatch.solver._core._models import kink_momentum
 from benchmarks._processes import verdict
 
 ELECTRONS = {

@@ -1,4 +1,4 @@
-from ._figures import plot_bands as plot_bands
-from ._figures import plot_comparison as plot_comparison
-from ._page._access import Access as Access
-from ._page._server import PageServer as PageServer
+from ._page import Access as Access
+from ._page import PageServer as PageServer
+from ._reports import plot_bands as plot_bands
+from ._reports import plot_comparison as plot_comparison

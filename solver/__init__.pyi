@@ -1,2 +1,2 @@
-from ._errors import InputError as InputError
-from ._errors import TooFewElectrons as TooFewElectrons
+from ._core import InputError as InputError
+from ._core import TooFewElectrons as TooFewElectrons

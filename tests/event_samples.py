@@ -4,8 +4,8 @@ import h5py
 import numpy as np
 import yaml
 
-from bandwatch.monitor._events import EventBatch, Loss
-from bandwatch.monitor._grid import Axis, Grid
+from bandwatch.monitor._contracts._events import EventBatch, Loss
+from bandwatch.monitor._contracts._grid import Axis, Grid
 
 START = 1_700_000_000.0
 SCALES = {

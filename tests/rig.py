@@ -13,9 +13,9 @@ import yaml
 
 from bandwatch.adapters._simulator._catalogue import square_grid, three_band_crystal
 from bandwatch.adapters._simulator._simulator import Simulator
-from bandwatch.monitor._events import EventBatch
-from bandwatch.monitor._monitor import Monitor
-from bandwatch.monitor._settings import Settings
+from bandwatch.monitor._contracts._events import EventBatch
+from bandwatch.monitor._contracts._settings import Settings
+from bandwatch.monitor._loop._monitor import Monitor
 from tests.support import eventually
 
 START = 1.7e9

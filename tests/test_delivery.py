@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 from bandwatch.dashboards._cli import COMMANDS
-from bandwatch.dashboards._cli._run import command as run
+from bandwatch.dashboards._cli._commands._run import command as run
 from tests.support import missing
 
 ROOT = Path(__file__).parents[1]
@@ -43,6 +43,16 @@ def test_every_public_name_exists_and_is_documented(package):
     for name in module.__all__:
         assert getattr(module, name).__name__ == name
         assert f"`{name}" in listed
+
+
+def test_no_folder_holds_more_than_sixteen_files():
+    folders = [path for package in PACKAGES for path in (ROOT / package).glob("**/")]
+    sizes = {
+        str(folder.relative_to(ROOT)): sum(path.is_file() for path in folder.iterdir())
+        for folder in folders
+        if folder.name != "__pycache__"
+    }
+    assert {folder: size for folder, size in sizes.items() if size > 16} == {}
 
 
 def test_help_loads_no_heavy_library():

@@ -4,8 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from ...monitor._commands import Command, Reset
-from ...monitor._reading import Link, Reading
+from ...monitor._contracts import Command, Link, Reading, Reset
 
 Row = dict[str, Any]
 

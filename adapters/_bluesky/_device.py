@@ -10,12 +10,19 @@ from typing import Any
 from ophyd import Component, Device, DeviceStatus, Signal
 from ophyd.signal import InternalSignal
 
-from ...monitor._commands import Command, MonitorView, SetReference, SetTarget, SetWindow
-from ...monitor._reading import Link, LocalLink, Reading
-from ...monitor._settings import WindowSettings
-from ...solver._errors import InputError
-from .._zmq._control import ControlClient
-from .._zmq._keys import Keys
+from ...monitor._contracts import (
+    Command,
+    Link,
+    LocalLink,
+    MonitorView,
+    Reading,
+    SetReference,
+    SetTarget,
+    SetWindow,
+    WindowSettings,
+)
+from ...solver._core import InputError
+from .._zmq import ControlClient, Keys
 from ._acquisition import Acquisition, Flight, Row, has_bands
 from ._values import data_key, row_values, tracked_key
 from ._waits import Waits

@@ -6,7 +6,7 @@ from typing import Any
 
 from bluesky import plan_stubs, plans, preprocessors
 
-from ...solver._errors import InputError
+from ...solver._core import InputError
 from ._device import BandMonitor
 
 Plan = Generator[Any, Any, Any]

@@ -9,11 +9,10 @@ import numpy as np
 from ophyd import Component, Device, Signal, SoftPositioner
 from ophyd.signal import InternalSignal
 
-from ...monitor._settings import RefreshSettings, Settings, WindowSettings
-from .._simulator._catalogue import model as catalogue
-from .._simulator._crystal import Crystal, Pump
-from .._simulator._scene import Conditions
-from .._zmq._publisher import Publisher
+from ...monitor._contracts import RefreshSettings, Settings, WindowSettings
+from .._simulator import Conditions, Crystal, Pump
+from .._simulator import model as catalogue
+from .._zmq import Publisher
 
 _BATCH_SECONDS = 0.05
 

@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any
 
-from ...monitor._reading import Reading
+from ...monitor._contracts import Reading
 from ._acquisition import Row
 
 NUMBERS = {

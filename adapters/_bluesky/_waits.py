@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ophyd import DeviceStatus
 
-from ...monitor._reading import Link, Reading
+from ...monitor._contracts import Link, Reading
 from ._acquisition import Acquisition, Row
 
 

@@ -10,14 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...monitor._calibration._binner import Binner
-from ...monitor._calibration._misses import describe_misses
-from ...monitor._calibration._scatter import scatter
-from ...monitor._events import EventBatch, Loss
-from ...monitor._grid import Axis, Grid
-from ...solver._errors import InputError
+from ...monitor._contracts import Axis, EventBatch, Grid, Loss
+from ...monitor._ingest import Binner, describe_misses, scatter
+from ...solver._core import InputError
+from .._config import parse_sed_config
 from .._dask import spread
-from .._files._sed_config import parse_sed_config
 from ._files import EventFiles, combine, nothing_readable, read_file, survey
 from ._joining import Joiner, slow_columns
 

@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...monitor._events import TIME_COLUMN
-from ...solver._errors import InputError
-from .._files._sed_config import SedConfig
-from .._files._text import MINUS_SIGNS, ODD_SPACES, quoted
+from ...monitor._contracts import TIME_COLUMN
+from ...solver._core import InputError
+from .._config import SedConfig
+from .._io import MINUS_SIGNS, ODD_SPACES, quoted
 from ._reader import PLAUSIBLE_SECONDS
 
 _TIME_UNITS = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}

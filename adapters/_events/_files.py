@@ -8,10 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ...monitor._calibration._columns import Means
-from ...monitor._events import TIME_COLUMN, EventBatch, Loss
-from ...solver._errors import InputError
-from .._files._sed_config import SedConfig
+from ...monitor._contracts import TIME_COLUMN, EventBatch, Loss
+from ...monitor._ingest import Means
+from ...solver._core import InputError
+from .._config import SedConfig
 from ._formats import event_files_in, is_companion, natural_key, reader_for
 from ._joining import NOMINAL_RATE, Joiner, slow_columns
 from ._reader import Unreadable

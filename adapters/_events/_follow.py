@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from ...monitor._events import EventBatch, Loss
-from ...solver._errors import InputError
-from .._files._sed_config import SedConfig
+from ...monitor._contracts import EventBatch, Loss
+from ...solver._core import InputError
+from .._config import SedConfig
 from ._files import skipped
 from ._formats import event_files_in, reader_for
 from ._joining import Joiner

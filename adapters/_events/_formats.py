@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from .._files._sed_config import SedConfig
+from .._config import SedConfig
 from ._mpes import MpesReader
 from ._reader import Reader, Unreadable, is_numeric, open_hdf5
 from ._trains import FlashReader, SxpReader

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...monitor._events import TIME_COLUMN, EventBatch
-from ...solver._errors import InputError
-from .._files._sed_config import SedConfig
+from ...monitor._contracts import TIME_COLUMN, EventBatch
+from ...solver._core import InputError
+from .._config import SedConfig
 from ._reader import PLAUSIBLE_SECONDS, warn_once
 
 #: Events a second, for tables that record no time.

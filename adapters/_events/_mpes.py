@@ -7,7 +7,7 @@ from datetime import datetime
 import h5py
 import numpy as np
 
-from ...monitor._events import TIME_COLUMN, EventBatch
+from ...monitor._contracts import TIME_COLUMN, EventBatch
 from ._reader import (
     Reader,
     Unreadable,

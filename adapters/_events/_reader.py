@@ -11,9 +11,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ...monitor._events import EventBatch, Loss
-from ...solver._errors import InputError
-from .._files._sed_config import SedConfig
+from ...monitor._contracts import EventBatch, Loss
+from ...solver._core import InputError
+from .._config import SedConfig
 
 #: The years 1990 to 2100. They span less than a factor of 1000, so at most one unit fits.
 PLAUSIBLE_SECONDS = (6.3e8, 4.1e9)

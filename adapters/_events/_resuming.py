@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...monitor._events import TIME_COLUMN, EventBatch, Item, Source
+from ...monitor._contracts import TIME_COLUMN, EventBatch, Item, Source
 
 
 class After:

@@ -8,8 +8,8 @@ import h5py
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...monitor._events import EventBatch, Loss
-from ...solver._errors import InputError
+from ...monitor._contracts import EventBatch, Loss
+from ...solver._core import InputError
 from ._cells import Cells, essential_names, standard_names
 from ._reader import BATCH_EVENTS, Reader, Unreadable, is_numeric, open_hdf5
 

@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.json
 
-from ...monitor._events import EventBatch, Loss
-from ...solver._errors import InputError
-from .._files._sed_config import SedConfig
-from .._files._text import detect_encoding, quoted, unix_lines
+from ...monitor._contracts import EventBatch, Loss
+from ...solver._core import InputError
+from .._config import SedConfig
+from .._io import detect_encoding, quoted, unix_lines
 from ._cells import SPREADSHEET_ERROR, Cells, are_units, essential_names, standard_names
 from ._reader import Reader, Unreadable
 

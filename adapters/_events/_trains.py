@@ -11,9 +11,9 @@ from functools import cache
 import h5py
 import numpy as np
 
-from ...monitor._events import EventBatch, Loss
-from ...solver._errors import InputError
-from .._files._sed_config import Channel
+from ...monitor._contracts import EventBatch, Loss
+from ...solver._core import InputError
+from .._config import Channel
 from ._reader import BATCH_EVENTS, Reader, Unreadable, is_numeric, open_hdf5, warn_once
 
 PULSE, TRAIN = "pulseId", "trainId"

@@ -7,11 +7,22 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
-from ...monitor._grid import Axis, Grid
-from ...solver import _models
-from ...solver._errors import InputError
-from ...solver._geometry import Symmetry, Zone
-from ...solver._seed import Seed
+from ...monitor._contracts import Axis, Grid
+from ...solver._core import (
+    GRAPHENE_LATTICE,
+    WSE2_LATTICE,
+    InputError,
+    Seed,
+    Symmetry,
+    Zone,
+    crossing_parabolas,
+    graphene,
+    griewank,
+    kink_momentum,
+    multi_sinusoid,
+    rashba_pair,
+    wse2,
+)
 from ._crystal import BOLTZMANN, Crystal, Pump, Surfaces
 from ._measured import MeasuredScene
 from ._scene import Scene
@@ -87,7 +98,7 @@ def pumped(crystal: Crystal, delays: int = 16, band: int = 0) -> Crystal:
 
 def wse2_crystal(bands: int = 4, grid: Grid | None = None) -> Crystal:
     """The top ``bands`` (up to 14) of a WSe2-like crystal. The theory is 10 % too flat."""
-    dispersion = partial(_models.wse2, count=bands)
+    dispersion = partial(wse2, count=bands)
     if grid is None:
         low = round(float(dispersion(*np.mgrid[0:1.3:20j, 0:1.3:20j]).min()) - 0.6, 1)
         grid = square_grid(1.6, 80, low, 0.0, round(-low / 0.02))
@@ -107,7 +118,7 @@ def wse2_crystal(bands: int = 4, grid: Grid | None = None) -> Crystal:
         tilt=(0.25, 0.1),
         background=0.15,
         symmetry=Symmetry(6, mirror=True),
-        zone=Zone("hexagon", _models.WSE2_LATTICE),
+        zone=Zone("hexagon", WSE2_LATTICE),
     )
 
 
@@ -130,35 +141,35 @@ def cut_grid(low_k: float, high_k: float, bins: int, low: float, high: float, st
 
 def multi_sinusoid_crystal() -> Crystal:
     grid = cut_grid(-1, 1, 200, -2.0, 0.0, 0.01)
-    return Crystal(_models.multi_sinusoid, grid, Seed.of(np.array([-1.0])))
+    return Crystal(multi_sinusoid, grid, Seed.of(np.array([-1.0])))
 
 
 def crossing_parabolas_crystal() -> Crystal:
     """The theory must cross too, or no data could tell a crossing from an avoided one."""
     grid = cut_grid(-1, 1, 200, -2.0, 0.0, 0.01)
-    seed = theory(_models.crossing_parabolas, grid, 0.8, np.array([0.05, -0.05]))
-    return Crystal(_models.crossing_parabolas, grid, seed)
+    seed = theory(crossing_parabolas, grid, 0.8, np.array([0.05, -0.05]))
+    return Crystal(crossing_parabolas, grid, seed)
 
 
 def rashba_crystal(sigma: float = 0.05, energy_step: float = 0.012) -> Crystal:
     """The Rashba pair at an instrument resolution and an energy bin width, both in eV."""
     grid = cut_grid(-1, 1, 200, -2.4, 0.48, energy_step)
-    return Crystal(_models.rashba_pair, grid, theory(_models.rashba_pair, grid, 0.8), sigma=sigma)
+    return Crystal(rashba_pair, grid, theory(rashba_pair, grid, 0.8), sigma=sigma)
 
 
 def griewank_crystal() -> Crystal:
     grid = square_grid(3.0, 96, -1.6, 1.6, 160)
-    return Crystal(_models.griewank, grid, Seed.of(np.array([0.0])), sigma=0.1)
+    return Crystal(griewank, grid, Seed.of(np.array([0.0])), sigma=0.1)
 
 
 def graphene_crystal() -> Crystal:
     return Crystal(
-        _models.graphene,
+        graphene,
         square_grid(2.0, 96, -3.6, 3.6, 240),
         Seed.of(np.array([1.5, -1.5])),
         sigma=0.1,
         symmetry=Symmetry(6, mirror=True),
-        zone=Zone("hexagon", _models.GRAPHENE_LATTICE),
+        zone=Zone("hexagon", GRAPHENE_LATTICE),
     )
 
 
@@ -166,7 +177,7 @@ def kink_scene() -> MeasuredScene:
     """A whole spectral function, since near a kink its peaks in energy are no Voigt lines."""
     grid = cut_grid(-0.3, 0.1, 160, -0.45, 0.05, 0.004)
     k, energy = grid.node_axes[0][:, None, None], grid.energy
-    spectrum = (1 / (k - _models.kink_momentum(energy))).imag * expit(-energy / (20 * BOLTZMANN))
+    spectrum = (1 / (k - kink_momentum(energy))).imag * expit(-energy / (20 * BOLTZMANN))
     bare = Seed.of(2.5 * k[None, :, :, 0], grid.node_axes)
     return MeasuredScene(grid, np.cumsum(spectrum), bare)
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from .._files._bands import save_bands
-from .._files._output import atomic_write
+from .._arrays import save_bands
+from .._io import atomic_write
 from ._cubes import theory_bands
 from ._scene import Scene
 

@@ -8,11 +8,8 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
-from ...monitor._grid import Grid
-from ...solver._counts import Counts
-from ...solver._errors import InputError
-from ...solver._geometry import Symmetry, Zone
-from ...solver._seed import Seed
+from ...monitor._contracts import Grid
+from ...solver._core import Counts, InputError, Seed, Symmetry, Zone
 from ._scene import UNDISTURBED, Bowl, Columns, Conditions, histogram
 
 #: A function of (kx, ky), which have one shape, that gives (band, *shape).

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from ...monitor._cubes import standard_cube
-from ...solver._errors import InputError
+from ...monitor._offline import standard_cube
+from ...solver._core import InputError
 from ._catalogue import model
 from ._scene import Scene, histogram
 

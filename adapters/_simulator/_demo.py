@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from ...monitor._settings import Settings
-from .._zmq._publisher import Publisher
+from ...monitor._contracts import Settings
+from .._zmq import Publisher
 from ._catalogue import model
 from ._simulator import Change, Simulator
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import h5py
 
-from ...monitor._events import EventBatch
-from ...solver._errors import InputError
-from .._files._output import atomic_write
+from ...monitor._contracts import EventBatch
+from ...solver._core import InputError
+from .._io import atomic_write
 
 FORMAT_VERSION = 1
 

@@ -6,11 +6,9 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ...monitor._cubes import is_even, standard_cube
-from ...monitor._grid import Axis, Grid
-from ...solver._errors import InputError
-from ...solver._geometry import Symmetry, Zone
-from ...solver._seed import Seed
+from ...monitor._contracts import Axis, Grid
+from ...monitor._offline import is_even, standard_cube
+from ...solver._core import InputError, Seed, Symmetry, Zone
 from ._scene import UNDISTURBED, Bowl, Columns, Conditions
 
 _MAX_TILT = 0.9

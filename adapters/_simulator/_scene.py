@@ -6,9 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ...monitor._grid import Grid
-from ...solver._geometry import Symmetry, Zone
-from ...solver._seed import Seed
+from ...monitor._contracts import Grid
+from ...solver._core import Seed, Symmetry, Zone
 
 Columns = dict[str, np.ndarray]
 

@@ -8,8 +8,8 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from ...monitor._events import TIME_COLUMN, EventBatch
-from ...solver._errors import InputError
+from ...monitor._contracts import TIME_COLUMN, EventBatch
+from ...solver._core import InputError
 from ._scene import Conditions, Scene
 
 Kind = Literal["charging", "band", "shape", "broadening", "flux", "tilt", "beam_loss"]

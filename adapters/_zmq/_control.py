@@ -9,9 +9,8 @@ import msgpack
 import zmq
 from pydantic import BaseModel
 
-from ...monitor._commands import Command, MonitorView
-from ...monitor._reading import LocalLink, Reading
-from ...solver._errors import InputError
+from ...monitor._contracts import Command, LocalLink, MonitorView, Reading
+from ...solver._core import InputError
 from ._keys import Keys
 from ._sockets import CONTROL_ADDRESS, bound, connected, is_local, polling
 from ._wire import MAX_HEADER_BYTES, VERSION, unpack

@@ -8,8 +8,8 @@ from typing import Any, Self
 import msgpack
 import zmq
 
-from ...monitor._commands import Command, NewRun
-from ...solver._errors import InputError
+from ...monitor._contracts import Command, NewRun
+from ...solver._core import InputError
 from ._keys import Keys
 from ._sockets import connected, polling
 

@@ -11,7 +11,7 @@ import zmq.auth
 from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils import z85
 
-from ...solver._errors import InputError
+from ...solver._core import InputError
 
 FORMAT_VERSION = 1
 _KEY_LENGTH = 40

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import zmq
 
-from ...monitor._events import TIME_COLUMN, EventBatch
+from ...monitor._contracts import TIME_COLUMN, EventBatch
 from ._keys import Keys
 from ._sockets import EVENTS_ADDRESS, bound
 from ._wire import Message, encode

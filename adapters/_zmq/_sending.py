@@ -4,9 +4,8 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 
-from ...monitor._events import TIME_COLUMN, EventBatch, Source
-from ...monitor._live import FOLDER_PATIENCE
-from ...monitor._pacing import Pace, slices
+from ...monitor._contracts import TIME_COLUMN, EventBatch, Source
+from ...monitor._loop import FOLDER_PATIENCE, Pace, slices
 from ._publisher import Publisher
 
 _MESSAGE_SECONDS = 0.05

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from ...monitor._events import Item, Loss, RunEnd
+from ...monitor._contracts import Item, Loss, RunEnd
 from ._wire import Message
 
 _REMEMBERED = 1000

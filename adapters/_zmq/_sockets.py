@@ -6,8 +6,8 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import zmq
 
-from ...solver._errors import InputError
-from .._network import is_loopback
+from ...solver._core import InputError
+from .._io import is_loopback
 from ._keys import Keys
 
 EVENTS_ADDRESS = "tcp://127.0.0.1:5556"

@@ -9,8 +9,8 @@ from typing import Self
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from ...monitor._events import EventBatch, Item, Loss
-from ...solver._errors import InputError
+from ...monitor._contracts import EventBatch, Item, Loss
+from ...solver._core import InputError
 from ._keys import Keys
 from ._sequence import Sequencer
 from ._sockets import EVENTS_ADDRESS, POLL_MS, connected

@@ -8,8 +8,8 @@ import msgpack
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from ...monitor._events import EventBatch
-from ...solver._errors import InputError
+from ...monitor._contracts import EventBatch
+from ...solver._core import InputError
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 256 * 2**20

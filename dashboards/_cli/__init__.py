@@ -29,10 +29,10 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
         if name not in COMMANDS:
             return None
-        return importlib.import_module(f"._{name}", __name__).command
+        return importlib.import_module(f"._commands._{name}", __name__).command
 
     def invoke(self, ctx: click.Context) -> Any:
-        from ...solver._errors import InputError
+        from ...solver._core import InputError
 
         try:
             return super().invoke(ctx)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from ...adapters._files._output import check_output
-from ...solver._errors import InputError
+from ...adapters._io import check_output
+from ...solver._core import InputError
 
 
 def check_outputs(

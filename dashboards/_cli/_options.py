@@ -53,7 +53,7 @@ def key_options(command: Callable[..., Any]) -> Callable[..., Any]:
             if allow or server or viewers:
                 raise click.UsageError("keys of others are of no use without --secret-key")
             return command(keys=None, **values)
-        from ...adapters._zmq._keys import Keys
+        from ...adapters._zmq import Keys
 
         return command(keys=Keys.load(secret_key, server, allow, viewers), **values)
 

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from ...monitor._commands import MonitorView
-    from .._page._access import Access
-    from .._page._server import PageServer
+    from ...monitor._contracts import MonitorView
+    from .._page import Access, PageServer
 
 MAX_TOKEN_BYTES = 4096
 _TOKEN_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -73,14 +72,14 @@ class PageOptions:
 
     def server(self, view: "MonitorView") -> "PageServer":
         """The page of ``view``, which is served once the result is entered as a context."""
-        from .._page._server import PageServer
+        from .._page import PageServer
 
         return PageServer(
             view, address=self.address, port=self.port, access=self._access(), prefix=self.prefix
         )
 
     def _access(self) -> "Access":
-        from .._page._access import Access
+        from .._page import Access
 
         return Access(
             view_token=_token(self.view_token_file, "BANDWATCH_VIEW_TOKEN"),

@@ -9,15 +9,14 @@ from pathlib import Path
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
+from ...adapters._config import SedConfig
 from ...adapters._dask import dask_client, spread
-from ...adapters._events._files import EventFiles
-from ...adapters._files._output import check_output
-from ...adapters._files._recording import Recording, is_recording
-from ...adapters._files._sed_config import SedConfig
-from ...monitor._commands import Command
-from ...monitor._events import EventBatch, Item
-from ...monitor._replay import Replay
-from ...solver._errors import InputError
+from ...adapters._events import EventFiles
+from ...adapters._io import check_output
+from ...adapters._runfile import Recording, is_recording
+from ...monitor._contracts import Command, EventBatch, Item
+from ...monitor._loop import Replay
+from ...solver._core import InputError
 from . import _wiring as wiring
 from ._page_options import PageOptions
 from ._signals import on_stop

@@ -11,8 +11,8 @@ import click
 from ._options import Speed, key_options
 
 if TYPE_CHECKING:
-    from ...adapters._zmq._keys import Keys
-    from ...monitor._events import EventBatch
+    from ...adapters._zmq import Keys
+    from ...monitor._contracts import EventBatch
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,7 @@ def send(
     """Send one run, with a progress bar, until it ends or the user stops it."""
     from tqdm import tqdm
 
-    from ...adapters._zmq._publisher import Publisher
-    from ...adapters._zmq._sending import send_paced
-    from ...adapters._zmq._sockets import EVENTS_ADDRESS
+    from ...adapters._zmq import EVENTS_ADDRESS, Publisher, send_paced
     from ._signals import interruptible
 
     address, lossless = options.bind or EVENTS_ADDRESS, math.isinf(options.speed)

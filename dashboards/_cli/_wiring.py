@@ -11,22 +11,14 @@ from pathlib import Path
 
 import click
 
-from ...adapters._files._config import load_settings
-from ...adapters._files._output import check_output
-from ...adapters._files._reference import load_reference
-from ...adapters._files._run_archive import RunArchive
-from ...adapters._files._run_view import newest_of_series, read_resume
-from ...adapters._files._sed_config import SedConfig, load_sed_config
-from ...adapters._files._seeds import load_seed
-from ...monitor._commands import MonitorView
-from ...monitor._live import Live
-from ...monitor._monitor import Monitor
-from ...monitor._notices import printable
-from ...monitor._settings import Settings
-from ...monitor._tracked import check_tracked
-from ...solver._errors import InputError
-from ...solver._mrf._backend import choose_backend
-from ...solver._seed import Seed
+from ...adapters._arrays import load_reference, load_seed
+from ...adapters._config import SedConfig, load_sed_config, load_settings
+from ...adapters._io import check_output
+from ...adapters._runfile import RunArchive, newest_of_series, read_resume
+from ...monitor._contracts import MonitorView, Settings, printable
+from ...monitor._loop import Live, Monitor, check_tracked
+from ...solver._core import InputError, Seed
+from ...solver._mrf import choose_backend
 from ._page_options import PageOptions
 from ._signals import on_stop
 

@@ -1,1 +1,5 @@
 """Change against a reference, its noise, and alarms."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -4,11 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...solver._change import LINE, Estimate, Evidence
-from ...solver._change_scores import Scores
-from ...solver._fit import BandFit
-from .._settings import DriftSettings
-from .._window import Window
+from ...solver._change import LINE, Estimate, Evidence, Scores
+from ...solver._core import BandFit
+from .._contracts import DriftSettings, Window
 from ._causes import Finding, diagnose, looks_per_window, rigid_shift, worth_naming
 from ._creep import CreepTest
 from ._follow import Follower, Reading

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
-from ...solver._change import Evidence
-from ...solver._change_scores import Scores
-from .._window import Extent, Window
+from ...solver._change import Evidence, Scores
+from .._contracts import Extent, Window
 from ._causes import Cause, Finding, diagnose
 
 #: Each span of recent windows that is tested is at least this many times as long as the last.

@@ -4,14 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...solver._change import SURFACE, Gauge
-from ...solver._change_template import in_slices
-from ...solver._counts import Counts
-from ...solver._fit import BandFit
-from ...solver._geometry import Zone
-from ...solver._problem import Problem
-from ...solver._threads import serial_blas
-from ._report import DelayResponse
+from ...solver._change import SURFACE, Gauge, in_slices
+from ...solver._core import BandFit, Counts, Problem, Zone, serial_blas
+from .._contracts import DelayResponse
 from ._slices import baseline_slices
 
 

@@ -6,12 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...solver._change import SURFACE, Evidence
-from ...solver._change_profile import Profile, Sample
-from ...solver._change_scores import Probe, Scores
-from ...solver._change_template import in_slices
-from ...solver._counts import Counts
-from ...solver._fit import BandFit
+from ...solver._change import SURFACE, Evidence, Probe, Profile, Sample, Scores, in_slices
+from ...solver._core import BandFit, Counts
 from ._causes import Finding, diagnose, possible_causes
 from ._reference import Anchor
 

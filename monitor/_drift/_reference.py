@@ -6,11 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...solver._change import SURFACE, Gauge
-from ...solver._change_profile import Profile
-from ...solver._change_scores import Probe, Scores
-from ...solver._change_template import Template
-from .._window import Extent, Window
+from ...solver._change import SURFACE, Gauge, Probe, Profile, Scores, Template
+from .._contracts import Extent, Window
 
 #: Later windows fill in the slices that hold less than this share of the fullest one's electrons.
 _THIN_SLICE = 0.25

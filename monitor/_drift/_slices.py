@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from ...solver._change import Gauge
-from ...solver._change_scores import Scores
-from ...solver._change_template import in_slices
+from ...solver._change import Gauge, Scores, in_slices
 
 #: In line widths: the step assumed between slices that no window spans, and at time zero.
 _UNSEEN_STEP, _PUMP_STEP = 0.25, 0.5

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ...solver._analysis._distance import cosine_similarity
+from ...solver._analysis import cosine_similarity
 from ...solver._change import SHAPE, SURFACE, WIDTH, Estimate
-from ._report import Alarm, Drift
+from .._contracts import Alarm, Drift
 
 #: A band whose offset is this many times less certain than the usual one counts less in the mean.
 _POOR = 2.0

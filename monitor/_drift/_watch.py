@@ -5,20 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...solver._analysis._zernike import zone_basis
-from ...solver._change import SURFACE, Gauge
-from ...solver._change_profile import Profile, Sample
-from ...solver._errors import InputError
-from ...solver._fit import BandFit, Lines
-from ...solver._problem import Problem
-from ...solver._refine._lines import fit_lines
-from ...solver._threads import serial_blas
-from .._settings import Settings
-from .._window import Window
+from ...solver._analysis import zone_basis
+from ...solver._change import SURFACE, Gauge, Profile, Sample
+from ...solver._core import BandFit, InputError, Lines, Problem, serial_blas
+from ...solver._refine import fit_lines
+from .._contracts import DelayResponse, Drift, Settings, Window
 from ._comparison import Comparison
 from ._delay import delay_response
 from ._reference import Anchor, GivenBands, as_arrays, from_arrays, offset_from, thin_slices
-from ._report import DelayResponse, Drift
 from ._slices import at_rest
 from ._summary import summarise
 from ._wording import alarms_for, unrecognised

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._contracts import Alarm
 from ._causes import Finding
-from ._report import Alarm
 
 #: A Zernike term is named if it has this share of the leading one's size. At most three are.
 _NOTABLE = 0.4

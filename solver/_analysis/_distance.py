@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import InputError
-from .._geometry import Zone
+from .._core import InputError, Zone
 from ._zernike import zone_basis, zone_nodes
 
 #: A band with less dispersion than this RMS, in eV, is flat and has no direction to compare.

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .._errors import InputError
-from .._geometry import Symmetry
-from .._models import FREE_ELECTRON
+from .._core import FREE_ELECTRON, InputError, Symmetry
 
 #: A value and its standard deviation.
 Measured = tuple[float, float]

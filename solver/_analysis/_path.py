@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import InputError
-from .._geometry import Zone, rotation_matrix
+from .._core import InputError, Zone, rotation_matrix
 
 Point = str | tuple[float, float]
 

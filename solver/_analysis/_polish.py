@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._geometry import Symmetry
+from .._core import Symmetry
 from ._sampling import sample
 
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .._fit import BandFit
-from .._geometry import Symmetry
+from .._core import BandFit, Symmetry
 from ._local import Surface
 
 

@@ -4,9 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from .._errors import InputError
-from .._geometry import Symmetry, Zone
-from .._seed import Seed
+from .._core import InputError, Seed, Symmetry, Zone
 from ._sampling import sample
 
 _MAX_NODES = 400

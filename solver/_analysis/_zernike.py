@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import InputError
-from .._geometry import Zone
+from .._core import InputError, Zone
 
 MAX_ORDER = 40
 #: A new polynomial this small, relative to its parent, is rounding error.

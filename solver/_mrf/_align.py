@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from numba import njit
 
-from .._threads import in_blocks
+from .._core import in_blocks
 from ._ridges import Ridges
 from ._surface import FORBIDDEN, best_surface, vertex
 

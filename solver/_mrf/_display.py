@@ -5,11 +5,9 @@ from functools import reduce
 
 import numpy as np
 
-from .._counts import Counts
-from .._errors import InputError
-from .._problem import Problem
+from .._core import Counts, InputError, Problem
 from ._fold import Fold
-from ._numba import NumbaBackend
+from ._kernels import NumbaBackend
 from ._survey import Survey
 from ._tuning import Tuning
 

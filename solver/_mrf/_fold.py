@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy import ndimage, sparse
 
-from .._geometry import Symmetry
+from .._core import Symmetry
 
 #: A wedge's box must be at most this share of the grid to be worth interpolating back from.
 _WORTHWHILE = 0.7

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ._align import corridors
-from ._backend import Landscape
-from ._lattice import Lattice
+from ._kernels import Landscape, Lattice
 from ._surface import between_bins
 
 EPOCHS = 100

@@ -3,11 +3,9 @@
 import numpy as np
 from numba import njit
 
-from .._counts import Counts
-from .._threads import in_blocks
+from .._core import Counts, in_blocks
 from ._fold import Fold
-from ._numba_preprocess import correlate
-from ._recipe import gaussian_taps
+from ._kernels import correlate, gaussian_taps
 from ._survey import Survey
 from ._tuning import Tuning, gathered
 

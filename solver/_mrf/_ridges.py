@@ -8,8 +8,7 @@ import math
 import numpy as np
 from numba import njit
 
-from ._numba_preprocess import correlate
-from ._recipe import filter_matrix, gaussian_taps
+from ._kernels import correlate, filter_matrix, gaussian_taps
 
 #: About how many nodes of a slice are sampled.
 _SAMPLE = 2000

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 
-from .._counts import Counts
+from .._core import Counts
 
 #: A region with less than this share of the usual rate is off the detector.
 _DIM = 0.05

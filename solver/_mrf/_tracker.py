@@ -10,15 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._counts import Counts
-from .._errors import InputError, TooFewElectrons
-from .._fit import BandFit
-from .._problem import Problem, per_band
-from .._threads import serial_blas
+from .._core import BandFit, Counts, InputError, Problem, TooFewElectrons, per_band, serial_blas
 from ._align import NEARBY, bend, place, rigid_move
-from ._backend import Landscape, choose_backend
 from ._fold import Fold
-from ._lattice import Lattice
+from ._kernels import Landscape, Lattice, choose_backend
 from ._modes import bridged, choose_coupling, choose_eta, modes
 from ._quality import assess
 from ._ridges import Ridges, Sample
@@ -188,7 +183,7 @@ class MrfTracker:
             )
         if self._start is not None:
             return self._start.seed
-        from .._refine._find import find_bands
+        from .._search import find_bands
 
         return find_bands(problem, counts)
 

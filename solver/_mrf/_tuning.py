@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._counts import Counts
-from .._errors import InputError
-from .._problem import Preprocessing, Problem
+from .._core import Counts, InputError, Preprocessing, Problem
 from ._fold import Fold
-from ._recipe import Recipe
+from ._kernels import Recipe
 from ._survey import LineStatistics, Survey
 
 #: The fewest and most electrons of each band that the smoothing should gather.

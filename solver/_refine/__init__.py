@@ -1,1 +1,5 @@
 """The self-tuning joint fit of all bands to the raw counts."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

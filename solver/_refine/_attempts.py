@@ -4,16 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._counts import Counts
-from .._problem import Problem, per_band
-from ._domain import domain_of
+from .._core import Counts, EnergyAxis, Problem, domain_of, per_band
+from .._search import Sketch
 from ._edge import add_edge
 from ._model import OWN, REACH, Model
 from ._optimise import Climb, Data
 from ._prepare import pool_slices
-from ._sketch import Sketch
 from ._smoothness import loosen
-from ._spectrum import EnergyAxis
 from ._surfaces import lay
 
 #: The most unknowns in a fit that only serves to compare guesses.

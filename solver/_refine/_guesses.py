@@ -5,11 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ._align import OWN_REACH, find_shifts
+from .._search import (
+    OWN_REACH,
+    Sketch,
+    find_shifts,
+    trace,
+    trace_strongest,
+    trace_together,
+    unexplained,
+)
 from ._model import REACH
-from ._sketch import Sketch
 from ._surfaces import in_order, listed_order, nearest_neighbour
-from ._trace import trace, trace_strongest, trace_together, unexplained
 
 _MOST_BYSTANDERS = 4
 #: Up to this many bands may each be expected to have a ridge of its own.

@@ -4,19 +4,14 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import expit
 
-from .._counts import Counts
-from .._fit import Lines
-from .._problem import Problem, per_band
-from .._threads import serial_blas
-from ._domain import domain_of
+from .._core import Counts, EnergyAxis, Lines, Problem, domain_of, per_band, serial_blas, voigt
+from .._search import Sketch
 from ._edge import add_edge
-from ._engine import choose_engine
+from ._kernels import choose_engine
 from ._model import REACH, Model
 from ._optimise import Climb, Data
 from ._prepare import Prepared, prepare
-from ._sketch import Sketch
 from ._smoothness import loosen, loosen_steps
-from ._spectrum import EnergyAxis, voigt
 
 
 @serial_blas

@@ -10,9 +10,8 @@ import copy
 import numpy as np
 from scipy import ndimage
 
-from ._domain import Domain
-from ._engine import Spectra
-from ._spectrum import EDGE_PARAMETERS, EnergyAxis, Tables
+from .._core import EDGE_PARAMETERS, Domain, EnergyAxis, Tables
+from ._kernels import Spectra
 
 #: Before its modes, a band has two columns made from its seed. One is the seed's fine structure,
 #: such as avoided crossings, which a theory tends to get wrong by a factor. The other is its

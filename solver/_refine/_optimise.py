@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._counts import Counts
-from ._engine import Engine, Score
+from .._core import Counts
+from ._kernels import Engine, Score
 from ._model import OWN, Model
 from ._posterior import Posterior
 from ._smoothness import BUDGET, resize, retune, widen_steps

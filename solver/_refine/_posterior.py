@@ -5,9 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_solve, lapack
 
-from .._threads import in_blocks
-from ._domain import Sites
-from ._engine import Engine
+from .._core import Sites, in_blocks
+from ._kernels import Engine
 from ._model import OWN, Model
 
 

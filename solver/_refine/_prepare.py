@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
-from .._counts import Counts
-from ._domain import Domain, merge_rows
+from .._core import Counts, Domain, merge_rows
 
 #: A node is hot where its sum of squares is this many times that of its neighbours.
 _HOT = 40

@@ -6,11 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._counts import Counts
-from .._errors import TooFewElectrons
-from .._fit import BandFit, Lines
-from .._problem import Problem
-from .._tracker import Tracker
+from .._core import BandFit, Counts, Lines, Problem, TooFewElectrons, Tracker
 from ._smoothness import BUDGET
 from ._support import UNKNOWN
 

@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import TooFewElectrons
-from ._align import (
+from .._core import TooFewElectrons
+from .._search import (
     Placement,
     find_placement,
     find_shifts,
     given_placement,
     polish_placement,
     seed_at_cells,
+    trace_strongest,
+    trace_together,
 )
 from ._attempts import SEARCH_BUDGET, Attempts
 from ._edge import is_fermi_edge
@@ -28,7 +30,6 @@ from ._surfaces import (
     nearest_to_seed,
     seed_order,
 )
-from ._trace import trace_strongest, trace_together
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ._domain import Domain
+from .._core import Domain
 from ._model import OWN
 from ._optimise import Climb
 from ._smoothness import freedom

@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._counts import Counts
-from .._errors import InputError, TooFewElectrons
-from .._fit import BandFit
-from .._problem import Problem, per_band
-from .._threads import serial_blas
-from ._domain import domain_of
-from ._engine import choose_engine
+from .._core import (
+    BandFit,
+    Counts,
+    InputError,
+    Problem,
+    TooFewElectrons,
+    domain_of,
+    per_band,
+    serial_blas,
+)
+from ._kernels import choose_engine
 from ._lines import lines_of
 from ._model import REACH, Model
 from ._optimise import Climb, Data

@@ -10,11 +10,11 @@ import xarray as xr
 from scipy.io import savemat
 
 from bandwatch.adapters import load_seed, read_bands, read_cube, save_bands, write_cube
-from bandwatch.adapters._files._bands import read_fit, write_bands
+from bandwatch.adapters._arrays._bands import read_fit, write_bands
 from bandwatch.monitor import Settings
-from bandwatch.monitor._seeding import choose_seed
+from bandwatch.monitor._offline._seeding import choose_seed
 from bandwatch.solver import InputError
-from bandwatch.solver._fit import BandFit, Lines
+from bandwatch.solver._core._fit import BandFit, Lines
 
 AXES = {"kx": np.linspace(-1, 1, 4), "ky": np.linspace(0, 2, 5), "energy": np.linspace(0, -3, 6)}
 

@@ -20,12 +20,12 @@ from bandwatch.adapters import (
     document_publisher,
     scan_until,
 )
-from bandwatch.adapters._files._run_archive import RunArchive
-from bandwatch.adapters._files._run_view import open_run
+from bandwatch.adapters._runfile._archive import RunArchive
+from bandwatch.adapters._runfile._view import open_run
 from bandwatch.adapters._zmq._control import ControlServer
 from bandwatch.adapters._zmq._documents import RunFollower
 from bandwatch.adapters._zmq._subscriber import Subscriber
-from bandwatch.monitor._live import Live
+from bandwatch.monitor._loop._live import Live
 from tests import rig
 from tests.support import eventually
 

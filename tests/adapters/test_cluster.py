@@ -6,11 +6,11 @@ import signal
 import numpy as np
 import pytest
 
-from bandwatch.adapters._dask import dask_client
+from bandwatch.adapters._config._sed_config import parse_sed_config
+from bandwatch.adapters._dask._cluster import dask_client
 from bandwatch.adapters._events._binning import bin_files
 from bandwatch.adapters._events._files import EventFiles
-from bandwatch.adapters._files._sed_config import parse_sed_config
-from bandwatch.solver._errors import InputError
+from bandwatch.solver._core._errors import InputError
 from tests.event_samples import FLASH, MPES, grid_of, write_config, write_flash, write_mpes
 
 pytestmark = pytest.mark.slow

@@ -8,10 +8,10 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bandwatch.adapters._files._config import load_settings
-from bandwatch.adapters._files._output import atomic_write, check_output
-from bandwatch.adapters._files._sed_config import load_sed_config
-from bandwatch.solver._errors import InputError
+from bandwatch.adapters._config._config import load_settings
+from bandwatch.adapters._config._sed_config import load_sed_config
+from bandwatch.adapters._io._output import atomic_write, check_output
+from bandwatch.solver._core._errors import InputError
 from tests.event_samples import MPES, SCALES
 
 EXAMPLES = Path(__file__).parents[2] / "deploy" / "examples"

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bandwatch.adapters._config._sed_config import parse_sed_config
 from bandwatch.adapters._events import _reader
 from bandwatch.adapters._events._files import EventFiles
-from bandwatch.adapters._files._sed_config import parse_sed_config
-from bandwatch.solver._errors import InputError
+from bandwatch.solver._core._errors import InputError
 from tests.event_samples import FLASH, MPES, START, channel, split, write_flash, write_mpes
 
 

@@ -6,13 +6,13 @@ import h5py
 import numpy as np
 import pytest
 
-from bandwatch.adapters._files._recording import Recorder, Recording
-from bandwatch.adapters._files._run_archive import RunArchive
-from bandwatch.adapters._files._run_view import newest_of_series, open_run, read_resume
+from bandwatch.adapters._runfile._archive import RunArchive
+from bandwatch.adapters._runfile._recording import Recorder, Recording
+from bandwatch.adapters._runfile._view import newest_of_series, open_run, read_resume
 from bandwatch.adapters._simulator._simulator import Change
-from bandwatch.monitor._commands import ChooseBands, NewRun, NudgeSeed, Reset, Save
-from bandwatch.monitor._events import Loss, RunEnd
-from bandwatch.solver._errors import InputError
+from bandwatch.monitor._contracts._commands import ChooseBands, NewRun, NudgeSeed, Reset, Save
+from bandwatch.monitor._contracts._events import Loss, RunEnd
+from bandwatch.solver._core._errors import InputError
 from tests import rig
 
 TRACK = {"track": {"gap/1": {"kind": "gap", "at": (0, 0), "bands": (0, 1)}}}

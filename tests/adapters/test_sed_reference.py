@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import yaml
 
+from bandwatch.adapters._config._sed_config import load_sed_config, parse_sed_config
 from bandwatch.adapters._events import _reader, _trains
 from bandwatch.adapters._events._binning import bin_files
 from bandwatch.adapters._events._files import EventFiles
-from bandwatch.adapters._files._sed_config import load_sed_config, parse_sed_config
 from bandwatch.adapters._zmq._subscriber import Subscriber
-from bandwatch.monitor._calibration._binner import Binner
-from bandwatch.monitor._events import EventBatch, RunEnd
+from bandwatch.monitor._contracts._events import EventBatch, RunEnd
+from bandwatch.monitor._ingest._binner import Binner
 from tests.event_samples import grid_of, split, write_config
 from tests.rig import free_address
 

@@ -14,8 +14,8 @@ from bandwatch.adapters._simulator._crystal import Crystal
 from bandwatch.adapters._simulator._measured import MeasuredScene
 from bandwatch.adapters._simulator._scene import Conditions
 from bandwatch.solver import InputError
-from bandwatch.solver._fit import Lines
-from bandwatch.solver._seed import Seed
+from bandwatch.solver._core._fit import Lines
+from bandwatch.solver._core._seed import Seed
 
 SHARP = Crystal(
     lambda kx, ky: np.array([-0.5 - 0.2 * kx**2 + 0.1 * ky, -1.5 + 0.1 * kx * ky]),

@@ -12,9 +12,9 @@ from bandwatch.adapters._zmq._keys import Keys
 from bandwatch.adapters._zmq._publisher import Publisher
 from bandwatch.adapters._zmq._sending import send_paced
 from bandwatch.adapters._zmq._subscriber import Subscriber
-from bandwatch.monitor._commands import ChooseBands, Pause
-from bandwatch.monitor._events import EventBatch, RunEnd
-from bandwatch.solver._errors import InputError
+from bandwatch.monitor._contracts._commands import ChooseBands, Pause
+from bandwatch.monitor._contracts._events import EventBatch, RunEnd
+from bandwatch.solver._core._errors import InputError
 from tests import rig
 
 ANY_PORT = "tcp://127.0.0.1:0"

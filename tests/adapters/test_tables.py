@@ -11,11 +11,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bandwatch.adapters._config._sed_config import parse_sed_config
 from bandwatch.adapters._events import _text_tables
 from bandwatch.adapters._events._files import EventFiles
-from bandwatch.adapters._files._sed_config import parse_sed_config
-from bandwatch.monitor._events import EventBatch, Loss
-from bandwatch.solver._errors import InputError
+from bandwatch.monitor._contracts._events import EventBatch, Loss
+from bandwatch.solver._core._errors import InputError
 from tests.event_samples import SCALES, START, split, write_mpes
 
 CLEAN = "kx,ky,energy,timeStamp\n0.5,-0.25,-1.125,1700000000.5\n1e-2,1,-0.75,1700000002\n"

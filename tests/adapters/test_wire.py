@@ -14,8 +14,8 @@ from bandwatch.adapters._zmq._documents import new_run
 from bandwatch.adapters._zmq._sequence import Sequencer
 from bandwatch.adapters._zmq._subscriber import Backlog
 from bandwatch.adapters._zmq._wire import Message, decode, encode
-from bandwatch.monitor._events import EventBatch, Loss, RunEnd
-from bandwatch.solver._errors import InputError
+from bandwatch.monitor._contracts._events import EventBatch, Loss, RunEnd
+from bandwatch.solver._core._errors import InputError
 from tests import rig
 from tests.bad_messages import BAD, COLUMN, header
 

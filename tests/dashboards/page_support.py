@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 from urllib.parse import urlsplit
 
-from bandwatch.adapters._files._run_archive import RunArchive
+from bandwatch.adapters._runfile._archive import RunArchive
 from bandwatch.adapters._simulator._catalogue import pumped, square_grid, wse2_crystal
 from bandwatch.adapters._simulator._simulator import Change, Simulator
-from bandwatch.monitor._monitor import Monitor
-from bandwatch.monitor._settings import Settings
+from bandwatch.monitor._contracts._settings import Settings
+from bandwatch.monitor._loop._monitor import Monitor
 
 START, RATE = 1_700_000_000.0, 60_000
 HOSTILE = '</script><img src=x onerror="window.hacked=1"><b>$$x$$</b>{{7*7}}'

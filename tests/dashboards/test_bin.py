@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bandwatch.adapters._files._config import load_settings
-from bandwatch.adapters._files._cube import read_cube
+from bandwatch.adapters._arrays._cube import read_cube
+from bandwatch.adapters._config._config import load_settings
 from tests.event_samples import MPES, write_config, write_mpes
 
 

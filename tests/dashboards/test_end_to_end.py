@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import yaml
 
-from bandwatch.adapters._files._cube import read_cube
-from bandwatch.adapters._files._run_view import open_run
+from bandwatch.adapters._arrays._cube import read_cube
+from bandwatch.adapters._runfile._view import open_run
 from bandwatch.adapters._simulator._measured import MeasuredScene
 from bandwatch.adapters._simulator._simulator import Change, Simulator
 from tests import rig

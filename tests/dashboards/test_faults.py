@@ -15,13 +15,13 @@ import numpy as np
 import pytest
 import zmq
 
-from bandwatch.adapters._files._run_view import open_run
+from bandwatch.adapters._runfile._view import open_run
 from bandwatch.adapters._simulator._simulator import Change
 from bandwatch.adapters._zmq._control import ControlClient
 from bandwatch.adapters._zmq._publisher import Publisher
 from bandwatch.adapters._zmq._wire import MAX_MESSAGE_BYTES, Message, encode
-from bandwatch.monitor._events import EventBatch
-from bandwatch.monitor._result import Counters
+from bandwatch.monitor._contracts._events import EventBatch
+from bandwatch.monitor._contracts._result import Counters
 from tests import rig
 from tests.bad_messages import BAD, header
 from tests.rig import START, Process

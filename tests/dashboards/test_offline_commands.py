@@ -21,7 +21,7 @@ from bandwatch.adapters import (
 )
 from bandwatch.adapters._events._files import EventFiles
 from bandwatch.adapters._simulator._catalogue import MODELS, pumped, square_grid, wse2_crystal
-from bandwatch.monitor._events import RunEnd
+from bandwatch.monitor._contracts._events import RunEnd
 from tests.rig import Process
 
 CRYSTAL = wse2_crystal(2, square_grid(1.6, 48, -2.5, 0.0, 100))

@@ -18,10 +18,10 @@ from tornado.httpclient import HTTPClientError, HTTPRequest
 from tornado.websocket import websocket_connect
 
 from bandwatch.dashboards._cli._page_options import page_options
-from bandwatch.dashboards._page._access import Access, Right
-from bandwatch.dashboards._page._server import PageServer
-from bandwatch.monitor._monitor import Monitor
-from bandwatch.solver._errors import InputError
+from bandwatch.dashboards._page._server._access import Access, Right
+from bandwatch.dashboards._page._server._server import PageServer
+from bandwatch.monitor._loop._monitor import Monitor
+from bandwatch.solver._core._errors import InputError
 from tests.dashboards.page_support import Beamline, opened
 from tests.support import eventually, missing
 

@@ -13,13 +13,13 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from bandwatch.adapters._files._run_state import read_checkpoint
+from bandwatch.adapters._runfile._state import read_checkpoint
 from bandwatch.adapters._simulator._simulator import Change
-from bandwatch.dashboards._page._access import Access
-from bandwatch.dashboards._page._server import PageServer
-from bandwatch.monitor._commands import NewRun
-from bandwatch.monitor._events import Loss, RunEnd
-from bandwatch.monitor._replay import Replay
+from bandwatch.dashboards._page._server._access import Access
+from bandwatch.dashboards._page._server._server import PageServer
+from bandwatch.monitor._contracts._commands import NewRun
+from bandwatch.monitor._contracts._events import Loss, RunEnd
+from bandwatch.monitor._loop._replay import Replay
 from tests.dashboards.page_support import HOSTILE, LAPTOP, START, WALL, Beamline, opened
 from tests.support import eventually
 

@@ -8,16 +8,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bandwatch.dashboards._page import _history, _scene
-from bandwatch.dashboards._page._choice import Choice
-from bandwatch.dashboards._page._feed import Feed, Viewer
-from bandwatch.dashboards._page._history import History, Traces
-from bandwatch.dashboards._page._panels import PANELS
-from bandwatch.dashboards._page._plots import ALARM, DARK, thinned
-from bandwatch.dashboards._page._scene import Scene
-from bandwatch.dashboards._page._words import duration, mev
-from bandwatch.monitor._drift._report import Alarm
-from bandwatch.solver._counts import Counts
+from bandwatch.dashboards._page._panels._plots import ALARM, DARK, thinned
+from bandwatch.dashboards._page._panels._registry import PANELS
+from bandwatch.dashboards._page._server._feed import Feed, Viewer
+from bandwatch.dashboards._page._view import _history, _scene
+from bandwatch.dashboards._page._view._choice import Choice
+from bandwatch.dashboards._page._view._history import History, Traces
+from bandwatch.dashboards._page._view._scene import Scene
+from bandwatch.dashboards._page._view._words import duration, mev
+from bandwatch.monitor._contracts._drift import Alarm
+from bandwatch.solver._core._counts import Counts
 from tests.dashboards.page_support import START, Beamline
 
 CHOICES = (

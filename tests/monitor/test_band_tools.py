@@ -16,13 +16,13 @@ from bandwatch.monitor import (
     symmetrise,
     tile,
 )
-from bandwatch.monitor._labelled import fit_of
-from bandwatch.monitor._seeding import choose_seed
-from bandwatch.monitor._tracked import check_tracked, measure_tracked
+from bandwatch.monitor._loop._tracked import check_tracked, measure_tracked
+from bandwatch.monitor._offline._labelled import fit_of
+from bandwatch.monitor._offline._seeding import choose_seed
 from bandwatch.solver import InputError
 from bandwatch.solver._analysis._path import k_path
-from bandwatch.solver._geometry import Zone
-from bandwatch.solver._models import FREE_ELECTRON, wse2
+from bandwatch.solver._core._geometry import Zone
+from bandwatch.solver._core._models import FREE_ELECTRON, wse2
 
 ZONE = Zone("hexagon", 3.28)
 SIXFOLD = {"rotation": 6, "mirror": True}

@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import RBFInterpolator
 
-from bandwatch.adapters._files._sed_config import parse_sed_config
-from bandwatch.monitor._calibration import _kernel
-from bandwatch.monitor._calibration._binner import Binner
-from bandwatch.monitor._calibration._misses import describe_misses
-from bandwatch.monitor._calibration._scatter import scatter
-from bandwatch.monitor._events import INVALID, OUTSIDE, EventBatch
-from bandwatch.solver._errors import InputError
+from bandwatch.adapters._config._sed_config import parse_sed_config
+from bandwatch.monitor._contracts._events import INVALID, OUTSIDE, EventBatch
+from bandwatch.monitor._ingest import _kernel
+from bandwatch.monitor._ingest._binner import Binner
+from bandwatch.monitor._ingest._misses import describe_misses
+from bandwatch.monitor._ingest._scatter import scatter
+from bandwatch.solver._core._errors import InputError
 from tests.event_samples import SCALES, grid_of
 
 seeds = st.integers(0, 2**32)

@@ -9,18 +9,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bandwatch.adapters._files._cube import read_cube
+from bandwatch.adapters._arrays._cube import read_cube
 from bandwatch.adapters._simulator._catalogue import square_grid, three_band_crystal, wse2_crystal
 from bandwatch.adapters._simulator._measured import MeasuredScene
 from bandwatch.adapters._simulator._scene import Conditions
+from bandwatch.monitor._contracts._grid import Axis, Grid
+from bandwatch.monitor._contracts._settings import Settings
 from bandwatch.monitor._drift._causes import looks_per_window
 from bandwatch.monitor._drift._watch import DriftWatch
-from bandwatch.monitor._grid import Axis, Grid
-from bandwatch.monitor._settings import Settings
 from bandwatch.solver._analysis._distance import band_distance
-from bandwatch.solver._errors import InputError
-from bandwatch.solver._problem import SolverOptions
-from bandwatch.solver._seed import Seed
+from bandwatch.solver._core._errors import InputError
+from bandwatch.solver._core._problem import SolverOptions
+from bandwatch.solver._core._seed import Seed
 from benchmarks._drift_bench import DriftBench
 from benchmarks.drift import SHAPES, reshaped
 

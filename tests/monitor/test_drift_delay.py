@@ -8,9 +8,9 @@ import pytest
 from bandwatch.adapters._simulator._catalogue import pumped, square_grid, three_band_crystal
 from bandwatch.adapters._simulator._crystal import Pump
 from bandwatch.adapters._simulator._scene import Conditions
+from bandwatch.monitor._contracts._grid import Axis, Grid
 from bandwatch.monitor._drift._delay import delay_response
-from bandwatch.monitor._grid import Axis, Grid
-from bandwatch.solver._problem import SolverOptions
+from bandwatch.solver._core._problem import SolverOptions
 from benchmarks._drift_bench import DriftBench
 
 CRYSTAL = pumped(replace(three_band_crystal(1), grid=square_grid(1.0, 24, -3.6, 0.0, 90)), 8)

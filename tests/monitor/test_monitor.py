@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from bandwatch.adapters._simulator._simulator import Change
-from bandwatch.monitor._commands import (
+from bandwatch.monitor._contracts._commands import (
     ChooseBands,
     NewRun,
     NudgeSeed,
@@ -19,10 +19,10 @@ from bandwatch.monitor._commands import (
     SetSpeed,
     SetTarget,
 )
-from bandwatch.monitor._events import RunEnd
-from bandwatch.monitor._replay import Replay
-from bandwatch.solver._errors import InputError
-from bandwatch.solver._tracker import make_tracker
+from bandwatch.monitor._contracts._events import RunEnd
+from bandwatch.monitor._loop._replay import Replay
+from bandwatch.solver._core._errors import InputError
+from bandwatch.solver._tracker._choice import make_tracker
 from tests import rig
 from tests.rig import START
 

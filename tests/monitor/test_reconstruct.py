@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from bandwatch.adapters import model, simulate_cube, theory_bands
-from bandwatch.adapters._dask import dask_client
+from bandwatch.adapters._dask._cluster import dask_client
 from bandwatch.adapters._simulator._catalogue import pumped, square_grid, three_band_crystal
 from bandwatch.monitor import cut, reconstruct
 from bandwatch.solver import InputError

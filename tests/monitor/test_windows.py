@@ -5,15 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bandwatch.monitor._calibration._binner import Binner
-from bandwatch.monitor._events import EventBatch
-from bandwatch.monitor._histogram import RollingHistogram
-from bandwatch.monitor._history import LIMIT, History
-from bandwatch.monitor._ingest import MOST_EMPTY_REFRESHES, Ingest
-from bandwatch.monitor._notices import Notices
-from bandwatch.monitor._result import Row
-from bandwatch.monitor._settings import WindowSettings
-from bandwatch.solver._counts import Counts
+from bandwatch.monitor._contracts._events import EventBatch
+from bandwatch.monitor._contracts._history import LIMIT, History
+from bandwatch.monitor._contracts._notices import Notices
+from bandwatch.monitor._contracts._result import Row
+from bandwatch.monitor._contracts._settings import WindowSettings
+from bandwatch.monitor._ingest._binner import Binner
+from bandwatch.monitor._ingest._histogram import RollingHistogram
+from bandwatch.monitor._ingest._ingest import MOST_EMPTY_REFRESHES, Ingest
+from bandwatch.solver._core._counts import Counts
 from tests import rig
 from tests.rig import START, events_at
 

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bandwatch.solver._change_scores import Probe, _line_table
-from bandwatch.solver._change_template import Template
-from bandwatch.solver._counts import Counts
+from bandwatch.solver._change._scores import Probe, _line_table
+from bandwatch.solver._change._template import Template
+from bandwatch.solver._core._counts import Counts
 
 ENERGY = np.linspace(-2, 0, 90)
 

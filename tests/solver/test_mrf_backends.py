@@ -11,11 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, sparse
 
-from bandwatch.solver._counts import Counts
-from bandwatch.solver._errors import InputError
-from bandwatch.solver._mrf._backend import choose_backend
-from bandwatch.solver._mrf._lattice import Lattice
-from bandwatch.solver._mrf._recipe import Recipe
+from bandwatch.solver._core._counts import Counts
+from bandwatch.solver._core._errors import InputError
+from bandwatch.solver._mrf._kernels._backend import choose_backend
+from bandwatch.solver._mrf._kernels._lattice import Lattice
+from bandwatch.solver._mrf._kernels._recipe import Recipe
 from tests.support import missing
 
 seeds = st.integers(0, 2**32 - 1)
@@ -166,7 +166,7 @@ def test_a_blank_cube_stays_finite(backend):
 def test_auto_spares_the_import_of_tensorflow_without_a_gpu(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "-1")
     script = (
-        "import sys; from bandwatch.solver._mrf._backend import choose_backend;"
+        "import sys; from bandwatch.solver._mrf._kernels._backend import choose_backend;"
         "print(choose_backend('auto').name, 'tensorflow' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"numba", b"False"]
@@ -174,7 +174,7 @@ def test_auto_spares_the_import_of_tensorflow_without_a_gpu(monkeypatch):
 
 def test_an_absent_or_unknown_back_end_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "tensorflow", None)
-    monkeypatch.delitem(sys.modules, "bandwatch.solver._mrf._tensorflow", raising=False)
+    monkeypatch.delitem(sys.modules, "bandwatch.solver._mrf._kernels._tensorflow", raising=False)
     with pytest.raises(InputError, match=r"\.\[tensorflow\]"):
         choose_backend.__wrapped__("tensorflow")
     with pytest.raises(InputError, match="'jax'"):

@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
-from bandwatch.solver._counts import Counts
-from bandwatch.solver._errors import InputError
-from bandwatch.solver._geometry import Symmetry
+from bandwatch.solver._core._counts import Counts
+from bandwatch.solver._core._errors import InputError
+from bandwatch.solver._core._geometry import Symmetry
+from bandwatch.solver._core._problem import Preprocessing, Problem, SolverOptions
+from bandwatch.solver._core._seed import Seed
 from bandwatch.solver._mrf._display import preprocess_for_display
 from bandwatch.solver._mrf._fold import Fold
 from bandwatch.solver._mrf._survey import on_detector
-from bandwatch.solver._problem import Preprocessing, Problem, SolverOptions
-from bandwatch.solver._seed import Seed
 
 AXES = np.linspace(-0.8013, 1.2, 61), np.linspace(0.9017, -0.7, 40)
 KX, KY = np.meshgrid(*AXES, indexing="ij")

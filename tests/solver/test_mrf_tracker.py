@@ -16,11 +16,11 @@ from bandwatch.adapters._simulator._catalogue import (
     wse2_crystal,
 )
 from bandwatch.adapters._simulator._scene import Conditions
-from bandwatch.solver._counts import Counts
-from bandwatch.solver._errors import InputError, TooFewElectrons
+from bandwatch.solver._core._counts import Counts
+from bandwatch.solver._core._errors import InputError, TooFewElectrons
+from bandwatch.solver._core._problem import Preprocessing, Problem, SolverOptions
+from bandwatch.solver._core._seed import Seed
 from bandwatch.solver._mrf._tracker import MrfTracker, reconstruct_mrf
-from bandwatch.solver._problem import Preprocessing, Problem, SolverOptions
-from bandwatch.solver._seed import Seed
 from tests.support import missing
 
 SMALL = replace(three_band_crystal(1), grid=square_grid(1.0, 31, -3.6, 0.0, 121))
@@ -258,7 +258,7 @@ def test_the_smallest_grids_give_finite_bands(rng, shape):
 def test_tensorflow_gives_numbas_bands_and_never_retraces(rng):
     if find_spec("tensorflow") is None:
         missing("TensorFlow is not installed")
-    from bandwatch.solver._mrf import _tensorflow
+    from bandwatch.solver._mrf._kernels import _tensorflow
 
     crystal = wse2_crystal(2, square_grid(1.6, 49, -2.5, 0.0, 101))
     trackers = [MrfTracker(problem_of(crystal, backend=name)) for name in ("numba", "tensorflow")]

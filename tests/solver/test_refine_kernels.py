@@ -6,16 +6,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit, voigt_profile
 
-from bandwatch.solver._counts import Counts
-from bandwatch.solver._geometry import Symmetry
-from bandwatch.solver._refine._domain import Domain, merge_rows
+from bandwatch.solver._core._counts import Counts
+from bandwatch.solver._core._domain import Domain, merge_rows
+from bandwatch.solver._core._geometry import Symmetry
+from bandwatch.solver._core._spectrum import EnergyAxis, voigt
 from bandwatch.solver._refine._edge import add_edge
-from bandwatch.solver._refine._engine import choose_engine
+from bandwatch.solver._refine._kernels import choose_engine
 from bandwatch.solver._refine._model import OWN, Model
 from bandwatch.solver._refine._posterior import Posterior
 from bandwatch.solver._refine._smoothness import loosen, loosen_steps
-from bandwatch.solver._refine._spectrum import EnergyAxis, voigt
-from bandwatch.solver._refine._trace import _pass_messages, trace
+from bandwatch.solver._search._trace import _pass_messages, trace
 
 seeds = st.integers(0, 2**31)
 

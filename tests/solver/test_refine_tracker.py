@@ -13,14 +13,14 @@ from bandwatch.adapters._simulator._catalogue import (
     wse2_crystal,
 )
 from bandwatch.adapters._simulator._scene import UNDISTURBED, Conditions
-from bandwatch.solver._counts import Counts
-from bandwatch.solver._errors import InputError, TooFewElectrons
-from bandwatch.solver._geometry import Symmetry, rotation_matrix
-from bandwatch.solver._problem import Problem
-from bandwatch.solver._refine._find import find_bands
+from bandwatch.solver._core._counts import Counts
+from bandwatch.solver._core._errors import InputError, TooFewElectrons
+from bandwatch.solver._core._geometry import Symmetry, rotation_matrix
+from bandwatch.solver._core._problem import Problem
+from bandwatch.solver._core._seed import Seed
 from bandwatch.solver._refine._lines import fit_lines
 from bandwatch.solver._refine._tracker import RefinedTracker
-from bandwatch.solver._seed import Seed
+from bandwatch.solver._search._find import find_bands
 from benchmarks import accuracy, accuracy_delay
 from benchmarks.accuracy import coverage, problem_for, rms
 

@@ -5,8 +5,8 @@ import pytest
 
 from bandwatch.solver._analysis._distance import band_distance, cosine_similarity
 from bandwatch.solver._analysis._zernike import zone_basis
-from bandwatch.solver._errors import InputError
-from bandwatch.solver._geometry import Zone
+from bandwatch.solver._core._errors import InputError
+from bandwatch.solver._core._geometry import Zone
 
 K = np.linspace(-1.3, 1.3, 61)
 AXES = (K, K)

@@ -1,0 +1,12 @@
+from ._bands import FORMAT_VERSION as FORMAT_VERSION
+from ._bands import read_fit as read_fit
+from ._bands import save_bands as save_bands
+from ._bands import write_bands as write_bands
+from ._comparison import write_comparison as write_comparison
+from ._cube import read_cube as read_cube
+from ._cube import write_cube as write_cube
+from ._nexus import Experiment as Experiment
+from ._nexus import write_nexus as write_nexus
+from ._reference import load_reference as load_reference
+from ._seeds import load_seed as load_seed
+from ._seeds import read_bands as read_bands

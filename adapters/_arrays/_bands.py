@@ -1,0 +1,106 @@
+"""BANDS.h5: a reconstruction on disk."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+import xarray as xr
+
+from ...monitor._contracts import UNITS, Settings
+from ...monitor._offline import fit_of, label_fit, standard_bands
+from ...solver._core import BandFit, InputError
+from .._io import atomic_write, check_output, check_version, datasets, numbers, text
+
+FORMAT_VERSION = 1
+#: A variable named ``lines_sigma`` is stored as ``/lines/sigma``; any other under ``/bands``.
+_GROUPS = ("lines", "response", "mdc", "path")
+_NOTES = ("method", "backend", "tuning")
+
+
+def write_bands(
+    group: h5py.Group,
+    fit: BandFit,
+    axes: Mapping[str, np.ndarray],
+    settings: Settings,
+    units: Mapping[str, str] | None = None,
+    numbers: Sequence[int] = (),
+) -> None:
+    """Store ``fit`` in ``group``, in place of any earlier one. See `label_fit` for the rest."""
+    _store(group, label_fit(fit, axes, settings, units, numbers))
+
+
+def read_fit(group: h5py.Group) -> BandFit:
+    return fit_of(stored_bands(group))
+
+
+def save_bands(path: Path | str, bands: xr.Dataset | xr.DataArray, overwrite: bool = False) -> None:
+    """Write a BANDS.h5, which also serves as a seed or as a drift reference."""
+    bands = standard_bands(bands)
+    with atomic_write(check_output(path, overwrite)) as draft, h5py.File(draft, "w") as file:
+        _store(file, bands)
+
+
+def _store(group: h5py.Group, bands: xr.Dataset) -> None:
+    for name in ("bands", "lines"):
+        group.pop(name, None)
+    for key, variable in bands.variables.items():
+        name = str(key)
+        prefix, _, rest = name.partition("_")
+        if name == "band":
+            place = "bands/number"
+        elif name in bands.dims:
+            place = f"axes/{name}"
+        elif name in bands.coords:
+            place = f"coordinates/{name}"
+        else:
+            place = f"{prefix}/{rest}" if prefix in _GROUPS else f"bands/{name}"
+        group.pop(place, None)
+        dataset = group.create_dataset(place, data=variable.to_numpy())
+        dataset.attrs.update(variable.attrs, dimensions=json.dumps(variable.dims))
+    group["bands"].attrs.update({name: bands.attrs[name] for name in _NOTES if name in bands.attrs})
+    group.attrs["format_version"] = FORMAT_VERSION
+    group.attrs["settings"] = bands.attrs.get("settings", "{}")
+
+
+def stored_bands(group: h5py.Group) -> xr.Dataset:
+    """What `write_bands` stored. Of another program's file, only ``/bands/energy`` is needed."""
+    check_version(group, FORMAT_VERSION)
+    stored = datasets(group.get("bands"))
+    if "energy" not in stored:
+        raise InputError("it holds no bands (/bands/energy is missing)")
+    for prefix in _GROUPS:
+        stored |= {f"{prefix}_{name}": d for name, d in datasets(group.get(prefix)).items()}
+    axes, shape = datasets(group.get("axes")), stored["energy"].shape
+    along = [name for name in ("k", "kx", "ky") if name in axes and axes[name].shape == shape[1:]]
+    plain = (along or ["k"])[:1] if len(shape) == 2 else ["kx", "ky"]
+    plain = ["band", *plain, *(name for name in axes if name not in (*plain, "energy"))]
+
+    def variable(dataset: h5py.Dataset, dimensions: list[str]) -> tuple:
+        attrs = {
+            k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in dataset.attrs.items()
+        }
+        if "dimensions" in attrs:
+            dimensions = json.loads(text(attrs.pop("dimensions")))
+        return dimensions, numbers(dataset) if dataset.size else np.zeros(dataset.shape), attrs
+
+    try:
+        variables = {
+            "band" if name == "number" else name: variable(dataset, plain[: len(shape)])
+            for name, dataset in stored.items()
+            if "dimensions" in dataset.attrs or dataset.shape == shape
+        }
+        used = {dimension for dimensions, *_ in variables.values() for dimension in dimensions}
+        if absent := [d for d in variables["energy"][0][1:] if d not in axes]:
+            raise InputError(f"the axis {absent[0]} is missing from /axes")
+        coords = {name: variable(axes[name], [name]) for name in axes if name in used}
+        coords |= {n: variable(d, []) for n, d in datasets(group.get("coordinates")).items()}
+        for name, (*_, attrs) in coords.items():
+            attrs.setdefault("units", UNITS.get(name, ""))
+        notes = {"settings": group.attrs.get("settings", "{}"), **group["bands"].attrs}
+        return standard_bands(xr.Dataset(variables, coords, {k: text(v) for k, v in notes.items()}))
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"its bands and axes do not fit together: {error}") from None

@@ -1,0 +1,117 @@
+"""Bands from theory files and from earlier results."""
+
+import logging
+from collections.abc import Mapping
+from itertools import permutations
+from pathlib import Path
+
+import h5py
+import numpy as np
+import xarray as xr
+
+from ...monitor._contracts import Settings
+from ...monitor._offline import axis_name, choose_seed, seed_of, standard_bands
+from ...solver._core import InputError, Seed
+from .._io import datasets, is_dataset, numbers, reading
+from ._bands import stored_bands
+from ._cube import path_marks
+
+log = logging.getLogger(__name__)
+
+_MATLAB = ("evb", "kxxsc", "kyysc")
+
+
+def load_seed(settings: Settings) -> Seed:
+    """The config's seed with all its bands. A `Monitor` applies ``bands.select`` itself."""
+    path = settings.bands and settings.bands.seed
+    axes = settings.grid.node_axes if settings.axes else None
+    return choose_seed(settings, read_bands(path) if path else None, axes, whole=True)
+
+
+def read_bands(path: Path | str) -> xr.Dataset:
+    """The bands of a BANDS.h5, a RUN.h5, a theory file or one of fuller's."""
+    if Path(path).is_file() and not h5py.is_hdf5(path):
+        return _old_matlab(path)
+    with reading(path) as file:
+        if isinstance(file.get("history"), h5py.Group) or is_dataset(file, "bands/energy"):
+            return stored_bands(file)
+        if all(is_dataset(file, name) for name in _MATLAB):
+            # Version 7.3 stores each array with its axes reversed.
+            return _matlab({name: numbers(file[name]).T for name in _MATLAB})
+        axes = {axis_name(n): d for n, d in (datasets(file) | datasets(file.get("axes"))).items()}
+        for name in ("bands", "bands/Eb", "data/kpath", "data/kimage"):
+            if is_dataset(file, name) and not (name == "data/kimage" and "data/E" in file):
+                given: dict[str, np.ndarray] = {
+                    k: numbers(axes[k]) for k in ("kx", "ky", "k") if k in axes
+                }
+                energy = numbers(file[name])
+                if name.startswith("data/"):
+                    points = max(energy.shape)
+                    k = ("k", np.arange(points), {"units": "", **path_marks(file, points)})
+                    return _arranged(energy, {"k": k[1]}).assign_coords(k=k)
+                return _arranged(energy, given)
+        raise InputError(
+            "no bands found: expected /bands with /kx and /ky, /bands/energy, /bands/Eb, "
+            "/data/kpath, or evb with kxxsc and kyysc"
+        )
+
+
+def _old_matlab(path: Path | str) -> xr.Dataset:
+    from scipy.io import loadmat
+
+    try:
+        arrays = loadmat(str(path), appendmat=False, variable_names=_MATLAB)
+    except Exception:  # scipy meets a foreign or cut-off file with nearly any kind of error
+        raise InputError(f"{path}: neither an HDF5 file nor a readable MATLAB file") from None
+    try:
+        return _matlab(arrays)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _matlab(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+    for name in _MATLAB:
+        if name not in arrays or arrays[name].dtype.kind not in "iuf":
+            raise InputError(f"the numeric array {name} is missing")
+    return _arranged(arrays["evb"], {"kx": arrays["kxxsc"], "ky": arrays["kyysc"]})
+
+
+def _arranged(energy: np.ndarray, given: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """Tell the axes of ``energy`` apart by their lengths. They are vectors or meshes."""
+    axes = _vectors({name: np.atleast_1d(np.squeeze(axis)) for name, axis in given.items()})
+    if not axes:
+        raise InputError("the bands have no momentum axes: kx and ky, or k, are missing")
+    if energy.ndim == len(axes):
+        energy = energy[None]
+    fitting = [
+        order
+        for order in permutations(("band", *axes))
+        if len(order) == energy.ndim
+        and all(
+            n == "band" or len(axes[n]) == size for n, size in zip(order, energy.shape, strict=True)
+        )
+    ]
+    if not fitting:
+        lengths = ", ".join(f"{name} ({len(axis)})" for name, axis in axes.items())
+        raise InputError(f"the bands are shaped {energy.shape}, but the axes are {lengths}")
+    if len({order.index("band") for order in fitting}) > 1:
+        log.warning("the lengths of the seed's axes do not tell their order; taking %s", fitting[0])
+    coords = {name: (name, axis.astype(float), {"units": "1/Å"}) for name, axis in axes.items()}
+    bands = standard_bands(xr.DataArray(energy, coords, fitting[0]))
+    seed_of(bands)  # Refuses an empty band while the file's name is at hand.
+    return bands
+
+
+def _vectors(axes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Meshes reduced to vectors, in the order in which they vary."""
+    if all(axis.ndim == 1 for axis in axes.values()):
+        return axes
+    if set(axes) == {"kx", "ky"} and all(axis.ndim == 2 for axis in axes.values()):
+        for first, second in permutations(axes):
+            down, across = axes[first][:, :1], axes[second][:1]
+            slack = 0.01 * np.ptp(down)
+            if np.allclose(axes[first], down, atol=slack) and np.allclose(
+                axes[second], across, atol=slack
+            ):
+                return {first: down.ravel(), second: across.ravel()}
+    raise InputError("the momenta must be vectors, or meshes of a grid along kx and ky")

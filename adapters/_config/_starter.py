@@ -1,0 +1,128 @@
+"""A first config, with axes that fit a sample of the events."""
+
+import json
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...monitor._contracts import TIME_COLUMN, UNITS, Axis, EventBatch, Grid, Loss
+from ...monitor._ingest import Binner, Calibration
+from ...solver._core import InputError
+
+SAMPLE_EVENTS = 2_000_000
+WINDOW_SECONDS = 60
+#: A window should bring about this many electrons to each momentum bin.
+ELECTRONS_PER_SPECTRUM = 250
+K_BINS = (24, 128)
+ENERGY_BINS = (100, 400)
+ENERGY_STEP_EV = 0.02
+DELAY_BINS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The finite coordinates of a run's first events. ``delay`` is empty if they have none."""
+
+    coordinates: dict[str, np.ndarray]
+    events: int
+    seconds: float
+
+
+def take_sample(items: Iterable[EventBatch | Loss], calibration: Calibration | None) -> Sample:
+    anywhere = Axis(min=0, max=1, bins=1)
+    spatial, timed = (
+        Binner(Grid(dict.fromkeys(("kx", "ky", "energy", *more), anywhere)), calibration)
+        for more in ((), ("delay",))
+    )
+    parts, events = [], 0
+    for batch in items:
+        if isinstance(batch, EventBatch):
+            try:
+                part = timed.coordinates(batch)
+            except InputError:
+                part = spatial.coordinates(batch) | {"delay": np.empty(0)}
+            parts.append(part | {TIME_COLUMN: batch.columns[TIME_COLUMN]})
+            if (events := events + len(batch)) >= SAMPLE_EVENTS:
+                break
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    finite = {name: values[np.isfinite(values)] for name, values in joined.items()}
+    for name in ("kx", "ky", "energy"):
+        if not finite[name].size:
+            raise InputError(f"{name} is NaN for all of the first {events:,} events")
+    times = finite.pop(TIME_COLUMN)
+    return Sample(finite, events, float(np.ptp(times)) if times.size else 0.0)
+
+
+def starter_config(sample: Sample, source: str, calibration: Path | None) -> str:
+    """The text of a config that works as it stands, with the usual next steps as comments."""
+    per_window = sample.events * min(1.0, WINDOW_SECONDS / max(sample.seconds, 1e-9))
+    k_bins = int(np.clip(8 * round(math.sqrt(per_window / ELECTRONS_PER_SPECTRUM) / 8), *K_BINS))
+    low, high = _edges(sample.coordinates["energy"])
+    energy_bins = int(np.clip(round((high - low) / ENERGY_STEP_EV), *ENERGY_BINS))
+    delays = sample.coordinates["delay"]
+    lines = [
+        f"# Written by `bandwatch init` from {sample.events:,} events of {_text(source)}.",
+        "# Paths are relative to this file.",
+        "version: 1",
+        *([f"calibration: {_text(calibration.as_posix())}"] if calibration else []),
+        "",
+        "# min and max are the outer edges. They hold the bulk of the events; narrow the energy",
+        "# range to the bands that you want to watch.",
+        "axes:",
+        "  " + _axis("kx", sample.coordinates["kx"], k_bins),
+        "  " + _axis("ky", sample.coordinates["ky"], k_bins),
+        "  " + _axis("energy", sample.coordinates["energy"], energy_bins),
+    ]
+    if delays.size and np.ptp(delays) > 0:
+        lines += ["  # For a pump-probe scan:", "  # " + _axis("delay", delays, DELAY_BINS)]
+    lines += [
+        "",
+        "# The bands come from the latest window. {events: 5000000} also works; without a window",
+        "# every event is kept.",
+        f"window: {{seconds: {WINDOW_SECONDS}}}",
+        f"refresh: {{seconds: {2 if sample.seconds < 1000 else 10}}}",
+        "",
+        "# Find this many bands in the data. Better, where you know them: flat starting energies,",
+        "# {energies: [-0.8, -1.2]}, or a calculation, {seed: theory.h5}.",
+        "bands: {count: 1}",
+        "",
+        "# Symmetry multiplies the useful counts. Set it only if the zone's centre lies at k = 0.",
+        "# symmetry: {rotation: 6, mirror: true}",
+        "",
+        "# Drift is measured over this zone, or else over the whole grid. The constant is in Å.",
+        "# zone: {shape: hexagon, lattice_constant: 3.28}",
+        "",
+        "solver: {method: refined, backend: auto}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _text(name: str) -> str:
+    return json.dumps(name, ensure_ascii=not name.isprintable())
+
+
+def _axis(name: str, values: np.ndarray, bins: int) -> str:
+    low, high = _edges(values)
+    return f"{name}: {{min: {low!r}, max: {high!r}, bins: {bins}}}  # {UNITS[name]}"
+
+
+def _edges(values: np.ndarray) -> tuple[float, float]:
+    """Round limits around the bulk of the values.
+
+    A time-of-flight spectrum has a thin tail of stray counts that reaches to any energy, so the
+    limits keep within reach of the central four fifths.
+    """
+    least, tenth, ninetieth, most = np.quantile(values, [0.001, 0.1, 0.9, 0.999])
+    reach = ninetieth - tenth or math.inf
+    low, high = max(least, tenth - reach), min(most, ninetieth + reach)
+    if high - low < 1e-6 * max(1.0, abs(high)):
+        low, high = low - 0.5, high + 0.5
+    digits = -math.floor(math.log10((high - low) / 20))
+    scale = 10.0**digits
+    return (
+        round(math.floor(low * scale) / scale, digits),
+        round(math.ceil(high * scale) / scale, digits),
+    )

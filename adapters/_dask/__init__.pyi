@@ -1,0 +1,2 @@
+from ._cluster import dask_client as dask_client
+from ._cluster import spread as spread

@@ -1,1 +1,0 @@
-"""Configs, cubes, seeds, band files and run files."""

@@ -1,0 +1,5 @@
+"""What all adapters share: safe output, text and HDF5 as others save them, and loopback."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,13 @@
+from ._catalogue import model as model
+from ._config import seed_path as seed_path
+from ._config import write_config as write_config
+from ._crystal import Crystal as Crystal
+from ._crystal import Pump as Pump
+from ._cubes import simulate_cube as simulate_cube
+from ._cubes import theory_bands as theory_bands
+from ._demo import Demo as Demo
+from ._export import table_writer as table_writer
+from ._measured import MeasuredScene as MeasuredScene
+from ._scene import Conditions as Conditions
+from ._simulator import Change as Change
+from ._simulator import Simulator as Simulator

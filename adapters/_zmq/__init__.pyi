@@ -1,0 +1,13 @@
+from ._control import ControlClient as ControlClient
+from ._control import ControlServer as ControlServer
+from ._documents import RunFollower as RunFollower
+from ._keys import Keys as Keys
+from ._keys import make_keys as make_keys
+from ._publisher import Publisher as Publisher
+from ._sending import kept_alive as kept_alive
+from ._sending import send_paced as send_paced
+from ._sockets import EVENTS_ADDRESS as EVENTS_ADDRESS
+from ._subscriber import Subscriber as Subscriber
+from ._wire import Message as Message
+from ._wire import decode as decode
+from ._wire import encode as encode

@@ -1,0 +1,109 @@
+"""``bandwatch simulate``."""
+
+import math
+import time
+from pathlib import Path
+
+import click
+
+from .._options import overwrite_option
+from .._sender import SenderOptions, send, sender_options
+
+_POSITIVE = click.FloatRange(0, 1e9, min_open=True)
+_FILE_SECONDS = 60.0
+#: Files start at a fixed time, so that the same options give the same file.
+_FILE_START = 1_700_000_000.0
+_WINDOW_SECONDS = 10.0
+_WIRE_BATCH_SECONDS = 0.25
+
+
+@click.command("simulate")
+@click.option(
+    "--model",
+    metavar="NAME",
+    help="wse2, wse2-full, wse2-pumped, three-band, three-band-pumped, multi-sinusoid, "
+    "crossing-parabolas, rashba, griewank, graphene or kink.",
+)
+@click.option(
+    "--cube",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="Draw the electrons from this binned cube or cut.",
+)
+@click.option("--axes", metavar="NAME,NAME...", help="The order in which the cube stores its axes.")
+@click.option("--out", type=click.Path(path_type=Path), help="EVENTS.parquet, .csv, .jsonl or .h5")
+@click.option("--rate", type=_POSITIVE, default=2e4, show_default=True, help="Electrons a second.")
+@click.option("--duration", type=_POSITIVE, help="Seconds. [default: 60, or endless with --bind]")
+@click.option("--events", type=click.FloatRange(1, 1e15), help="Stop after this many electrons.")
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the draw.")
+@click.option(
+    "--change",
+    "changes",
+    multiple=True,
+    metavar="KIND:KEY=VALUE,...",
+    help="As in charging:at=20,size=0.02,ramp=5. Kinds: charging, band, shape, broadening, flux, "
+    "tilt, beam_loss. Keys: at, ramp, until (seconds), size (eV; for flux a factor), band. "
+    "May be repeated.",
+)
+@click.option(
+    "--write-config",
+    type=click.Path(path_type=Path),
+    help="Also write a config, and a seed beside it, with which to monitor these events.",
+)
+@overwrite_option
+@sender_options
+def command(
+    model: str | None,
+    cube: Path | None,
+    axes: str | None,
+    out: Path | None,
+    rate: float,
+    duration: float | None,
+    events: float | None,
+    seed: int,
+    changes: tuple[str, ...],
+    write_config: Path | None,
+    overwrite: bool,
+    sender: SenderOptions,
+) -> None:
+    """Draw electrons from a model or a measured cube, into a file or onto the wire."""
+    if (model is None) == (cube is None):
+        raise click.UsageError("give either --model or --cube")
+    if (out is None) == (sender.bind is None):
+        raise click.UsageError("give either --out or --bind")
+    if any(math.isnan(value or 0) for value in (rate, duration, events)):
+        raise click.UsageError("--rate, --duration and --events must be numbers")
+
+    from ....adapters import _simulator
+    from ....adapters._arrays import read_cube
+    from .._offline import check_outputs, naming
+
+    seed_file = _simulator.seed_path(write_config) if write_config and model else None
+    check_outputs([out, write_config, seed_file], None, [cube], overwrite)
+    write = _simulator.table_writer(out) if out else None
+    with naming("--change"):
+        script = [_simulator.Change.parse(words) for words in changes]
+    if cube:
+        measured = read_cube(cube, axes.split(",") if axes else None)
+        with naming(cube):
+            scene = _simulator.MeasuredScene.of(measured)
+    else:
+        scene = _simulator.model(str(model))  # type: ignore[assignment]
+    with naming("--change"):
+        simulator = _simulator.Simulator(
+            scene, rate, script, seed, _FILE_START if out else time.time()
+        )
+    if write_config:
+        _simulator.write_config(write_config, scene, _WINDOW_SECONDS)
+        click.echo(f"Wrote {write_config}")
+
+    seconds = duration or (_FILE_SECONDS if out and not events else math.inf)
+    limit = int(events) if events else None
+    if write is None:
+        run = f"simulated {model or Path(str(cube)).stem} {time.strftime('%H:%M:%S')}"
+        send(sender, simulator.batches(seconds, limit, _WIRE_BATCH_SECONDS), run, limit)
+        return
+
+    from tqdm import tqdm
+
+    write(tqdm(simulator.batches(seconds, limit), unit=" batches", disable=None, delay=1))
+    click.echo(f"Wrote {min(simulator.events, limit or simulator.events):,} events to {out}")

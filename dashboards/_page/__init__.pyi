@@ -1,0 +1,12 @@
+from ._panels import LIGHT as LIGHT
+from ._panels import PANELS as PANELS
+from ._server import Access as Access
+from ._server import PageServer as PageServer
+from ._server import empty_plots as empty_plots
+from ._server import render as render
+from ._view import Choice as Choice
+from ._view import History as History
+from ._view import Scene as Scene
+from ._view import clock as clock
+from ._view import describe as describe
+from ._view import duration as duration

@@ -1,0 +1,301 @@
+"""The electrons themselves: a constant-energy map, a cut, and one spectrum with its fit."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from bokeh.plotting import figure
+from scipy import ndimage
+
+from .._view import Choice, Scene, number
+from . import _plots as plots
+from ._bands import MAP_SIDE, momentum_plot, zone_marks
+from ._drawing import Drawing, Panel
+
+ENERGY = "energy (eV)"
+CUT_POINTS, CUT_ENERGIES, SPECTRUM_ENERGIES = 300, 400, 1000
+#: Single voxels are mostly empty, so each view sums this share of an axis to either side.
+ENERGY_REACH, MOMENTUM_REACH = 0.004, 0.012
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Straight legs between named corners, which are (corner, 2)."""
+
+    names: tuple[str, ...]
+    corners: np.ndarray
+
+    @property
+    def stations(self) -> np.ndarray:
+        """How far along the path each corner lies."""
+        return np.append(0, np.hypot(*np.diff(self.corners, axis=0).T).cumsum())
+
+    def at(self, distance: np.ndarray) -> np.ndarray:
+        return np.array([np.interp(distance, self.stations, c) for c in self.corners.T])
+
+
+def _path(scene: Scene, choice: Choice) -> Path:
+    if choice.line and math.dist(choice.line[:2], choice.line[2:]) > 1e-9:
+        return Path(("A", "B"), np.reshape(choice.line, (2, 2)))
+    points = scene.settings.zone.points() if scene.settings.zone else {}
+    if len(points) > 1:
+        names = (*points, "Γ")
+        path = Path(names, np.array([points[name] for name in names]))
+        if scene.covers(*path.at(np.linspace(0, path.stations[-1]))).mean() > 0.5:
+            return path
+    left, bottom, width, height = scene.box
+    return Path(
+        ("A", "B"), np.array([[left, bottom + height / 2], [left + width, bottom + height / 2]])
+    )
+
+
+def _indices(scene: Scene, k: np.ndarray) -> np.ndarray:
+    """Momenta, shaped (2, ...), as fractional node indices."""
+    axes = scene.grid.axes["kx"], scene.grid.axes["ky"]
+    return np.array([(x - axis.min) / axis.step - 0.5 for x, axis in zip(k, axes, strict=True)])
+
+
+def _nearest(scene: Scene, indices: np.ndarray) -> tuple[np.ndarray, ...]:
+    sizes = scene.grid.shape[:2]
+    return tuple(
+        np.clip(np.rint(i), 0, n - 1).astype(int) for i, n in zip(indices, sizes, strict=True)
+    )
+
+
+def _node_numbers(scene: Scene, choice: Choice, nodes: tuple[np.ndarray, ...]) -> np.ndarray:
+    index = scene.slice_index(choice)
+    return np.ravel_multi_index(nodes if index is None else (*nodes, index), scene.grid.shape[:-1])
+
+
+def _reach(scene: Scene) -> int:
+    return round(MOMENTUM_REACH * min(scene.grid.shape[:2]))
+
+
+def _point(scene: Scene, choice: Choice) -> np.ndarray:
+    if choice.point and scene.covers(*choice.point):
+        return np.array(choice.point)
+    left, bottom, width, height = scene.box
+    return np.array([(left + width / 2, bottom + height / 2), *scene.points.values()][-1])
+
+
+def _pooled(values: np.ndarray, choice: Choice, *limits: int) -> np.ndarray:
+    """An image within ``limits``, or half of them where most pixels would hold no electron."""
+    if choice.source != "raw":
+        return plots.thinned(values, *limits)
+    sparse = values.mean() < 1
+    pooled = plots.thinned(values, *(limit // 2 if sparse else limit for limit in limits))
+    return pooled * (values.size / pooled.size)
+
+
+def _intensity(values: np.ndarray, choice: Choice) -> dict[str, dict[str, Any]]:
+    raw = choice.source == "raw"
+    top = plots.ceiling(values, 99.8)
+    title = "electrons" if raw else "preprocessed intensity"
+    return {"colours": {"low": 0, "high": top}, "bar": {"title": title}}
+
+
+def _slice_plot(theme: plots.Theme) -> figure:
+    plot = momentum_plot(theme, "inferno", "electrons")
+    plot.line("x", "y", source=plots.source("path", "x", "y"), color="#4fd6e8", line_width=2)
+    plots.add_labels(plot, "ends", text_align="center", y_offset=-4, **plots.BACKED)
+    spot = plots.source("spot", "x", "y")
+    plot.scatter("x", "y", source=spot, size=16, fill_color=None, color="white", line_width=2)
+    return plot
+
+
+def _draw_slice(scene: Scene, choice: Choice) -> Drawing:
+    counts, energy, axis = scene.counts, scene.grid.energy, scene.grid.axes["energy"]
+    wanted = choice.energy
+    if wanted is None and scene.has_fit:
+        wanted = float(np.median(scene.latest_bands(choice).energy[0]))
+    centre = len(energy) // 2 if wanted is None else int(np.abs(energy - wanted).argmin())
+    reach = round(ENERGY_REACH * len(energy))
+    first, stop = max(centre - reach, 0), min(centre + reach + 1, len(energy))
+    if choice.source == "raw":
+        values = scene.sliced(counts.per_node(first, stop), choice)
+    else:
+        values = scene.preprocessed(choice)[..., first:stop].mean(axis=-1)
+    values = _pooled(values, choice, MAP_SIDE, MAP_SIDE)
+    path, point = _path(scene, choice), _point(scene, choice)
+    corners = zip(path.corners, path.names, strict=True)
+    ends = [(*at, name, "#4fd6e8") for at, name in corners if name in ("A", "B")]
+    slab = f"a slab {number(1000 * (stop - first) * axis.step, 0)} meV thick"
+    return Drawing(
+        sources=zone_marks(scene)
+        | {
+            "image": plots.images([(values, *scene.box)]),
+            "path": {"x": path.corners[:, 0], "y": path.corners[:, 1]},
+            "ends": plots.columns(ends, "x", "y", "text", "colour"),
+            "spot": {"x": point[:1], "y": point[1:]},
+        },
+        models=_intensity(values, choice),
+        reading=f"{number(energy[centre], 3)} eV",
+        caption=_joined(scene.slice_words(choice), slab),
+        shape=scene.box[2] / scene.box[3],
+        extra={"energy": energy[centre]},
+    )
+
+
+def _cut_plot(theme: plots.Theme) -> figure:
+    plot = plots.make_plot(theme, "along the cut (1/Å)", ENERGY)
+    plots.add_image(plot, theme, "gray", "electrons")
+    plot.vspan("x", source=plots.source("stations", "x"), color="white", alpha=0.35)
+    seed = plots.source("seed", "xs", "ys", "colour")
+    plot.multi_line("xs", "ys", source=seed, color="colour", line_dash="dotted", line_width=1.5)
+    plots.add_curves(plot, 1.8)
+    plots.add_labels(plot, "numbers", text_align="center", text_baseline="middle", **plots.BACKED)
+    plots.add_labels(
+        plot,
+        "corners",
+        text_baseline="top",
+        y_offset=5,
+        text_font_size="1.1rem",
+        text_align="center",
+    )
+    return plot
+
+
+def _cut_image(scene: Scene, choice: Choice, k: np.ndarray) -> np.ndarray:
+    """(point, energy), summed over a narrow strip along the path."""
+    at, reach = _indices(scene, k), _reach(scene)
+    along = np.gradient(at, axis=1)
+    across = np.array([-along[1], along[0]]) / np.maximum(np.hypot(*along), 1e-12)
+    nodes = _nearest(scene, at[..., None] + across[..., None] * np.arange(-reach, reach + 1))
+    if choice.source == "raw":
+        values = scene.counts.spectra(_node_numbers(scene, choice, nodes)).sum(axis=1)
+    else:
+        values = scene.preprocessed(choice)[nodes].mean(axis=1)
+    image = _pooled(values, choice, CUT_POINTS, CUT_ENERGIES)
+    covered = plots.thinned(scene.covers(*k).astype(float), len(image)) > 0.99
+    return np.where(covered[:, None], image, np.nan)
+
+
+def _cut_bands(scene: Scene, choice: Choice, distance: np.ndarray, k: np.ndarray) -> dict[str, Any]:
+    bands, at = scene.latest_bands(choice), _indices(scene, k)
+
+    def along(values: np.ndarray | None) -> np.ndarray:
+        return ndimage.map_coordinates(np.asarray(values, float), at, order=1, mode="nearest")
+
+    lines, seeds, labels = [], [], []
+    errors, theory = (scene.sliced(m, choice) for m in (scene.fit.uncertainty, scene.fit.seed))
+    for i, band in enumerate(bands.numbers):
+        colour, known = (
+            plots.band_colour(band),
+            (along(bands.supported[i]) > 0.5) & scene.covers(*k),
+        )
+        energy = np.where(known, along(bands.energy[i]), np.nan)
+        lines.append((energy, along(errors[i]), colour))
+        seeds.append((distance, along(theory[i]), colour))
+        if known.any():
+            # Staggered, so that the numbers of bands that touch do not overlap.
+            spot = np.flatnonzero(known)[int(known.sum() * (0.04 + 0.06 * (i % 4)))]
+            labels.append((distance[spot], energy[spot], str(band + 1), colour))
+    return plots.curves(distance, *lines) | {
+        "seed": plots.columns(seeds, "xs", "ys", "colour"),
+        "numbers": plots.columns(labels, "x", "y", "text", "colour"),
+    }
+
+
+def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
+    path, energy = _path(scene, choice), scene.grid.axes["energy"]
+    length = path.stations[-1]
+    step = min(scene.grid.axes[name].step for name in ("kx", "ky"))
+    count = int(np.clip(length / step, 2, CUT_POINTS))
+    distance = (np.arange(count) + 0.5) * length / count
+    if scene.has_fit and scene.result and scene.result.counts is None:
+        values = np.zeros((1, 1))
+    else:
+        values = _cut_image(scene, choice, path.at(distance))
+    inset = np.clip(path.stations, 0.025 * length, 0.975 * length)
+    corners = [(x, energy.max, name, "white") for x, name in zip(inset, path.names, strict=True)]
+    sources = {
+        "image": plots.images([(values, 0, energy.min, length, energy.max - energy.min)]),
+        "stations": {"x": path.stations[1:-1]},
+        "corners": plots.columns(corners, "x", "y", "text", "colour"),
+    }
+    ends = " to ".join(f"({number(x, 2)}, {number(y, 2)})" for x, y in path.corners) + " 1/Å"
+    legend = []
+    if scene.has_fit:
+        distance = np.union1d(np.linspace(0, length, CUT_POINTS // 2), path.stations)
+        sources |= _cut_bands(scene, choice, distance, path.at(distance))
+        legend = [(plots.QUIET, "line", "fit ± 1σ"), (plots.QUIET, "dotted", "seed")]
+    return Drawing(
+        sources,
+        _intensity(values, choice),
+        reading="–".join(path.names),
+        caption=_joined(scene.slice_words(choice), ends if "A" in path.names else ""),
+        legend=legend,
+        extra={"stations": path.stations, "corners": path.corners.tolist()},
+    )
+
+
+def _spectrum_plot(theme: plots.Theme) -> figure:
+    plot = plots.make_plot(theme, ENERGY, "electrons")
+    plot.x_range.update(range_padding=0)
+    data = plots.source("counts", "x", "y")
+    parts = plots.source("parts", "xs", "ys", "colour")
+    plot.patches("xs", "ys", source=parts, color="colour", fill_alpha=0.4, line_width=1.5)
+    plot.line("x", "y", source=data, color=plots.QUIET, alpha=0.4)
+    plot.scatter("x", "y", source=data, color=plots.QUIET, size=4)
+    plot.line("x", "y", source=plots.source("fit", "x", "y"), color="white", line_width=1.8)
+    return plot
+
+
+def _draw_spectrum(scene: Scene, choice: Choice) -> Drawing:
+    counts, reach, point = scene.counts, _reach(scene), _point(scene, choice)
+    i, j = map(int, _nearest(scene, _indices(scene, point)))
+    spans = (
+        np.arange(max(at - reach, 0), min(at + reach + 1, size))
+        for at, size in zip((i, j), scene.grid.shape, strict=False)
+    )
+    nodes = tuple(np.meshgrid(*spans, indexing="ij"))
+    numbers, raw = _node_numbers(scene, choice, nodes).ravel(), choice.source == "raw"
+    values = (
+        counts.spectra(numbers).sum(0) if raw else scene.preprocessed(choice)[nodes].mean((0, 1))
+    )
+    energy = plots.thinned(scene.grid.energy, SPECTRUM_ENERGIES)
+    sources: dict[str, Any] = {
+        "counts": {"x": energy, "y": plots.thinned(values, SPECTRUM_ENERGIES)}
+    }
+    legend = [(plots.QUIET, "dot", "data")]
+    if scene.has_fit:
+        fit, bands = scene.fit, scene.latest_bands(choice)
+        colours = [plots.band_colour(band) for band in bands.numbers]
+        if raw and fit.lines is not None:
+            lines = fit.lines.components(fit.energy, scene.grid.energy, numbers).sum(axis=0)
+            lines = plots.thinned(lines, SPECTRUM_ENERGIES)
+            shaded = zip(lines, [*colours, plots.QUIET], strict=True)
+            parts = [(np.pad(energy, 1, mode="edge"), np.pad(y, 1), c) for y, c in shaded]
+            sources["fit"] = {"x": energy, "y": lines.sum(axis=0)}
+            legend += [("white", "line", "fit"), (plots.QUIET, "area", "background")]
+        else:
+            centres = zip(bands.masked(bands.energy)[:, i, j], colours, strict=True)
+            parts = [(np.full(2, e), np.array([0, values.max()]), c) for e, c in centres]
+        sources["parts"] = plots.columns(parts, "xs", "ys", "colour")
+        legend += plots.band_legend(bands.numbers)
+    size = "×".join(map(str, nodes[0].shape))
+    return Drawing(
+        sources,
+        {"y_axis": {"axis_label": "electrons" if raw else "intensity"}},
+        reading=f"at ({number(scene.kx[i], 2)}, {number(scene.ky[j], 2)}) 1/Å, over {size} pixels",
+        caption=scene.slice_words(choice),
+        legend=legend,
+    )
+
+
+def _joined(*parts: str) -> str:
+    return " · ".join(filter(None, parts))
+
+
+PANELS = (
+    Panel(
+        "slice",
+        "Constant energy",
+        _draw_slice,
+        _slice_plot,
+        ("source", "energy", "line", "point", "delay"),
+    ),
+    Panel("cut", "Cut", _draw_cut, _cut_plot, ("source", "line", "delay")),
+    Panel("spectrum", "Spectrum", _draw_spectrum, _spectrum_plot, ("source", "point", "delay")),
+)

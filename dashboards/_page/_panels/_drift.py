@@ -1,0 +1,251 @@
+"""What has changed since the reference, against time."""
+
+from typing import Any
+
+import numpy as np
+from bokeh.models import DatetimeTicker, DatetimeTickFormatter
+from bokeh.plotting import figure
+
+from .._view import (
+    Choice,
+    Key,
+    NothingToDraw,
+    Scene,
+    Traces,
+    band_name,
+    clock,
+    duration,
+    measured,
+    mev,
+    number,
+)
+from . import _plots as plots
+from ._drawing import Drawing, Panel
+
+BUCKETS = 400
+LISTED_ALARMS, LISTED_TERMS = 200, 8
+#: Among hundreds of terms a few pass three standard deviations by chance.
+SIGNIFICANT = 4.0
+TRACE_LABELS = {"shift": "shift (meV)", "distance": "distance (meV)", "width": "width change (meV)"}
+NO_REFERENCE = "no reference yet\nDrift is measured once there are bands and a reference."
+
+
+def _time_plot(theme: plots.Theme, y_label: str, from_zero: bool = False) -> figure:
+    plot = plots.make_plot(theme, "", y_label, x_axis_type="datetime")
+    plot.xaxis.ticker = plot.xgrid.ticker = DatetimeTicker(desired_num_ticks=4)
+    plot.xaxis.formatter = DatetimeTickFormatter(
+        milliseconds="%M:%S.%3N",
+        seconds="%T",
+        minsec="%T",
+        minutes="%H:%M",
+        hours="%H:%M",
+        days="%d %b",
+    )
+    plot.x_range.update(range_padding=0.02, default_span=20_000)
+    plot.y_range.update(range_padding=0.15)
+    strips = plots.source("episodes", "start", "end", "colour")
+    plot.vstrip("start", "end", source=strips, color="colour", fill_alpha=0.15, line_alpha=0.5)
+    plot.vspan("x", source=plots.source("past", "x"), color=plots.PICKED, line_width=2)
+    # It keeps zero in view, and gives every trace the same times.
+    plot.line("x", "y", source=plots.source("zero", "x", "y"), color=theme.text, alpha=0.5)
+    if from_zero:
+        plot.y_range.update(start=0)
+    plots.add_curves(plot)
+    return plot
+
+
+def _episodes(scene: Scene, traces: Traces, alarms: bool) -> dict[str, Any]:
+    """Strips for alarms and lost beam. Those too close to tell apart are joined, never dropped."""
+    gap = (traces["time"][-1] - traces["time"][0]) / BUCKETS
+    strips: list[list] = []
+    for alarm, colour in ((False, plots.QUIET), (True, plots.ALARM)):
+        for episode in (e for e in traces.episodes if e.alarm == alarm and (alarms or not alarm)):
+            if strips and strips[-1][2] == colour and episode.start - strips[-1][1] <= gap:
+                strips[-1][1] = episode.end
+            else:
+                strips.append([max(episode.start, traces["time"][0]), episode.end, colour])
+    rows = [(*scene.on_time_axis(np.array(times)), colour) for *times, colour in strips]
+    return plots.columns(rows, "start", "end", "colour")
+
+
+def _against_time(
+    scene: Scene,
+    choice: Choice,
+    lines: list[tuple[Key, Key | None, str]],
+    scale: float = 1000,
+    y_label: str | None = None,
+    empty: str = NO_REFERENCE,
+    zero: bool = True,
+    **words: Any,
+) -> Drawing:
+    """``lines`` name the columns of a value and its error, and a colour."""
+    whole = scene.traces.last(choice.span)
+    keys = [key for key, _, _ in lines]
+    if not any(np.isfinite(whole[key]).any() for key in keys):
+        raise NothingToDraw(empty if len(whole) else "waiting for electrons")
+    traces = whole.take(whole.extremes(keys, max(BUCKETS // len(keys), 60)))
+    x, past = scene.on_time_axis(traces["time"]), scene.past_index(choice)
+    curves = [(scale * traces[y], scale * traces[e] if e else None, c) for y, e, c in lines]
+    sources = plots.curves(x, *curves) | {
+        "episodes": _episodes(scene, whole, alarms=keys != ["rate"]),
+        "zero": {"x": x[[0, -1]], "y": np.full(2, 0 if zero else np.nan)},
+        "past": {"x": [] if past is None else scene.on_time_axis(scene.traces["time"][[past]])},
+    }
+    models = {"y_axis": {"axis_label": y_label}} if y_label else {}
+    return Drawing(sources, models, extra={"times": x}, **words)
+
+
+def _marks(scene: Scene) -> list[tuple[str, str, str]]:
+    kinds = {episode.alarm for episode in scene.traces.episodes}
+    marks = ((True, plots.ALARM, "alarm"), (False, plots.QUIET, "beam lost"))
+    return [(colour, "area", text) for alarm, colour, text in marks if alarm in kinds]
+
+
+def _draw_distance(scene: Scene, choice: Choice) -> Drawing:
+    drift = scene.row(choice).drift
+    return _against_time(
+        scene,
+        choice,
+        [("noise_floor", None, plots.QUIET), ("distance", None, plots.ACCENT)],
+        reading=f"{mev(drift.distance)}, noise floor {mev(drift.noise_floor)}" if drift else "",
+        legend=[
+            (plots.ACCENT, "line", "distance"),
+            (plots.QUIET, "line", "noise floor"),
+            *_marks(scene),
+        ],
+        caption="rigid shift taken off",
+    )
+
+
+def _draw_shift(scene: Scene, choice: Choice) -> Drawing:
+    drift = scene.row(choice).drift
+    return _against_time(
+        scene,
+        choice,
+        [("shift", "shift_error", plots.ACCENT)],
+        reading=mev(drift.shift, drift.shift_error, signed=True) if drift else "",
+        legend=[(plots.ACCENT, "line", "all bands together ± 1σ")],
+    )
+
+
+def _draw_rate(scene: Scene, choice: Choice) -> Drawing:
+    rates = scene.traces.last(choice.span)["rate"]
+    top = np.fmax.reduce(rates, initial=0)
+    scale, unit = (1e-6, "10⁶/s") if top >= 2e6 else (1e-3, "10³/s") if top >= 2e3 else (1, "1/s")
+    return _against_time(
+        scene,
+        choice,
+        [("rate", None, "#35c08a")],
+        scale,
+        f"events ({unit})",
+        caption=f"times are in {scene.local_time[1]}",
+    )
+
+
+def _draw_traces(scene: Scene, choice: Choice) -> Drawing:
+    bands = sorted(scene.traces.names(choice.trace))
+    return _against_time(
+        scene,
+        choice,
+        [((choice.trace, band), None, plots.band_colour(band)) for band in bands],
+        y_label=TRACE_LABELS[choice.trace],
+        legend=plots.band_legend(bands),
+    )
+
+
+def _draw_tracked(scene: Scene, choice: Choice) -> Drawing:
+    track = scene.settings.track
+    if not track:
+        raise NothingToDraw("nothing is tracked\nName gaps and masses under “track” in the config.")
+    name = choice.tracked if choice.tracked in track else next(iter(track))
+    assert name is not None
+
+    def unit(name: str) -> tuple[float, str]:
+        return (1, "mₑ") if track[name].kind == "mass" else (1000, "meV")
+
+    def reading(name: str) -> str:
+        value, error = scene.row(choice).tracked.get(name, (np.nan, np.nan))
+        scale, symbol = unit(name)
+        return measured(scale * value, scale * error, symbol) if np.isfinite(value) else "unknown"
+
+    scale, symbol = unit(name)
+    return _against_time(
+        scene,
+        choice,
+        [(("tracked", name), ("tracked error", name), plots.ACCENT)],
+        scale,
+        f"{track[name].kind} ({symbol})",
+        empty=f"{name} has not been measured yet",
+        zero=False,
+        reading=reading(name),
+        caption=" · ".join(f"{other}: {reading(other)}" for other in track),
+    )
+
+
+def _draw_alarms(scene: Scene, choice: Choice) -> Drawing:
+    episodes = scene.traces.episodes
+    if not episodes:
+        raise NothingToDraw("no alarms")
+    dated = scene.traces["time"][-1] - scene.traces["time"][0] > 12 * 3600
+    rows = []
+    for episode in episodes[::-1][:LISTED_ALARMS]:
+        length = episode.end - episode.start
+        lasted = f"for {duration(length)}" if length else "one refresh"
+        when = f"{clock(episode.start, dated)}\n{'ongoing' if episode.ongoing else lasted}"
+        rows.append((when, episode.words))
+    alarms = sum(episode.alarm for episode in episodes)
+    cut = f"the last {LISTED_ALARMS} are listed" if len(episodes) > LISTED_ALARMS else ""
+    return Drawing(table=rows, reading=f"{alarms:,}" if alarms else "none", caption=cut)
+
+
+def _draw_terms(scene: Scene, choice: Choice) -> Drawing:
+    row = scene.row(choice)
+    if row.drift is None:
+        raise NothingToDraw("no comparison with a reference")
+    change, error = row.drift.change, row.drift.change_error
+    with np.errstate(divide="ignore", invalid="ignore"):
+        score = np.nan_to_num(np.abs(change) / error)
+    ranked = np.argsort(-score, axis=None, kind="stable")[:LISTED_TERMS]
+    found = [divmod(int(at), score.shape[1]) for at in ranked if score.flat[at] >= SIGNIFICANT]
+    if not found:
+        raise NothingToDraw("no term has changed beyond the noise")
+    names, bands = scene.basis.names, row.bands
+    rows = [
+        (
+            band_name(bands[band]),
+            names[term],
+            mev(change[band, term], error[band, term], signed=True),
+            f"{number(min(score[band, term], 9999), 0)}σ",
+        )
+        for band, term in found
+    ]
+    count = int((score >= SIGNIFICANT).sum())
+    return Drawing(table=rows, reading=f"{count} beyond {SIGNIFICANT:g}σ")
+
+
+TIME = ("span", "past")
+PANELS = (
+    Panel(
+        "distance",
+        "Drift: distance",
+        _draw_distance,
+        lambda theme: _time_plot(theme, "distance (meV)", True),
+        TIME,
+    ),
+    Panel(
+        "shift",
+        "Drift: rigid shift",
+        _draw_shift,
+        lambda theme: _time_plot(theme, "shift (meV)"),
+        TIME,
+    ),
+    Panel("rate", "Count rate", _draw_rate, lambda theme: _time_plot(theme, "", True), TIME),
+    Panel(
+        "traces", "Each band", _draw_traces, lambda theme: _time_plot(theme, ""), (*TIME, "trace")
+    ),
+    Panel(
+        "tracked", "Tracked", _draw_tracked, lambda theme: _time_plot(theme, ""), (*TIME, "tracked")
+    ),
+    Panel("alarms", "Alarms", _draw_alarms),
+    Panel("terms", "Zernike terms that changed", _draw_terms, None, ("past",)),
+)

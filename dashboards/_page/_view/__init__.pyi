@@ -1,0 +1,14 @@
+from ._choice import Choice as Choice
+from ._history import History as History
+from ._history import Key as Key
+from ._history import Traces as Traces
+from ._scene import Bands as Bands
+from ._scene import NothingToDraw as NothingToDraw
+from ._scene import Scene as Scene
+from ._status import describe as describe
+from ._words import band_name as band_name
+from ._words import clock as clock
+from ._words import duration as duration
+from ._words import measured as measured
+from ._words import mev as mev
+from ._words import number as number

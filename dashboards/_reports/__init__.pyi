@@ -1,0 +1,9 @@
+from ._figures import plot_bands as plot_bands
+from ._figures import plot_comparison as plot_comparison
+from ._figures import save_figure as save_figure
+from ._logbook import report_html as report_html
+from ._tables import approximation_table as approximation_table
+from ._tables import comparison_tables as comparison_tables
+from ._tables import local_table as local_table
+from ._tables import summary as summary
+from ._tables import tracked_table as tracked_table

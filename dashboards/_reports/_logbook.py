@@ -1,0 +1,77 @@
+"""A finished run as one self-contained HTML file."""
+
+import json
+from collections.abc import Iterable
+from importlib.metadata import version
+from typing import NamedTuple
+
+from bokeh.resources import Resources
+from markupsafe import Markup
+
+from ...monitor._contracts import MonitorView
+from .._page import (
+    LIGHT,
+    PANELS,
+    Choice,
+    History,
+    Scene,
+    clock,
+    describe,
+    duration,
+    empty_plots,
+    render,
+)
+
+FORMAT_VERSION = 1
+
+
+class Section(NamedTuple):
+    panel: str
+    #: What the panel is to show, and a title in place of its usual one.
+    choice: Choice = Choice()
+    title: str | None = None
+
+
+def _sections(tracked: Iterable[str]) -> dict[str, Section]:
+    def usual(*panels: str) -> dict[str, Section]:
+        return {panel: Section(panel) for panel in panels}
+
+    return {
+        **usual("alarms", "surfaces", "gallery"),
+        "uncertainty": Section("gallery", Choice(quantity="uncertainty"), "Uncertainty"),
+        "change": Section("gallery", Choice(quantity="difference"), "Change from the reference"),
+        **usual("cut", "slice", "distance", "shift", "traces", "rate"),
+        **{
+            f"tracked-{i}": Section("tracked", Choice(tracked=name), name)
+            for i, name in enumerate(tracked)
+        },
+        **usual("response", "reshaping", "difference", "terms", "solver", "settings"),
+    }
+
+
+def report_html(view: MonitorView) -> str:
+    """The page's own panels, filled once. Those with nothing to show are left out."""
+    status, history = view.status(), History(view)
+    scene = Scene(view.settings, view.latest(), history.update(status.epoch), history.row)
+    sections, drawings = [], {}
+    for key, (name, choice, title) in _sections(view.settings.track).items():
+        drawing = PANELS[name].render(scene, choice)
+        if not drawing.note or key in ("alarms", "gallery"):
+            sections.append((key, name, title))
+            drawings[key] = json.loads(drawing.to_json())
+    times = scene.traces["time"]
+    period = "no refreshes"
+    if len(times):
+        first, last = clock(times[0], date=True), clock(times[-1], date=True)
+        period = f"{first} to {last} {scene.local_time[1]} ({duration(times[-1] - times[0])})"
+    return render(
+        "report.html",
+        status=describe(view),
+        period=period,
+        sections=sections,
+        drawings=drawings,
+        plots=empty_plots(LIGHT),
+        bokeh=Markup(Resources("inline", components=["bokeh"], log_level="warn").render_js()),
+        version=version("bandwatch"),
+        format_version=FORMAT_VERSION,
+    )

@@ -1,0 +1,116 @@
+"""Results as plain text for the terminal."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from ...monitor._offline import fit_of
+
+_LOCAL = {
+    "energy": "energy (eV)",
+    "gap": "gap to next (eV)",
+    "mass": "mass (mₑ)",
+    "mass_1": "mass 1",
+    "angle": "along (°)",
+    "mass_2": "mass 2",
+    "warping": "warping (eV Å³)",
+}
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
+    )
+
+
+def with_error(value: float, error: float) -> str:
+    """A value, rounded where its error's second digit is."""
+    if not math.isfinite(value):
+        return "–"
+    if not 0 < error < math.inf:
+        return f"{value:.4g}"
+    decimals = min(max(1 - math.floor(math.log10(error)), 0), 5)
+    return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
+
+
+def summary(bands: xr.Dataset) -> str:
+    fit, rows = fit_of(bands), []
+    for i, number in enumerate(bands["band"].to_numpy()):
+        energy = fit.energy[i][fit.supported[i]]
+        span = f"{energy.min():.3f} to {energy.max():.3f}" if energy.size else "–"
+        width = 1e3 * fit.lines.width[i] if fit.lines and energy.size else math.nan
+        error, share = 1e3 * fit.band_precision[i], fit.supported[i].mean()
+        rows.append([number, span, _number(error, ".1f"), _number(width, ".0f"), f"{share:.0%}"])
+    return table(["band", "energy (eV)", "uncertainty (meV)", "width (meV)", "supported"], rows)
+
+
+def local_table(parameters: xr.Dataset) -> str:
+    axes = ["k"] if "k" in parameters else ["kx", "ky"]
+    place = ", ".join(f"{k} = {parameters[k].item():z.3f}" for k in axes)
+    names = [name for name in _LOCAL if name in parameters]
+    columns = [
+        map(with_error, parameters[n].values, parameters[f"{n}_error"].values) for n in names
+    ]
+    rows = list(zip(parameters["band"].to_numpy(), *columns, strict=True))
+    heading = f"Within {parameters.attrs['radius']:g} 1/Å of {place}\n"
+    return heading + table(["band", *(_LOCAL[name] for name in names)], rows)
+
+
+def comparison_tables(comparison: xr.Dataset) -> str:
+    names = list(comparison["first"].to_numpy())
+    distance, error, shift = (
+        1e3 * comparison[n].to_numpy() for n in ("distance", "error", "shift")
+    )
+    pairs = [(i, j) for i in range(len(names)) for j in range(i + 1, len(names))]
+
+    def spread(i: int, j: int) -> str:
+        return f"{distance[i, j]:.1f}" + (f" ± {error[i, j]:.1f}" if error[i, j] >= 0 else "")
+
+    def matrix(cells: list[list[str]]) -> str:
+        header = ["", *(f"[{i + 1}]" for i in range(len(names)))]
+        return table(header, [[f"[{i + 1}] {names[i]}", *row] for i, row in enumerate(cells)])
+
+    def by_band(name: str, scale: float, form: str) -> str:
+        values = scale * comparison[name].to_numpy()
+        rows = [
+            [number, *(_number(values[i, j, band], form) for i, j in pairs)]
+            for band, number in enumerate(comparison["band"].to_numpy())
+        ]
+        return table(["band", *(f"[{i + 1}]–[{j + 1}]" for i, j in pairs)], rows)
+
+    sections = {
+        "Distance ± standard error over the bands (meV)": matrix(
+            [[spread(i, j) for j in range(len(names))] for i in range(len(names))]
+        ),
+        "Rigid shift, column less row, which the distance leaves out (meV)": matrix(
+            [[f"{value:z.1f}" for value in row] for row in shift]
+        ),
+        "Distance of each band (meV)": by_band("band_distance", 1e3, ".1f"),
+        "Cosine similarity of each band": by_band("cosine", 1, ".4f"),
+    }
+    return "\n\n".join(f"{title}\n{body}" for title, body in sections.items())
+
+
+def approximation_table(approximation: xr.Dataset) -> str:
+    last = approximation.isel(terms=-1)
+    rows = []
+    for band in (last.isel(band=i) for i in range(last.sizes["band"])):
+        sizes = np.abs(band["coefficients"].to_numpy()[1:])
+        leading = band["zernike"].to_numpy()[1 + sizes.argmax()] if np.any(sizes > 0) else "–"
+        average, relative = 1e3 * band["average_error"].item(), band["relative_error"].item()
+        rows.append(
+            [band["band"].item(), _number(average, ".1f"), _number(relative, ".2%"), leading]
+        )
+    return table(["band", "average error (meV)", "relative error", "leading shape"], rows)
+
+
+def tracked_table(values: Mapping[str, tuple[float, float]]) -> str:
+    return table(["tracked", "value"], [[name, with_error(*pair)] for name, pair in values.items()])
+
+
+def _number(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "–"

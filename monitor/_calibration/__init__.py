@@ -1,1 +1,0 @@
-"""From raw detector columns to voxels."""

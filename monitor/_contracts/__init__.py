@@ -1,0 +1,5 @@
+"""What the parts of the monitor hand to each other: settings, batches, commands and results."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

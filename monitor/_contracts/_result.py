@@ -1,0 +1,126 @@
+"""What the monitor publishes. All of it is immutable, so any thread may hold it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+import numpy as np
+
+from ...solver._core import BandFit, Counts
+from ._drift import DelayResponse, Drift
+
+State = Literal["waiting", "live", "alarm", "beam lost", "paused", "fault", "ended"]
+
+
+@dataclass(frozen=True)
+class Counters:
+    """Totals for the run. In events, received = binned + outside + rejected + dropped."""
+
+    received: int = 0
+    binned: int = 0
+    outside: int = 0
+    #: NaN coordinates, duplicates, missing columns, or events of a finished run.
+    rejected: int = 0
+    #: Let go under overload, or while paused.
+    dropped: int = 0
+    #: Events whose timestamp could not be right; they were binned at their arrival.
+    retimed: int = 0
+    lost_messages: int = 0
+    rejected_messages: int = 0
+    skipped_files: int = 0
+    skipped_refreshes: int = 0
+    failed_refreshes: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """The small part of a refresh, which the history keeps. Energies are in eV."""
+
+    #: Counts up from 1 and never repeats within a run.
+    number: int
+    #: The window's end and start, in Unix seconds.
+    time: float
+    start: float
+    electrons: int
+    rate: float
+    state: State
+    full: bool = False
+    #: The seed's number for each band of the fit and of the arrays here.
+    bands: tuple[int, ...] = ()
+    precision: float = math.nan
+    #: Further acquisition needed to reach the target: 0 once there, NaN while unknown.
+    seconds_to_target: float = math.nan
+    #: (band, term): the bands' Zernike coefficients over the zone. None without bands.
+    coefficients: np.ndarray | None = None
+    #: None without bands or a reference.
+    drift: Drift | None = None
+    #: The config's tracked gaps, masses and energies, as (value, error).
+    tracked: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    solve_seconds: float = math.nan
+    #: The last command that had taken effect when the window closed.
+    ticket: int = 0
+
+    @property
+    def alarm(self) -> bool:
+        return self.drift is not None and bool(self.drift.alarms)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One refresh. With too few electrons there is no ``fit``, and ``note`` says why."""
+
+    row: Row
+    run: str
+    #: None only in a run file that was saved without its histogram.
+    counts: Counts | None
+    fit: BandFit | None = None
+    #: (band, kx, ky): the bands that drift is measured from.
+    reference: np.ndarray | None = None
+    response: DelayResponse | None = None
+    note: str = ""
+
+    @property
+    def bands(self) -> tuple[int, ...]:
+        return self.row.bands
+
+
+@dataclass(frozen=True)
+class Playback:
+    """Where a replay stands, in the events' own time. An infinite speed is flat out."""
+
+    start: float
+    end: float
+    position: float
+    speed: float
+
+
+@dataclass(frozen=True)
+class Status:
+    """The monitor at this moment. It changes between refreshes too."""
+
+    state: State
+    #: The reason for the state, in a sentence.
+    message: str
+    run: str = ""
+    metadata: Mapping[str, object] = field(default_factory=dict)
+    counters: Counters = Counters()
+    rate: float = 0.0
+    electrons: int = 0
+    #: Wall-clock seconds since the last result; NaN before the first.
+    result_age: float = math.nan
+    #: Present troubles and recent notices, in words.
+    warnings: tuple[str, ...] = ()
+    #: How many bands the seed offers.
+    seed_bands: int = 0
+    #: Rises whenever the history is cleared (a new run, a seek), so that viewers start afresh.
+    epoch: int = 0
+    playback: Playback | None = None
+    #: Whether results can be relied on to keep coming: the source is heard, and the solver works.
+    healthy: bool = False
+
+
+class Sink(Protocol):
+    def write(self, result: Result) -> None:
+        """Take every refresh, in order."""
+        ...

@@ -1,0 +1,117 @@
+"""The config file's contents, validated."""
+
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from ...solver._core import InputError, SolverOptions, Symmetry, Zone
+from ._grid import Axis, Grid
+
+MAX_BANDS = 100
+LEAST_TARGET_MEV = 0.001
+MAX_WINDOW_EVENTS = 2_000_000_000
+MAX_WINDOW_SECONDS = 30 * 86_400
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class WindowSettings(Section):
+    """The last ``seconds`` or the last ``events``; with neither, everything."""
+
+    seconds: float | None = Field(None, gt=0, le=MAX_WINDOW_SECONDS)
+    events: int | None = Field(None, gt=0, le=MAX_WINDOW_EVENTS)
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.seconds and self.events:
+            raise ValueError("give seconds or events, not both")
+        return self
+
+    @property
+    def rolls(self) -> bool:
+        return bool(self.seconds or self.events)
+
+
+class RefreshSettings(Section):
+    seconds: float = Field(2.0, ge=0.001, le=MAX_WINDOW_SECONDS)
+    #: Wall-clock seconds after which a live solver counts as hung and is replaced.
+    timeout: float = Field(600.0, gt=0)
+
+
+class BandSettings(Section):
+    seed: Path | None = None
+    energies: tuple[float, ...] | None = Field(None, min_length=1, max_length=MAX_BANDS)
+    count: int | None = Field(None, ge=1, le=MAX_BANDS)
+    #: Which of the seed file's bands to use, counted from 0.
+    select: tuple[int, ...] | None = Field(None, min_length=1)
+    #: Complete a seed that covers only a wedge of the zone, by the symmetry and the lattice.
+    tile: bool = False
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if sum(given is not None for given in (self.seed, self.energies, self.count)) != 1:
+            raise ValueError("give exactly one of seed, energies and count")
+        return self
+
+
+class DriftSettings(Section):
+    #: "first" (the first full window with enough electrons), "seed" (theory), or a saved result.
+    reference: Literal["first", "seed"] | Path = Field("first", union_mode="left_to_right")
+    #: The chance of a false alarm in one independent window.
+    false_alarm_rate: float = Field(1e-3, gt=0, lt=1)
+    min_size_mev: float = Field(0.0, ge=0)
+    #: The highest radial order of the Zernike terms.
+    order: int = Field(6, ge=0, le=30)
+    #: The beam counts as lost below this share of the usual rate.
+    beam_loss_fraction: float = Field(0.1, ge=0, lt=1)
+    #: On a fourth axis, bins below this value are the unpumped ones.
+    time_zero: float = 0.0
+
+
+class Tracked(Section):
+    """A gap between two bands, or one band's mass, at a named point of the zone or at (kx, ky)."""
+
+    kind: Literal["gap", "mass", "energy"]
+    at: str | tuple[float, float]
+    bands: tuple[int, ...] = Field(min_length=1, max_length=2)
+    radius: float = Field(0.15, gt=0)
+
+    @model_validator(mode="after")
+    def _band_count(self) -> Self:
+        if (len(self.bands) == 2) != (self.kind == "gap"):
+            raise ValueError("a gap takes two bands, a mass or an energy one")
+        return self
+
+
+class Settings(Section):
+    """A command needs only the sections that it uses."""
+
+    version: Literal[1] = 1
+    calibration: Path | None = None
+    axes: dict[str, Axis] | None = None
+    window: WindowSettings = WindowSettings()
+    refresh: RefreshSettings = RefreshSettings()
+    bands: BandSettings | None = None
+    symmetry: Symmetry = Symmetry()
+    zone: Zone | None = None
+    solver: SolverOptions = SolverOptions()
+    drift: DriftSettings = DriftSettings()
+    track: dict[str, Tracked] = {}
+    #: The precision wanted, for the estimate of how much longer to measure.
+    target_mev: float = Field(5.0, ge=LEAST_TARGET_MEV)
+
+    @field_validator("axes")
+    @classmethod
+    def _form_a_grid(cls, axes: dict[str, Axis] | None) -> dict[str, Axis] | None:
+        if axes is not None:
+            Grid(axes)
+        return axes
+
+    @property
+    def grid(self) -> Grid:
+        if self.axes is None:
+            raise InputError("the config has no axes section")
+        return Grid(self.axes)

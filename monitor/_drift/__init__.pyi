@@ -1,0 +1,3 @@
+from ._delay import delay_response as delay_response
+from ._slices import before_time_zero as before_time_zero
+from ._watch import DriftWatch as DriftWatch

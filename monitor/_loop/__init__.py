@@ -1,0 +1,5 @@
+"""Scheduling and running refreshes, live and in a replay."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,150 @@
+"""From a window to bands, drift and the time still needed."""
+
+import logging
+import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ...solver._core import BandFit, Counts, Problem, Seed, TooFewElectrons, Tracker
+from .._contracts import Result, Row, Settings, State, Window
+from .._drift import DriftWatch
+from ._tracked import measure_tracked
+
+log = logging.getLogger(__name__)
+
+MakeTracker = Callable[[Problem, BandFit | None], Tracker]
+
+# The error falls more slowly than 1/√N, because more electrons also resolve finer detail.
+PRECISION_EXPONENT = 0.37
+# A hung thread cannot be killed, only left behind, and it keeps its memory.
+_MOST_HUNG = 3
+_PER_BAND_OPTIONS = ("shift", "eta", "width", "smoothness")
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Which of the seed's bands are followed, and how far each has been nudged, in eV."""
+
+    seed: Seed = field(repr=False)
+    bands: tuple[int, ...]
+    nudges: tuple[float, ...]
+
+    def problem(self, settings: Settings) -> Problem:
+        chosen, seed = list(self.bands), Seed(len(self.bands))
+        if self.seed.energy is not None:
+            nudged = (self.seed.energy.T + self.nudges).T
+            seed = replace(self.seed, count=len(chosen), energy=nudged[chosen])
+        own: dict[str, Any] = {}
+        selected = (settings.bands and settings.bands.select) or ()
+        for name in _PER_BAND_OPTIONS:
+            given = getattr(settings.solver, name)
+            if isinstance(given, tuple) and len(given) in (len(selected), self.seed.count):
+                numbers = selected if len(given) == len(selected) else range(self.seed.count)
+                values = dict(zip(numbers, given, strict=True))
+                own[name] = tuple(map(values.get, chosen)) if {*chosen} <= {*values} else None
+        options = replace(settings.solver, **own)
+        grid = settings.grid
+        return Problem(grid.node_axes, grid.energy, seed, settings.symmetry, options)
+
+
+class Refresher:
+    """Reconstructs one selection of bands, window after window, and outlives its solver."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        selection: Selection,
+        make_tracker: MakeTracker,
+        start: BandFit | None = None,
+    ) -> None:
+        self.selection = selection
+        self.problem = selection.problem(settings)
+        self.watch = DriftWatch(self.problem, settings, numbers=selection.bands)
+        #: The latest bands, and the window that they came from.
+        self.fit = start
+        self.window: Window | None = None
+        self._make_tracker = make_tracker
+        self._tracker: Tracker | None = make_tracker(self.problem, start)
+        self._failures = 0
+        self._hung: list[threading.Thread] = []
+
+    def refresh(
+        self, window: Window, number: int, run: str, settings: Settings, timeout: float | None
+    ) -> Result:
+        """Never raises: too few electrons and a failed solver are results too."""
+        state: State = "beam lost" if window.beam_lost else "waiting"
+        row = Row(number, window.end, window.start, window.electrons, window.rate, state)
+        row = replace(row, full=window.full, bands=self.selection.bands)
+        try:
+            fit = self._reconstruct(window, timeout)
+            seen = self.watch.observe(window, fit)
+            tracked = measure_tracked(settings, fit, self.selection.bands)
+        except TooFewElectrons as reason:
+            return Result(row, run, window.counts, note=str(reason))
+        except Exception as error:
+            log.debug("The solver failed", exc_info=True)
+            self._tracker = None
+            self._failures += 1
+            cause = "it ran out of memory" if isinstance(error, MemoryError) else str(error)
+            note = f"The solver failed ({cause or type(error).__name__}) and is being restarted."
+            return Result(replace(row, state="fault"), run, window.counts, note=note)
+        self._failures = 0
+        if not window.beam_lost:
+            state = "alarm" if seen.drift and seen.drift.alarms else "live"
+        row = replace(
+            row,
+            state=state,
+            precision=fit.precision,
+            seconds_to_target=seconds_to_target(window, fit.precision, settings.target_mev / 1000),
+            coefficients=seen.coefficients,
+            drift=seen.drift,
+            tracked=tracked,
+        )
+        return Result(row, run, window.counts, fit, self.watch.reference_bands, seen.response)
+
+    def _reconstruct(self, window: Window, timeout: float | None) -> BandFit:
+        if not window.electrons:
+            raise TooFewElectrons("the window is empty")
+        if self.fit is None or self.window is None or window.counts is not self.window.counts:
+            # After two failures in a row, the bands to start from may be the cause.
+            start = self.fit if self._failures < 2 else None
+            tracker = self._tracker = self._tracker or self._make_tracker(self.problem, start)
+            counts = window.counts
+            self.fit = self._within(timeout, tracker, counts) if timeout else tracker.fit(counts)
+        self.window = window
+        return self.fit
+
+    def _within(self, seconds: float, tracker: Tracker, counts: Counts) -> BandFit:
+        self._hung = [thread for thread in self._hung if thread.is_alive()]
+        if len(self._hung) >= _MOST_HUNG:
+            raise TimeoutError(f"{_MOST_HUNG} attempts still hang; restart with --resume")
+        outcome: Future[BandFit] = Future()
+
+        def attempt() -> None:
+            try:
+                outcome.set_result(tracker.fit(counts))
+            except Exception as error:
+                outcome.set_exception(error)
+
+        thread = threading.Thread(target=attempt, name="bandwatch-fit", daemon=True)
+        thread.start()
+        thread.join(seconds)
+        if thread.is_alive():
+            self._hung.append(thread)
+            raise TimeoutError(f"no answer in {seconds:g} s")
+        return outcome.result()
+
+
+def seconds_to_target(window: Window, precision: float, target: float) -> float:
+    """How much longer all electrons would have to be kept for the error to fall to ``target``."""
+    if precision <= target:
+        return 0.0
+    if window.beam_lost or not np.isfinite(precision) or not window.rate:
+        return math.nan
+    growth = (precision / target) ** (1 / PRECISION_EXPONENT)
+    return window.electrons * (growth - 1) / (window.rate * window.binned_share)

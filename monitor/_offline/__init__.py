@@ -1,0 +1,5 @@
+"""The functions that take and return xarray objects."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

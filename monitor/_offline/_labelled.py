@@ -1,0 +1,146 @@
+"""A reconstruction as an xarray Dataset, which is what users hold and files store."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pydantic import ValidationError
+
+from ...solver._analysis import correlated_nodes
+from ...solver._core import BandFit, InputError, Lines, Seed
+from .._contracts import UNITS, DelayResponse, Settings
+from ._cubes import axis_name, check_axis
+
+_EV = {"units": "eV"}
+
+
+def label_fit(
+    fit: BandFit,
+    axes: Mapping[str, np.ndarray],
+    settings: Settings,
+    units: Mapping[str, str] | None = None,
+    numbers: Sequence[int] = (),
+) -> xr.Dataset:
+    """``axes`` are the nodes', in order. ``numbers`` are the bands' places in the seed."""
+    maps, units = ("band", *axes), {**UNITS, **(units or {})}
+    variables: dict[str, tuple] = {
+        "energy": (maps, fit.energy, _EV),
+        "uncertainty": (maps, fit.uncertainty, _EV),
+        "supported": (maps, fit.supported),
+        "seed": (maps, fit.seed, _EV),
+    }
+    if "correlated_nodes" in fit.tuning:
+        # A variable as well, so that it stays with its band when a user selects some.
+        variables["correlated_nodes"] = ("band", correlated_nodes(fit))
+    if fit.lines:
+        variables |= {
+            "lines_amplitude": (maps, fit.lines.amplitude),
+            "lines_sigma": ("band", fit.lines.sigma, _EV),
+            "lines_gamma": ("band", fit.lines.gamma, _EV),
+            "lines_background": (("term", *axes), fit.lines.background),
+            "lines_shapes": (("term", "energy_bin"), fit.lines.shapes),
+            "lines_edge": ("energy_bin", fit.lines.edge),
+        }
+    coords = {name: (name, axis, {"units": units.get(name, "")}) for name, axis in axes.items()}
+    return xr.Dataset(
+        variables,
+        {"band": list(numbers or range(len(fit.energy))), **coords},
+        {
+            "method": fit.method,
+            "backend": fit.backend,
+            "tuning": json.dumps(fit.tuning, default=lambda value: np.asarray(value).tolist()),
+            "settings": settings.model_dump_json(),
+        },
+    )
+
+
+def label_response(response: DelayResponse, axis: str) -> dict[str, tuple]:
+    """The variables that hold a delay response."""
+    arrays = {field.name: getattr(response, field.name) for field in fields(response)}
+    return {
+        f"response_{name}": (("band", axis), array, _EV) if array.ndim == 2 else (axis, array)
+        for name, array in arrays.items()
+    }
+
+
+def fit_of(bands: xr.Dataset) -> BandFit:
+    """The inverse of `label_fit`. Bands without errors, as theory has, count as exact."""
+    bands = standard_bands(bands)
+    names = ("amplitude", "sigma", "gamma", "background", "shapes", "edge")
+    lines = None
+    if all(f"lines_{name}" in bands for name in names):
+        lines = Lines(*(bands[f"lines_{name}"].to_numpy() for name in names))
+    tuning = json.loads(bands.attrs.get("tuning", "{}"))
+    if "correlated_nodes" in bands:
+        tuning["correlated_nodes"] = bands["correlated_nodes"].to_numpy().tolist()
+    return BandFit(
+        bands["energy"].to_numpy(),
+        bands["uncertainty"].to_numpy(),
+        bands["supported"].to_numpy(),
+        bands.get("seed", bands["energy"]).to_numpy(),
+        bands.attrs.get("method", ""),
+        bands.attrs.get("backend", ""),
+        tuning,
+        lines,
+    )
+
+
+def seed_of(bands: xr.Dataset | xr.DataArray) -> Seed:
+    """Bands whose axes have no coordinates, or merely numbered points, span the data's."""
+    bands = standard_bands(bands)
+    axes = node_axes(bands)
+    placed = all(
+        name in bands.coords and bands[name].attrs.get("units") != "" for name in list(axes)[:2]
+    )
+    return Seed.of(bands["energy"].to_numpy(), tuple(axes.values()) if placed and axes else None)
+
+
+def with_sections(settings: Settings | None, sections: Mapping[str, Any]) -> Settings:
+    """``settings`` with some of its sections replaced, each by its object or by a mapping."""
+    try:
+        return Settings.model_validate({**dict(settings or Settings()), **sections})
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+
+
+def stored_settings(bands: xr.Dataset, **sections: Any) -> Settings:
+    """The geometry that ``bands`` were made with, unless ``sections`` give another."""
+    try:
+        stored = json.loads(bands.attrs.get("settings", "{}"))
+    except ValueError:
+        stored = {}  # Another program's notes.
+    kept = {name: stored[name] for name in ("symmetry", "zone", "drift") if name in stored}
+    given = {name: section for name, section in sections.items() if section is not None}
+    return with_sections(None, kept | given)
+
+
+def node_axes(bands: xr.Dataset) -> dict[str, np.ndarray]:
+    return {str(name): bands[name].to_numpy().astype(float) for name in bands["energy"].dims[1:]}
+
+
+def standard_bands(bands: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """A Dataset with ``energy``, ``uncertainty`` and ``supported`` as (band, kx, ky[, fourth])."""
+    if isinstance(bands, xr.DataArray):
+        bands = bands.to_dataset(name="energy")
+    if not isinstance(bands, xr.Dataset) or "energy" not in bands.data_vars:
+        raise InputError("bands must be a DataArray of energies, or a Dataset with one so named")
+    names = {dim: axis_name(dim) for dim in bands["energy"].dims}
+    bands = bands.rename({old: new for old, new in names.items() if old != new})
+    if "band" not in bands.dims:
+        bands = bands.expand_dims("band")
+    if "band" not in bands.coords:
+        bands = bands.assign_coords(band=np.arange(bands.sizes["band"]))
+    bands = bands.transpose("band", "term", "kx", "ky", "k", ..., missing_dims="ignore")
+    energy = bands["energy"].astype(float)
+    for name in energy.dims[1:]:
+        check_axis(str(name), bands[name].to_numpy())
+    supported = (abs(energy) < np.inf) & bands.get("supported", np.True_).astype(bool)
+    return bands.assign(
+        energy=energy,
+        uncertainty=bands.get("uncertainty", xr.zeros_like(energy)),
+        supported=(energy.dims, supported.to_numpy()),
+    )

@@ -1,0 +1,286 @@
+"""Sums over raw electrons that answer to a move or a broadening of each line, and to nothing else.
+
+They are the Poisson likelihood's scores under a fixed template, made orthogonal in every cell to
+the lines' amplitudes and the background. Being linear in the counts, they have a variance that
+the same electrons give directly, whatever the solver did and whatever the true line shape is.
+"""
+
+import math
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from numba import njit
+from scipy.special import voigt_profile
+
+from .._core import Counts, in_blocks
+from ._template import Template
+
+#: A line may change its full width, and at a given full width the Lorentzian part of that.
+LINE_TERMS = 2
+#: Lines are tabulated to this many widths either side, in this many steps a width. Further out
+#: their tails are flat enough to pass for background.
+_REACH, _STEPS = 8, 24
+#: Electrons count fully within the first distance of a line, in widths, and not beyond the second.
+#: That keeps out bands that are not being followed.
+_TAPER = (2.0, 3.5)
+#: About how many voxels the template's own moments are summed over.
+_SAMPLED_VOXELS = 1_000_000
+#: Keeps lines that coincide from making the amplitudes' equations singular.
+_RIDGE = 1e-5
+#: The prior precision of a line's brightness in one cell, relative to the window as a whole.
+_BRIGHTNESS_PRECISION = 4.0
+#: Limits the noise that is amplified where one probe tells lines apart and another does not.
+_STEADY = 0.03
+#: The variance is summed over a random choice of about this many of a cell's occupied voxels.
+_ENOUGH_VOXELS = 600
+_BUFFER_ROWS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """One histogram's sums. The unknowns are each band's move, then `LINE_TERMS` for each in turn.
+
+    The sums of histograms that share no electrons add.
+    """
+
+    score: np.ndarray  # (slice, cell, unknown)
+    variance: np.ndarray  # (slice, cell, unknown, unknown)
+    #: (slice, cell, band): how many electrons the template needs to make the line this bright.
+    brightness: np.ndarray
+    #: (slice, cell, band): the electrons under each line. Cruder, but linear in the counts.
+    under: np.ndarray
+    electrons: np.ndarray  # (slice, cell)
+    #: (slice,): the electrons in no cell.
+    elsewhere: np.ndarray
+
+    def arrays(self) -> list[np.ndarray]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def __add__(self, other: "Scores") -> "Scores":
+        return Scores(*(a + b for a, b in zip(self.arrays(), other.arrays(), strict=True)))
+
+    def since(self, earlier: "Scores") -> "Scores":
+        """The sums of the electrons that have been added to ``earlier``."""
+        added = Scores(*(a - b for a, b in zip(self.arrays(), earlier.arrays(), strict=True)))
+        # The variances are sampled, and their difference would be mostly noise.
+        part = added.electrons / np.maximum(self.electrons, 1e-9)
+        brightness = np.maximum(added.brightness, 0)
+        return replace(added, variance=self.variance * part[..., None, None], brightness=brightness)
+
+    def pooled(self, slices: np.ndarray) -> "Scores":
+        """The chosen slices as one."""
+        return Scores(*(a[slices].sum(axis=0, keepdims=True) for a in self.arrays()))
+
+    def only(self, slices: np.ndarray) -> "Scores":
+        """The same with the other slices emptied."""
+        return Scores(*((a.T * slices).T for a in self.arrays()))
+
+    def converted(self, own: np.ndarray, other: np.ndarray) -> "Scores":
+        """From the ``own`` slope of the probe that took them to that of another probe.
+
+        The template's own error then weighs the same on both sides of a comparison, and cancels.
+        """
+        if own is other:
+            return self
+        identity = np.eye(own.shape[-1])
+        steadied = own + identity * (_STEADY * np.maximum(own, other) + 1e-9)
+        turn = identity + np.linalg.solve(steadied, other - own).mT
+        score = (turn @ self.score[..., None])[..., 0]
+        return replace(self, score=score, variance=turn @ self.variance @ turn.mT)
+
+    @property
+    def per_slice(self) -> np.ndarray:
+        return self.electrons.sum(axis=1) + self.elsewhere
+
+
+class Probe:
+    """Takes the scores of histograms under one template."""
+
+    def __init__(self, template: Template) -> None:
+        self.template = template
+        self._bands = len(template.bands)
+        unknowns = self._unknowns = (1 + LINE_TERMS) * self._bands
+        self._table = np.array([_line_table(part) for part in template.lorentzian], np.float32)
+        edge = np.maximum(template.edge, 1e-6)
+        # The Fermi edge may move with the bands or stay, so its position is left free.
+        self._edge_slope = np.gradient(np.log(edge)) * (edge > 1e-6)
+        self._nodes = _by_cell(template.cell)
+        sample = _by_cell(_sample(template))
+        _, moments = self._sum(None, *sample)
+        moments /= np.diff(sample[0])[:, None, None]
+        self._free = moments[..., unknowns:, unknowns:].copy()
+        each = np.arange(self._free.shape[-1])
+        self._free[..., each, each] *= 1 + _RIDGE
+        self._free[..., each, each] += 1e-12
+        leak = np.linalg.solve(self._free, moments[..., unknowns:, :unknowns]).mT
+        own = np.broadcast_to(np.eye(unknowns), (*leak.shape[:-1], unknowns))
+        self._orthogonal = np.concatenate([own, -leak], axis=-1)
+        #: (slice, cell, unknown, unknown): how the scores answer to the unknowns, per electron.
+        self.slope = self._orthogonal @ moments[..., :unknowns]
+
+    def scores(self, counts: Counts) -> Scores:
+        sums, moments = self._sum(counts, *self._nodes)
+        per_node = np.moveaxis(counts.per_node().reshape(self.template.bands.shape[1:]), 2, 0)
+        electrons = self.template.cell_sums(per_node)
+        return Scores(
+            score=(self._orthogonal @ sums[..., None])[..., 0],
+            variance=self._orthogonal @ moments @ self._orthogonal.mT,
+            brightness=self._brightness(sums[..., self._unknowns :], electrons),
+            under=sums[..., self._unknowns : self._unknowns + self._bands].copy(),
+            electrons=electrons,
+            elsewhere=per_node.sum(axis=(1, 2)) - electrons.sum(axis=1),
+        )
+
+    def _brightness(self, sums: np.ndarray, electrons: np.ndarray) -> np.ndarray:
+        """Linear estimates, drawn towards the whole window's where a cell has few electrons."""
+        moments = self._free * electrons[..., None, None]
+        prior = np.full(sums.shape[-1], 1e-3)
+        prior[: self._bands] = _BRIGHTNESS_PRECISION
+        whole = np.linalg.solve(moments.sum(axis=(0, 1)) + 1e-6 * np.diag(prior), sums.sum((0, 1)))
+        local = np.linalg.solve(moments + np.diag(prior), (sums - moments @ whole)[..., None])
+        return np.maximum(whole + local[..., 0], 0)[..., : self._bands] * electrons[..., None]
+
+    def _sum(
+        self, counts: Counts | None, first: np.ndarray, nodes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's sum of the derivatives, and of their products.
+
+        Without ``counts`` the products are weighted as the template expects.
+        """
+        t = self.template
+        size = self._unknowns + self._bands + len(t.shapes) + 1
+        cells = t.bands.shape[3], len(t.share)
+        out = np.zeros((*cells, size)), np.zeros((*cells, size, size))
+        rows = counts or Counts.from_dense(np.ones((1, len(t.energy)), np.uint32))
+        spectrum = np.column_stack([t.energy, t.edge, self._edge_slope, t.shapes.T])
+        bands = t.bands.reshape(self._bands, -1)
+
+        def work(start: int, stop: int) -> None:
+            _accumulate(
+                (rows.start, rows.bin, rows.value),
+                (bands, t.width, self._table, t.share, t.background, spectrum),
+                (first, nodes, start, stop),
+                counts is None,
+                out,
+            )
+
+        in_blocks(work, cells[1], 16)
+        return out
+
+
+def _unit_line(x: np.ndarray, lorentzian: float) -> np.ndarray:
+    gauss = math.sqrt(max((1 - 0.5346 * lorentzian) ** 2 - 0.2166 * lorentzian**2, 0))
+    line, end = (voigt_profile(at, gauss / 2.3548, lorentzian / 2) for at in (x, _REACH))
+    return line - end
+
+
+def _line_table(lorentzian: float) -> np.ndarray:
+    """A line of unit width: its derivatives by the three unknowns, its height, and the taper."""
+    x = np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS + 1)
+    height = _unit_line(x, lorentzian)
+    slope = (_unit_line(x + 1e-4, lorentzian) - _unit_line(x - 1e-4, lorentzian)) / 2e-4
+    nudge = math.copysign(1e-3, 0.5 - lorentzian)
+    tails = (_unit_line(x, lorentzian + nudge) - height) / nudge
+    taper = np.sin(np.interp(np.abs(x), _TAPER, (np.pi / 2, 0))) ** 2
+    table = np.column_stack([-slope, -height - x * slope, tails, height, taper])
+    # Products of the far tails of a Gaussian would be subnormal numbers, which are slow.
+    return np.where(np.abs(table) > 1e-9, table, 0.0)
+
+
+def _by_cell(cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cell ``i`` owns the plane's nodes ``nodes[first[i]:first[i + 1]]``."""
+    nodes = np.argsort(cell.ravel(), kind="stable")
+    return np.searchsorted(cell.ravel()[nodes], np.arange(cell.max() + 2)), nodes
+
+
+def _sample(template: Template) -> np.ndarray:
+    """The map of cells, thinned to a lattice of nodes that lies evenly in each."""
+    voxels = len(template.share) * template.bands.shape[3] * len(template.energy)
+    side = max(2, math.isqrt(_SAMPLED_VOXELS // voxels))
+    first, nodes = _by_cell(template.cell)
+    sample = np.full_like(template.cell, -1)
+    places = (np.arange(side) + 0.5) / side
+    for cell in range(len(first) - 1):
+        i, j = np.unravel_index(nodes[first[cell] : first[cell + 1]], sample.shape)
+        if len(i) > 2 * side**2:
+            rows, columns = (np.sort(k)[(places * len(k)).astype(int)] for k in (i, j))
+            away = (i - rows[:, None, None]) ** 2 + (j - columns[:, None]) ** 2
+            nearest = away.argmin(axis=-1)
+            i, j = i[nearest], j[nearest]
+        sample[i, j] = cell
+    return sample
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _accumulate(counts: tuple, template: tuple, cells: tuple, expected: bool, out: tuple) -> None:
+    start, bins, values = counts
+    bands, width, table, share, background, spectrum = template
+    first, nodes, first_cell, stop_cell = cells
+    sums, moments = out
+    count, slices, size = len(width), sums.shape[0], sums.shape[2]
+    step, top = abs(spectrum[1, 0] - spectrum[0, 0]), table.shape[1] - 1.001
+    buffer, row = np.zeros((_BUFFER_ROWS, size), np.float32), np.zeros(size)
+    centre, height, narrow = np.zeros(count), np.zeros(count), np.zeros(count)
+    for task in range(first_cell * slices, stop_cell * slices):
+        cell, part, filled = task // slices, task % slices, 0
+        for b in range(count):
+            narrow[b] = 1 / width[b]
+            height[b] = share[cell, b] * step / width[b]
+        members, voxels = nodes[first[cell] : first[cell + 1]], 0
+        for node in members:
+            if not expected:
+                voxels += start[node * slices + part + 1] - start[node * slices + part]
+        chance, dice = min(1.0, _ENOUGH_VOXELS / (voxels + 1)), task
+        for member in members:
+            node = member * slices + part
+            source = 0 if expected else node
+            for b in range(count):
+                centre[b] = bands[b, node]
+            for at in range(start[source], start[source + 1]):
+                e = bins[at]
+                total, taper = background[cell, e], 0.0
+                for b in range(count):
+                    x = ((spectrum[e, 0] - centre[b]) * narrow[b] + _REACH) * _STEPS
+                    if not 0 <= x < top:
+                        for k in range(4):
+                            row[k * count + b] = 0.0
+                        continue
+                    i = np.uint32(x)
+                    j, up = np.uint32(x + 1), x - i
+                    low, high = height[b] * (1 - up), height[b] * up
+                    for k in range(3):
+                        value = low * table[b, i, k] + high * table[b, j, k]
+                        row[k * count + b] = value * narrow[b]
+                    row[3 * count + b] = low * table[b, i, 3] + high * table[b, j, 3]
+                    total += row[3 * count + b]
+                    taper = max(taper, (1 - up) * table[b, i, 4] + up * table[b, j, 4])
+                if taper < 1e-6:
+                    continue
+                row[4 * count] = spectrum[e, 2] * total
+                for term in range(3, spectrum.shape[1]):
+                    row[4 * count + term - 2] = spectrum[e, term]
+                weight = total * spectrum[e, 1] / taper if expected else values[at]
+                linear = weight * taper / total
+                for k in range(size):
+                    sums[part, cell, k] += linear * row[k]
+                # A congruential generator, so that the same counts always give the same result.
+                dice = (dice * 1664525 + 1013904223) & 0xFFFFFFFF
+                if dice >= chance * 2**32:
+                    continue
+                root = math.sqrt(abs(weight) / chance) * taper / total
+                for k in range(size):
+                    buffer[filled, k] = root * row[k]
+                filled += 1
+                if filled == _BUFFER_ROWS:
+                    _add_products(buffer[:filled], moments[part, cell])
+                    filled = 0
+        if filled:
+            _add_products(buffer[:filled], moments[part, cell])
+
+
+@njit(cache=True, nogil=True)
+def _add_products(rows: np.ndarray, out: np.ndarray) -> None:
+    products = np.dot(rows.T, rows)
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] += products[i, j]

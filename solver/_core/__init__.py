@@ -1,0 +1,5 @@
+"""What every part of the solver shares: grids, counts, seeds, fits, geometry and errors."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

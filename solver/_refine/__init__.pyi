@@ -1,0 +1,2 @@
+from ._lines import fit_lines as fit_lines
+from ._tracker import RefinedTracker as RefinedTracker

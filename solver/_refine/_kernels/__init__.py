@@ -1,0 +1,5 @@
+"""The passes over voxels, on the CPU and in TensorFlow, behind one protocol."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,13 @@
+from ._align import OWN_REACH as OWN_REACH
+from ._align import Placement as Placement
+from ._align import find_placement as find_placement
+from ._align import find_shifts as find_shifts
+from ._align import given_placement as given_placement
+from ._align import polish_placement as polish_placement
+from ._align import seed_at_cells as seed_at_cells
+from ._find import find_bands as find_bands
+from ._sketch import Sketch as Sketch
+from ._trace import trace as trace
+from ._trace import trace_strongest as trace_strongest
+from ._trace import trace_together as trace_together
+from ._trace import unexplained as unexplained
