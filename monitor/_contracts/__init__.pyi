@@ -52,5 +52,14 @@ from ._settings import Section as Section
 from ._settings import Settings as Settings
 from ._settings import Tracked as Tracked
 from ._settings import WindowSettings as WindowSettings
+from ._units import STANDARD_UNITS as STANDARD_UNITS
+from ._units import Conversion as Conversion
+from ._units import EnergyScale as EnergyScale
+from ._units import Quantity as Quantity
+from ._units import binding_sign as binding_sign
+from ._units import conversion as conversion
+from ._units import energy_scale as energy_scale
+from ._units import quantity_of as quantity_of
+from ._units import split_unit as split_unit
 from ._window import Extent as Extent
 from ._window import Window as Window
