@@ -54,14 +54,14 @@ def trials() -> dict[str, list[list[Drift]]]:
             "20 meV shift": (crystal, Conditions(shift=0.02)),
             "half the flux": (crystal, Conditions(flux=0.5)),
             "tilt reversed": (crystal, Conditions(tilt=-1)),
-            "band 1 twice and band 2 half as bright": (unequal, UNDISTURBED),
+            "band 0 twice and band 1 half as bright": (unequal, UNDISTURBED),
         }
         for name, shape in SHAPES.items():
             cases[f"15 meV {name}, all bands"] = (
                 reshaped(crystal, shape, 0.015, [0, 1, 2]),
                 UNDISTURBED,
             )
-            cases[f"15 meV {name}, band 2"] = reshaped(crystal, shape, 0.015, [1]), UNDISTURBED
+            cases[f"15 meV {name}, band 1"] = reshaped(crystal, shape, 0.015, [1]), UNDISTURBED
         for name, (bench.crystal, conditions) in cases.items():
             bench.observe(watch := bench.watch(), reference)
             windows = (bench.draw(ELECTRONS * conditions.flux, conditions) for _ in range(2))

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from ...monitor._contracts import UNITS, Settings
+from ...monitor._contracts import UNITS, Settings, printable
 from ...monitor._offline import fit_of, label_fit, standard_bands
 from ...solver._core import BandFit, InputError
 from .._io import atomic_write, check_output, check_version, datasets, numbers, text
@@ -48,6 +48,9 @@ def _store(group: h5py.Group, bands: xr.Dataset) -> None:
     for key, variable in bands.variables.items():
         name = str(key)
         prefix, _, rest = name.partition("_")
+        if name == "band_name":
+            group["bands/name"] = variable.to_numpy().astype(h5py.string_dtype())
+            continue
         if name == "band":
             place = "bands/number"
         elif name in bands.dims:
@@ -70,6 +73,7 @@ def stored_bands(group: h5py.Group) -> xr.Dataset:
     stored = datasets(group.get("bands"))
     if "energy" not in stored:
         raise InputError("it holds no bands (/bands/energy is missing)")
+    names = stored.pop("name", None)
     for prefix in _GROUPS:
         stored |= {f"{prefix}_{name}": d for name, d in datasets(group.get(prefix)).items()}
     axes, shape = datasets(group.get("axes")), stored["energy"].shape
@@ -98,6 +102,8 @@ def stored_bands(group: h5py.Group) -> xr.Dataset:
         coords |= {n: variable(d, []) for n, d in datasets(group.get("coordinates")).items()}
         for name, (*_, attrs) in coords.items():
             attrs.setdefault("units", UNITS.get(name, ""))
+        if names is not None and names.shape == shape[:1]:
+            coords["band_name"] = ("band", [printable(text(name)) for name in names[()]], {})
         notes = {"settings": group.attrs.get("settings", "{}"), **group["bands"].attrs}
         return standard_bands(xr.Dataset(variables, coords, {k: text(v) for k, v in notes.items()}))
     except InputError:

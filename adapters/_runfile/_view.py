@@ -95,7 +95,7 @@ def _fixed(settings: Settings, bands: int) -> dict[str, object]:
 
     return {name: getattr(settings, name) for name in ("axes", "symmetry", "zone", "track")} | {
         "calibration": named(settings.calibration),
-        "bands": (bands, [named(value) for _, value in settings.bands or ()]),
+        "bands": (bands, [named(value) for key, value in settings.bands or () if key != "names"]),
         "drift.order": settings.drift.order,
         "drift.reference": named(settings.drift.reference),
     }

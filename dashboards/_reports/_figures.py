@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
 from ...adapters._io import atomic_write
-from ...monitor._offline import as_cut, cut, node_axes, standard_bands, stored_settings
+from ...monitor._offline import as_cut, band_labels, cut, node_axes, standard_bands, stored_settings
 from ...solver._analysis import Point
 from ...solver._core import Zone
 
@@ -73,7 +73,7 @@ def plot_bands(
 def plot_comparison(comparison: xr.Dataset) -> Figure:
     """The result of `compare`: distances with their errors, and cosine similarities."""
     names = [_short(name) for name in comparison["first"].to_numpy()]
-    numbers = [str(number) for number in comparison["band"].to_numpy()]
+    numbers = band_labels(comparison, "")
     figure = Figure((15, 5.2), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
     above = np.triu(np.ones((len(names),) * 2, bool), 1)
@@ -149,7 +149,7 @@ def _overlay(panel: Axes, bands: xr.Dataset, data: xr.DataArray) -> None:
 
 
 def _maps(part: SubFigure, bands: xr.Dataset, zone: Zone | None) -> None:
-    count = bands.sizes["band"]
+    count, labels = bands.sizes["band"], band_labels(bands)
     columns = min(count, _MAPS_A_ROW)
     panels = part.subplots(math.ceil(count / columns), columns, squeeze=False).ravel()
     for number, panel in enumerate(panels[:count]):
@@ -164,7 +164,9 @@ def _maps(part: SubFigure, bands: xr.Dataset, zone: Zone | None) -> None:
         if zone:
             panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())
             panel.fill(*zone.outline().T, fill=False, color="white", lw=0.8, ls="--")
-        panel.set_title(f"band {band['band'].item()} (eV)", color=_colour(number), fontsize=9)
+        panel.set_title(
+            f"{labels[number]} (eV)", color=_colour(number), fontsize=9, parse_math=False
+        )
         panel.set_aspect("equal")
         panel.tick_params(labelsize=7)
         panel.set_xlabel("kx (1/Å)" if number + columns >= count else "", fontsize=8)
@@ -174,15 +176,14 @@ def _maps(part: SubFigure, bands: xr.Dataset, zone: Zone | None) -> None:
 
 
 def _response(panel: Axes, bands: xr.Dataset, axis: str) -> None:
-    for number, name in enumerate(bands["band"].to_numpy()):
+    for number in range(bands.sizes["band"]):
         shift, error = (1e3 * bands[f"response_{key}"][number] for key in ("shift", "shift_error"))
-        panel.errorbar(
-            bands[axis], shift, error, color=_colour(number), marker=".", label=f"band {name}"
-        )
+        panel.errorbar(bands[axis], shift, error, color=_colour(number), marker=".")
     unit = bands[axis].attrs.get("units")
     panel.set_xlabel(f"{axis} ({unit})" if unit else axis, parse_math=False)
     panel.set_ylabel("shift (meV)")
-    panel.legend(ncols=5, fontsize=8)
+    for text in panel.legend(panel.containers, band_labels(bands), ncols=5, fontsize=8).get_texts():
+        text.set_parse_math(False)
 
 
 def _matrix(

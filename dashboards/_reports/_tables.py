@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from ...monitor._offline import fit_of
+from ...monitor._offline import band_labels, fit_of
 
 _LOCAL = {
     "energy": "energy (eV)",
@@ -39,7 +39,7 @@ def with_error(value: float, error: float) -> str:
 
 def summary(bands: xr.Dataset) -> str:
     fit, rows = fit_of(bands), []
-    for i, number in enumerate(bands["band"].to_numpy()):
+    for i, number in enumerate(band_labels(bands, "")):
         energy = fit.energy[i][fit.supported[i]]
         span = f"{energy.min():.3f} to {energy.max():.3f}" if energy.size else "–"
         width = 1e3 * fit.lines.width[i] if fit.lines and energy.size else math.nan
@@ -55,7 +55,7 @@ def local_table(parameters: xr.Dataset) -> str:
     columns = [
         map(with_error, parameters[n].values, parameters[f"{n}_error"].values) for n in names
     ]
-    rows = list(zip(parameters["band"].to_numpy(), *columns, strict=True))
+    rows = list(zip(band_labels(parameters, ""), *columns, strict=True))
     heading = f"Within {parameters.attrs['radius']:g} 1/Å of {place}\n"
     return heading + table(["band", *(_LOCAL[name] for name in names)], rows)
 
@@ -78,7 +78,7 @@ def comparison_tables(comparison: xr.Dataset) -> str:
         values = scale * comparison[name].to_numpy()
         rows = [
             [number, *(_number(values[i, j, band], form) for i, j in pairs)]
-            for band, number in enumerate(comparison["band"].to_numpy())
+            for band, number in enumerate(band_labels(comparison, ""))
         ]
         return table(["band", *(f"[{i + 1}]–[{j + 1}]" for i, j in pairs)], rows)
 
@@ -98,13 +98,12 @@ def comparison_tables(comparison: xr.Dataset) -> str:
 def approximation_table(approximation: xr.Dataset) -> str:
     last = approximation.isel(terms=-1)
     rows = []
-    for band in (last.isel(band=i) for i in range(last.sizes["band"])):
+    for i, label in enumerate(band_labels(last, "")):
+        band = last.isel(band=i)
         sizes = np.abs(band["coefficients"].to_numpy()[1:])
         leading = band["zernike"].to_numpy()[1 + sizes.argmax()] if np.any(sizes > 0) else "–"
         average, relative = 1e3 * band["average_error"].item(), band["relative_error"].item()
-        rows.append(
-            [band["band"].item(), _number(average, ".1f"), _number(relative, ".2%"), leading]
-        )
+        rows.append([label, _number(average, ".1f"), _number(relative, ".2%"), leading])
     return table(["band", "average error (meV)", "relative error", "leading shape"], rows)
 
 

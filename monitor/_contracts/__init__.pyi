@@ -1,6 +1,8 @@
 from ._archive import Archive as Archive
 from ._archive import Checkpoint as Checkpoint
 from ._archive import Resume as Resume
+from ._bands import MAX_BANDS as MAX_BANDS
+from ._bands import band_label as band_label
 from ._commands import ChooseBands as ChooseBands
 from ._commands import Command as Command
 from ._commands import MonitorView as MonitorView
@@ -44,11 +46,10 @@ from ._result import Row as Row
 from ._result import Sink as Sink
 from ._result import State as State
 from ._result import Status as Status
-from ._settings import MAX_BANDS as MAX_BANDS
+from ._section import Section as Section
 from ._settings import MAX_WINDOW_EVENTS as MAX_WINDOW_EVENTS
 from ._settings import DriftSettings as DriftSettings
 from ._settings import RefreshSettings as RefreshSettings
-from ._settings import Section as Section
 from ._settings import Settings as Settings
 from ._settings import Tracked as Tracked
 from ._settings import WindowSettings as WindowSettings

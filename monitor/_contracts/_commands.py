@@ -6,7 +6,8 @@ from typing import Annotated, Literal, Protocol
 from pydantic import Field, JsonValue
 
 from ._result import Result, Row, Status
-from ._settings import LEAST_TARGET_MEV, Section, Settings, WindowSettings
+from ._section import Section
+from ._settings import LEAST_TARGET_MEV, Settings, WindowSettings
 
 
 class Reset(Section):

@@ -3,19 +3,16 @@
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from ...solver._core import InputError, SolverOptions, Symmetry, Zone
+from ._bands import BandSettings
 from ._grid import Axis, Grid
+from ._section import Section
 
-MAX_BANDS = 100
 LEAST_TARGET_MEV = 0.001
 MAX_WINDOW_EVENTS = 2_000_000_000
 MAX_WINDOW_SECONDS = 30 * 86_400
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 class WindowSettings(Section):
@@ -39,22 +36,6 @@ class RefreshSettings(Section):
     seconds: float = Field(2.0, ge=0.001, le=MAX_WINDOW_SECONDS)
     #: Wall-clock seconds after which a live solver counts as hung and is replaced.
     timeout: float = Field(600.0, gt=0)
-
-
-class BandSettings(Section):
-    seed: Path | None = None
-    energies: tuple[float, ...] | None = Field(None, min_length=1, max_length=MAX_BANDS)
-    count: int | None = Field(None, ge=1, le=MAX_BANDS)
-    #: Which of the seed file's bands to use, counted from 0.
-    select: tuple[int, ...] | None = Field(None, min_length=1)
-    #: Complete a seed that covers only a wedge of the zone, by the symmetry and the lattice.
-    tile: bool = False
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        if sum(given is not None for given in (self.seed, self.energies, self.count)) != 1:
-            raise ValueError("give exactly one of seed, energies and count")
-        return self
 
 
 class DriftSettings(Section):
@@ -99,7 +80,7 @@ class Settings(Section):
     zone: Zone | None = None
     solver: SolverOptions = SolverOptions()
     drift: DriftSettings = DriftSettings()
-    track: dict[str, Tracked] = {}
+    track: dict[str, Tracked] = Field(default_factory=dict)
     #: The precision wanted, for the estimate of how much longer to measure.
     target_mev: float = Field(5.0, ge=LEAST_TARGET_MEV)
 
@@ -109,6 +90,10 @@ class Settings(Section):
         if axes is not None:
             Grid(axes)
         return axes
+
+    @property
+    def band_names(self) -> dict[int, str]:
+        return self.bands.names if self.bands else {}
 
     @property
     def grid(self) -> Grid:

@@ -9,7 +9,7 @@ from ...solver._analysis import zone_basis
 from ...solver._change import SURFACE, Gauge, Profile, Sample
 from ...solver._core import BandFit, InputError, Lines, Problem, serial_blas
 from ...solver._refine import fit_lines
-from .._contracts import DelayResponse, Drift, Settings, Window
+from .._contracts import DelayResponse, Drift, Settings, Window, band_label
 from ._comparison import Comparison
 from ._delay import delay_response
 from ._reference import Anchor, GivenBands, as_arrays, from_arrays, offset_from, thin_slices
@@ -34,6 +34,7 @@ class DriftWatch:
     def __init__(self, problem: Problem, settings: Settings, numbers: tuple[int, ...] = ()) -> None:
         self._problem, self._zone, self._settings = problem, settings.zone, settings.drift
         self._numbers = numbers or tuple(range(problem.seed.count))
+        self._labels = tuple(band_label(n, settings.band_names, "Band ") for n in self._numbers)
         self._basis = zone_basis(problem.axes, settings.zone, settings.drift.order)
         self._given: GivenBands | None = None
         self._comparison: Comparison | None = None
@@ -134,7 +135,7 @@ class DriftWatch:
         if (comparison := self._comparison) is None:
             return None
         verdict, anchor = comparison.observe(window, fit), comparison.anchor
-        alarms = alarms_for(verdict.findings, self._basis.names, self._numbers, verdict.creeping)
+        alarms = alarms_for(verdict.findings, self._basis.names, self._labels, verdict.creeping)
         bands = self._given.energy if self._given else anchor.bands
         reference = anchor.gauge.coefficients(bands)[:, SURFACE]
         drift = summarise(

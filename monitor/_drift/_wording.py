@@ -1,4 +1,4 @@
-"""Findings as sentences. People count bands from 1."""
+"""Findings as sentences."""
 
 import numpy as np
 
@@ -10,21 +10,21 @@ _NOTABLE = 0.4
 
 
 def alarms_for(
-    findings: list[Finding], names: tuple[str, ...], numbers: tuple[int, ...], creep: bool
+    findings: list[Finding], names: tuple[str, ...], labels: tuple[str, ...], creep: bool
 ) -> tuple[Alarm, ...]:
-    """``names`` are the Zernike terms'; ``numbers`` are the bands' places in the seed, from 0."""
+    """``names`` are the Zernike terms'; ``labels`` are the bands', as they begin a sentence."""
     common = {finding.cause.kind for finding in findings if finding.cause.band is None}
-    return tuple(_alarm(finding, names, numbers, creep, common) for finding in findings)
+    return tuple(_alarm(finding, names, labels, creep, common) for finding in findings)
 
 
 def _alarm(
-    finding: Finding, names: tuple[str, ...], numbers: tuple[int, ...], creep: bool, common: set
+    finding: Finding, names: tuple[str, ...], labels: tuple[str, ...], creep: bool, common: set
 ) -> Alarm:
     kind, band = finding.cause.kind, finding.cause.band
     digits = 1 if finding.error >= 1e-4 else 2
     amount = f"{1e3 * abs(finding.size):.{digits}f} ± {1e3 * finding.error:.{digits}f} meV"
     way, slowly = "up" if finding.size > 0 else "down", " slowly" * creep
-    one = f"Band {numbers[band or 0] + 1}" if band is not None or len(numbers) == 1 else ""
+    one = labels[band or 0] if band is not None or len(labels) == 1 else ""
     if kind == "shift":
         text = f"{one or 'All bands'} moved{slowly} {way} by {amount}"
         text += ", as with charging or space charge."

@@ -9,6 +9,7 @@ from ._compare import compare as compare
 from ._cubes import axis_name as axis_name
 from ._cubes import is_even as is_even
 from ._cubes import standard_cube as standard_cube
+from ._labelled import band_labels as band_labels
 from ._labelled import fit_of as fit_of
 from ._labelled import label_fit as label_fit
 from ._labelled import node_axes as node_axes

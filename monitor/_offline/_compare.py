@@ -63,6 +63,7 @@ def compare(
         return ("first", "second", *more), shaped, {"units": "" if name == "cosine" else "eV"}
 
     numbers = next(iter(maps.values()))["band"].to_numpy()
+    names = [m["band_name"].variable for m in maps.values() if "band_name" in m.coords]
     return xr.Dataset(
         {
             **{name: table(name) for name in ("distance", "error", "shift")},
@@ -71,7 +72,7 @@ def compare(
             "nodes": ("band", nodes),
         },
         {"first": list(sets), "second": list(sets), "band": numbers, "other_band": numbers},
-    )
+    ).assign_coords({"band_name": names[0]} if names else {})
 
 
 def approximate(

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from ...solver._analysis import correlated_nodes
 from ...solver._core import BandFit, InputError, Lines, Seed
-from .._contracts import UNITS, DelayResponse, Settings
+from .._contracts import UNITS, DelayResponse, Settings, band_label
 from ._cubes import axis_name, check_axis
 
 _EV = {"units": "eV"}
@@ -45,9 +45,12 @@ def label_fit(
             "lines_edge": ("energy_bin", fit.lines.edge),
         }
     coords = {name: (name, axis, {"units": units.get(name, "")}) for name, axis in axes.items()}
+    numbers = list(numbers or range(len(fit.energy)))
+    if names := settings.band_names:
+        coords["band_name"] = ("band", np.array([names.get(n, "") for n in numbers]), {})
     return xr.Dataset(
         variables,
-        {"band": list(numbers or range(len(fit.energy))), **coords},
+        {"band": numbers, **coords},
         {
             "method": fit.method,
             "backend": fit.backend,
@@ -55,6 +58,13 @@ def label_fit(
             "settings": settings.model_dump_json(),
         },
     )
+
+
+def band_labels(bands: xr.Dataset, prefix: str = "band ") -> list[str]:
+    """`band_label` for each band of a result."""
+    numbers = bands["band"].to_numpy().tolist()
+    names = bands["band_name"].to_numpy().tolist() if "band_name" in bands.coords else []
+    return [band_label(n, dict(zip(numbers, names, strict=False)), prefix) for n in numbers]
 
 
 def label_response(response: DelayResponse, axis: str) -> dict[str, tuple]:

@@ -31,6 +31,8 @@ def choose_seed(
         seed = Seed(wanted.count)
     else:
         raise InputError("no bands to look for: give a seed file, flat energies or a count")
+    if (named := max(settings.band_names, default=0)) >= seed.count:
+        raise InputError(f"bands.names: there is no band {named}, only 0 to {seed.count - 1}")
     chosen = _selected(seed, wanted.select) if wanted and wanted.select else seed
     if chosen.count > MAX_BANDS:
         raise InputError(f"the seed has {chosen.count} bands; select at most {MAX_BANDS}")

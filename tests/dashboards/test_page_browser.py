@@ -124,9 +124,9 @@ def test_the_surfaces_turn_and_the_maps_switch(charged, finished):
 
     left, bottom = tab.evaluate("gallery", "['x', 'y'].map((c) => model('image').data[c][1])")
     tab.click("gallery", left + 1, bottom + 1)
-    expect(page.locator("#map .reading")).to_contain_text("band 2")
-    page.get_by_label("Band in the map").select_option("0")
     expect(page.locator("#map .reading")).to_contain_text("band 1")
+    page.get_by_label("Band in the map").select_option("0")
+    expect(page.locator("#map .reading")).to_contain_text("band 0")
     for name, unit, values in (
         ("Uncertainty", "uncertainty (meV)", 1000 * result.fit.uncertainty),
         ("Difference", "minus reference (meV)", 1000 * (result.fit.energy - result.reference)),
@@ -246,11 +246,11 @@ def test_each_control_acts_on_the_monitor_and_is_recorded(browser, tmp_path):
 
         tab.view("Overview")
         tab.until("gallery", "model('image').data.image.length == 2 && view.is_idle")
-        page.get_by_label("Follow band 1").uncheck()
+        page.get_by_label("Follow band 0").uncheck()
         press("Follow these", "Changing the bands")
         assert beamline.measure().bands == (1,)
         tab.until("gallery", "model('image').data.image.length == 1")
-        expect(page.get_by_label("Band to nudge")).to_have_text("band 2")
+        expect(page.get_by_label("Band to nudge")).to_have_text("band 1")
         page.get_by_label("Nudge in meV").fill("400")
         press("Nudge", "Nudging")
         beamline.measure()

@@ -118,7 +118,7 @@ def test_a_change_of_shape_reads_true(run, shape, bands):
 def test_one_band_takes_the_blame_alone(run, mev):
     drift = run(band_shifts={1: mev / 1e3})
     assert causes(drift) == [("band", 1)]
-    assert drift.alarms[0].text.startswith("Band 2 moved")
+    assert drift.alarms[0].text.startswith("Band 1 moved")
     assert np.all(np.abs(drift.band_shift - [0, mev / 1e3, 0]) < 4 * drift.band_shift_error)
 
 
@@ -129,7 +129,14 @@ def test_two_causes_are_both_named(run):
 def test_texts_count_bands_as_the_seed_does(run, first_fit):
     run.watch = DriftWatch(run.bench.problem, Settings(), numbers=(3, 6, 7))
     run.watch.set_reference(run.window, first_fit)
-    assert run(band_shifts={1: 0.02}).alarms[0].text.startswith("Band 7 moved up")
+    assert run(band_shifts={1: 0.02}).alarms[0].text.startswith("Band 6 moved up")
+
+
+def test_texts_call_a_band_by_its_name(run, first_fit):
+    settings = Settings(bands={"count": 3, "names": {1: "light hole"}})
+    run.watch = DriftWatch(run.bench.problem, settings)
+    run.watch.set_reference(run.window, first_fit)
+    assert run(band_shifts={1: 0.02}).alarms[0].text.startswith("light hole moved up")
 
 
 def test_ageing_moves_no_band_even_at_high_counts():

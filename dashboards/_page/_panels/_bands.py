@@ -10,7 +10,7 @@ from bokeh.models import FixedTicker
 from bokeh.plotting import figure
 from matplotlib.ticker import MaxNLocator
 
-from .._view import Bands, Choice, NothingToDraw, Scene, band_name, mev, number
+from .._view import Bands, Choice, NothingToDraw, Scene, mev, number
 from . import _plots as plots
 from ._drawing import Drawing, Panel
 
@@ -131,13 +131,14 @@ def gallery(scene: Scene, choice: Choice, maps: Maps) -> Drawing:
     roomy = width / room > 0.33
     tiles, titles = [], []
     for band, values, (dx, dy) in zip(maps.numbers, maps.values, offsets, strict=True):
-        tile, title = plots.thinned(values, side, side), band_name(band)
+        tile, title = plots.thinned(values, side, side), scene.label(band)
+        brief = scene.label(band, "")
         if not np.isfinite(values).any():
-            title = f"{title}: no support" if roomy else f"{band + 1}: none"
+            title = f"{title}: no support" if roomy else f"{brief}: none"
         elif maps.limits is None:
             low, high = span(values)
             tile = (tile - low) / (high - low)
-            title = f"{band + 1}:  {number(low, 2)} … {number(high, 2)}" if roomy else title
+            title = f"{brief}:  {number(low, 2)} … {number(high, 2)}" if roomy else title
         tiles.append((tile, left + dx, bottom + dy, width, height))
         titles.append((left + dx, bottom + height + dy, title, plots.band_colour(band)))
 
@@ -183,7 +184,7 @@ def _draw_map(scene: Scene, choice: Choice) -> Drawing:
     maps = chosen_maps(scene, choice)
     at = next((i for i, band in enumerate(maps.numbers) if band == choice.band), 0)
     values, (_, _, width, height) = maps.values[at], scene.box
-    reading = band_name(maps.numbers[at])
+    reading = scene.label(maps.numbers[at])
     if not np.isfinite(values).any():
         raise NothingToDraw(f"the data support {reading} nowhere")
     if choice.past is None:

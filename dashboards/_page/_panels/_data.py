@@ -190,7 +190,7 @@ def _cut_bands(scene: Scene, choice: Choice, distance: np.ndarray, k: np.ndarray
         if known.any():
             # Staggered, so that the numbers of bands that touch do not overlap.
             spot = np.flatnonzero(known)[int(known.sum() * (0.04 + 0.06 * (i % 4)))]
-            labels.append((distance[spot], energy[spot], str(band + 1), colour))
+            labels.append((distance[spot], energy[spot], scene.label(band, ""), colour))
     return plots.curves(distance, *lines) | {
         "seed": plots.columns(seeds, "xs", "ys", "colour"),
         "numbers": plots.columns(labels, "x", "y", "text", "colour"),
@@ -273,7 +273,7 @@ def _draw_spectrum(scene: Scene, choice: Choice) -> Drawing:
             centres = zip(bands.masked(bands.energy)[:, i, j], colours, strict=True)
             parts = [(np.full(2, e), np.array([0, values.max()]), c) for e, c in centres]
         sources["parts"] = plots.columns(parts, "xs", "ys", "colour")
-        legend += plots.band_legend(bands.numbers)
+        legend += plots.band_legend(scene, bands.numbers)
     size = "×".join(map(str, nodes[0].shape))
     return Drawing(
         sources,

@@ -47,7 +47,7 @@ def _draw_response(scene: Scene, choice: Choice, distance: bool) -> Drawing:
         "chosen": {"x": [scene.sliced(x, choice).item()]},
         "zero": {"x": [axis.min, axis.max], "y": [0, 0]},
     }
-    legend = [*plots.band_legend(bands), (plots.QUIET, "area", "baseline")]
+    legend = [*plots.band_legend(scene, bands), (plots.QUIET, "area", "baseline")]
     if distance:
         floors = [(x, 1000 * f, c) for f, c in zip(response.noise_floor, colours, strict=True)]
         sources["floors"] = plots.columns(floors, "xs", "ys", "colour")

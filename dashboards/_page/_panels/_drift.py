@@ -12,7 +12,6 @@ from .._view import (
     NothingToDraw,
     Scene,
     Traces,
-    band_name,
     clock,
     duration,
     measured,
@@ -149,7 +148,7 @@ def _draw_traces(scene: Scene, choice: Choice) -> Drawing:
         choice,
         [((choice.trace, band), None, plots.band_colour(band)) for band in bands],
         y_label=TRACE_LABELS[choice.trace],
-        legend=plots.band_legend(bands),
+        legend=plots.band_legend(scene, bands),
     )
 
 
@@ -212,7 +211,7 @@ def _draw_terms(scene: Scene, choice: Choice) -> Drawing:
     names, bands = scene.basis.names, row.bands
     rows = [
         (
-            band_name(bands[band]),
+            scene.label(bands[band]),
             names[term],
             mev(change[band, term], error[band, term], signed=True),
             f"{number(min(score[band, term], 9999), 0)}σ",

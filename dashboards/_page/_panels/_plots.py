@@ -21,7 +21,7 @@ from bokeh.models.renderers.glyph_renderer import GlyphRenderer
 from bokeh.plotting import figure
 from matplotlib import colormaps, colors
 
-from .._view import band_name
+from .._view import Scene
 
 FONT = "system-ui, 'Segoe UI', 'Liberation Sans', sans-serif"
 SMALL, MEDIUM = "0.82rem", "0.9rem"
@@ -54,9 +54,9 @@ def band_colour(band: int) -> str:
     return BAND_COLOURS[band % len(BAND_COLOURS)]
 
 
-def band_legend(bands: Sequence[int]) -> list[tuple[str, str, str]]:
-    named = len(bands) <= 4
-    return [(band_colour(b), "line", band_name(b) if named else str(b + 1)) for b in bands]
+def band_legend(scene: Scene, bands: Sequence[int]) -> list[tuple[str, str, str]]:
+    prefix = "band " if len(bands) <= 4 else ""
+    return [(band_colour(b), "line", scene.label(b, prefix)) for b in bands]
 
 
 @cache

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from .._view import Choice, Scene, band_name, mev, number
+from .._view import Choice, Scene, mev, number
 from . import _bands, _data, _delay, _drift, _surfaces
 from ._drawing import Drawing, Panel
 
@@ -19,7 +19,10 @@ def _draw_solver(scene: Scene, choice: Choice) -> Drawing:
         scene.latest_bands(choice).numbers, fit.band_precision, fit.supported, strict=True
     ):
         rows.append(
-            (band_name(band), f"known to {mev(error)}, supported at {good.mean():.0%} of the grid")
+            (
+                scene.label(band),
+                f"known to {mev(error)}, supported at {good.mean():.0%} of the grid",
+            )
         )
     return Drawing(table=rows + [(name, _brief(value)) for name, value in fit.tuning.items()])
 

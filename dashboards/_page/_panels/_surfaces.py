@@ -36,7 +36,12 @@ def _draw(scene: Scene, choice: Choice) -> Drawing:
         outline = corners.tolist() if scene.covers(*corners.T).all() else []
     points = [[name, *at] for name, at in scene.points.items()]
     surfaces = [
-        {"name": str(band + 1), "colour": plots.band_colour(band), "energy": z, "shown": share}
+        {
+            "name": scene.label(band, ""),
+            "colour": plots.band_colour(band),
+            "energy": z,
+            "shown": share,
+        }
         for band, z, share in zip(bands.numbers, energy, shown, strict=True)
     ]
     extra = {"surfaces": surfaces, "kx": kx, "ky": ky, "zone": outline, "points": points}

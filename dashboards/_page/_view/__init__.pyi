@@ -6,7 +6,6 @@ from ._scene import Bands as Bands
 from ._scene import NothingToDraw as NothingToDraw
 from ._scene import Scene as Scene
 from ._status import describe as describe
-from ._words import band_name as band_name
 from ._words import clock as clock
 from ._words import duration as duration
 from ._words import measured as measured

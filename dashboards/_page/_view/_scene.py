@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ....monitor._contracts import Result, Row, Settings
+from ....monitor._contracts import Result, Row, Settings, band_label
 from ....solver._analysis import ZernikeBasis, zone_basis, zone_nodes
 from ....solver._core import BandFit, Counts, Problem, Seed
 from ._choice import Choice
@@ -79,6 +79,9 @@ class Scene:
         """The left and bottom edges of the momentum grid, its width and its height."""
         kx, ky = self.grid.axes["kx"], self.grid.axes["ky"]
         return kx.min, ky.min, kx.max - kx.min, ky.max - ky.min
+
+    def label(self, band: int, prefix: str = "band ") -> str:
+        return band_label(band, self.settings.band_names, prefix)
 
     def covers(self, kx: np.ndarray | float, ky: np.ndarray | float) -> np.ndarray:
         left, bottom, width, height = self.box

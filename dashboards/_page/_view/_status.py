@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from ....monitor._contracts import MonitorView, Result, Settings, Status, WindowSettings
+from ....monitor._contracts import MonitorView, Result, Settings, Status, WindowSettings, band_label
 from ._scene import usual_slice
 from ._words import UNKNOWN, clock, digits_for, duration, mev, number
 
@@ -95,6 +95,7 @@ def _setup(status: Status, result: Result | None, settings: Settings) -> dict[st
         "window": settings.window.model_dump(),
         "target": settings.target_mev,
         "seed_bands": status.seed_bands,
+        "labels": [band_label(band, settings.band_names) for band in range(status.seed_bands)],
         "bands": [int(band) for band in result.bands] if result else [],
         "energy": {"min": grid.energy[0], "max": grid.energy[-1], "step": energy.step},
         "tracked": list(settings.track),

@@ -50,8 +50,3 @@ def local(time: float) -> datetime:
 
 def clock(time: float, date: bool = False) -> str:
     return local(time).strftime("%Y-%m-%d %H:%M:%S" if date else "%H:%M:%S")
-
-
-def band_name(band: int) -> str:
-    """People count bands from 1."""
-    return f"band {band + 1}"

@@ -9,7 +9,7 @@ function setOptions(select, options) {
   if (options.some(([value]) => String(value) === chosen)) select.value = chosen;
 }
 
-const bandOptions = (bands) => bands.map((band) => [band, `band ${band + 1}`]);
+const bandOptions = (bands, labels) => bands.map((band) => [band, labels[band]]);
 const nearest = (values, x) => values.reduce((a, b) => (Math.abs(b - x) < Math.abs(a - x) ? b : a));
 const TIME_PANELS = ["distance", "shift", "rate", "traces", "tracked"];
 
@@ -133,7 +133,7 @@ class Choices {
   update({ setup, epoch }) {
     if (epoch !== this.epoch && this.chosen.past) this.choose({ past: null });
     this.epoch = epoch;
-    setOptions(field("band"), bandOptions(setup.bands));
+    setOptions(field("band"), bandOptions(setup.bands, setup.labels));
     setOptions(
       field("tracked"),
       setup.tracked.map((name) => [name, name]),

@@ -101,18 +101,18 @@ class Controls {
     if (isNew(find("#target-form"), setup.target)) find("#target-form input").value = setup.target;
     const offered = Array.from({ length: setup.seed_bands }, (_, band) => band);
     const followed = setup.bands.length ? setup.bands : offered;
-    setOptions(field("nudged"), bandOptions(followed));
-    if (isNew(find("#band-boxes"), [offered, followed])) {
+    setOptions(field("nudged"), bandOptions(followed, setup.labels));
+    if (isNew(find("#band-boxes"), [setup.labels, followed])) {
       const box = (band) =>
         element("input", {
           type: "checkbox",
           name: "followed",
           value: band,
           checked: followed.includes(band),
-          ariaLabel: `Follow band ${band + 1}`,
+          ariaLabel: `Follow ${setup.labels[band]}`,
         });
       find("#band-boxes").replaceChildren(
-        ...offered.map((band) => element("label", {}, box(band), `${band + 1}`)),
+        ...offered.map((band) => element("label", {}, box(band), setup.labels[band])),
       );
     }
   }
