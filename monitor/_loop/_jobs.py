@@ -2,12 +2,25 @@
 
 import threading
 from collections import deque
+from dataclasses import dataclass
 
-from .._contracts import Window
-from ._solving import Job
+from .._contracts import Command, Counters, Settings, Window
 
 # Only a run's last window, or one before a command, ever waits behind another.
 _MOST_WINDOWS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A window to solve, a command to obey or (None) the run's end, with ingest's state then."""
+
+    task: Window | Command | None
+    settings: Settings
+    counters: Counters
+    time: float
+    ticket: int
+    run: str
+    run_id: str | None
 
 
 class Jobs:

@@ -9,7 +9,8 @@ from types import TracebackType
 from typing import Self
 
 from ...solver._core import InputError
-from .._contracts import Command, EventBatch, Item, Lull, NewRun, Reset, RunEnd, Source
+from .._contracts import Command, EventBatch, Item, Lull, RunEnd, Source
+from ._effects import effect_of
 from ._monitor import Monitor
 
 log = logging.getLogger(__name__)
@@ -88,7 +89,7 @@ class Live:
                 self._events_at = math.inf
                 self._take(Lull())
             commands = monitor.waiting_commands()
-            if any(isinstance(command, Reset | NewRun) for _, command in commands):
+            if any(effect_of(command).empties for _, command in commands):
                 self._catch_up()
             for _, command in commands:
                 self._record(command)

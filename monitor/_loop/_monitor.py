@@ -10,36 +10,25 @@ from ...solver._core import BandFit, InputError, Seed
 from ...solver._tracker import make_tracker
 from .._contracts import (
     Archive,
-    ChooseBands,
     Command,
-    EventBatch,
     Item,
-    Loss,
-    Lull,
-    NewRun,
     Notices,
-    NudgeSeed,
-    Pause,
-    Reset,
     Result,
     Resume,
     Row,
-    Save,
-    Seek,
-    SetReference,
-    SetSpeed,
-    SetTarget,
     Settings,
-    SetWindow,
     Sink,
     State,
     Status,
     Window,
 )
 from .._ingest import Binner, Calibration, Ingest
+from ._effects import effect_of, refusal
+from ._intake import Intake
 from ._jobs import Jobs
-from ._refresher import MakeTracker
-from ._solving import Job, Solving, describe
+from ._outlet import Outlet, describe
+from ._refresher import MakeTracker, Refresher
+from ._solving import Solving
 
 MOST_WAITING_COMMANDS = 1000
 # A solve is reported as stuck once it has taken this long, and ten times as long as the last.
@@ -66,24 +55,17 @@ class Monitor:
         clock: Callable[[], float] = time.monotonic,
         make_tracker: MakeTracker = make_tracker,
     ) -> None:
-        self.settings = settings
-        self.notices = Notices(clock)
-        self._seed, self._archive, self.clock = seed, archive, clock
-        self._ingest = Ingest(
-            settings, Binner(settings.grid, calibration), self.notices, self._make_room
-        )
-        self._solving = Solving(
-            settings, seed, reference, make_tracker, sinks, archive, self.notices, clock
-        )
+        self.notices = notices = Notices(clock)
+        self._seed, self._can_save, self.clock = seed, archive is not None, clock
         self._jobs = Jobs()
+        ingest = Ingest(settings, Binner(settings.grid, calibration), notices, self._make_room)
+        self._intake = Intake(settings, ingest, self._jobs, clock)
+        self._outlet = Outlet(sinks, archive, notices, clock)
+        refresher = Refresher(settings, seed, reference, make_tracker, notices)
+        self._solving = Solving(refresher, self._outlet, notices, clock)
         self._lock = threading.Lock()
         self._commands: list[tuple[int, Command]] = []
-        self._issued = self._applied = 0
-        # The run's name for people, and the id that its batches carry (None until one has come).
-        self._run = ""
-        self._run_id: str | None = None
-        self._heard: float | None = None
-        self._paused = self._ending = self._ended = self._announced = False
+        self._issued = 0
         #: Wall-clock seconds without a batch after which the source counts as silent.
         self.patience = math.inf
         #: Set while a replay holds events back.
@@ -92,20 +74,24 @@ class Monitor:
         self.resumed_from = resume.checkpoint.counted_until if resume else None
         if resume:
             self._solving.resume(resume)
-            self._ingest.begin(resume.checkpoint.counters, resume.checkpoint.next_electron)
-            self._ingest.counted_until = resume.checkpoint.counted_until
-            self._run, self._run_id = resume.checkpoint.run, resume.checkpoint.run_id
+            self._intake.resume(resume.checkpoint)
 
     # ---- For any thread
 
+    @property
+    def settings(self) -> Settings:
+        """As they stand now, after any commands."""
+        return self._intake.settings
+
     def latest(self) -> Result | None:
-        return self._solving.latest
+        return self._outlet.latest
 
     def history(self, after: int = 0) -> Sequence[Row]:
-        return self._solving.history.after(after)
+        return self._outlet.history.after(after)
 
     def submit(self, command: Command) -> int:
-        self._check(command)
+        if reason := refusal(command, self._seed, self._can_save):
+            raise InputError(reason)
         with self._lock:
             if len(self._commands) + len(self._jobs) >= MOST_WAITING_COMMANDS:
                 raise InputError("too many commands are waiting")
@@ -114,28 +100,29 @@ class Monitor:
             return self._issued
 
     def status(self) -> Status:
-        solving, published = self._solving, self._solving.published_at
+        intake, outlet, published = self._intake, self._outlet, self._outlet.published_at
         state, message = self._state()
-        flowing = not (self._ending or self._paused or self.silent)
+        flowing = not (intake.end or intake.paused or self.silent)
         return Status(
             state,
             message,
-            self._run,
-            solving.metadata,
-            replace(self._ingest.counters, failed_refreshes=solving.failed),
-            self._ingest.rate if flowing else 0.0,
-            self._ingest.electrons,
+            intake.run,
+            outlet.metadata,
+            replace(intake.ingest.counters, failed_refreshes=self._solving.failed),
+            intake.ingest.rate if flowing else 0.0,
+            intake.ingest.electrons,
             math.nan if published is None else self.clock() - published,
             self.notices.current(),
             self._seed.count,
-            solving.epoch,
-            healthy=state != "fault" and flowing and self._heard is not None,
+            outlet.epoch,
+            healthy=state != "fault" and flowing and intake.heard is not None,
         )
 
     @property
     def silent(self) -> bool:
         """Whether a live source that was delivering has stopped without ending its run."""
-        return self._heard is not None and self.clock() - self._heard > self.patience
+        heard = self._intake.heard
+        return heard is not None and self.clock() - heard > self.patience
 
     # ---- For the one thread that feeds it
 
@@ -151,34 +138,21 @@ class Monitor:
 
         A batch that cannot be binned is counted, and raises `InputError` only if ``strict``.
         """
-        if isinstance(item, Loss):
-            self._ingest.lose(item)
-        elif isinstance(item, Lull):
-            yield from self._queued(self._ingest.flush())
-        elif isinstance(item, EventBatch):
-            self._heard = self.clock()
-            if self._paused:
-                self._ingest.count(dropped=len(item))
-            elif len(item) or (not self._ending and item.run == self._run_id):
-                yield from self._follow_run(item.run)
-                yield from self._queued(self._ingest.take(item, strict))
-        elif not self._ending and item.run in ("", self._run_id):
-            yield from self._end_run()
+        return self._intake.take(item, strict)
 
     def name_run(self, name: str) -> None:
         """Name the present run, whose events bring no name of their own."""
-        self._run = name
+        self._intake.name_run(name)
 
     def rewind(self, to: float) -> None:
         """Get ready for the same run from its start, with no refresh before the time ``to``."""
         self.work_off()
-        self._ingest.begin(quiet_until=to)
-        self._solving.clear()
-        self._ending = self._ended = False
+        self._intake.rewind(to)
+        self._solving.rewind()
 
     def abandon(self) -> None:
         """Stop in the middle of a run, and store what has been finished."""
-        self._queue(None)
+        self._intake.queue(None)
         self.work_off()
 
     def waiting_commands(self) -> list[tuple[int, Command]]:
@@ -188,28 +162,13 @@ class Monitor:
 
     def obey(self, commands: Sequence[tuple[int, Command]]) -> None:
         for ticket, command in commands:
-            match command:
-                case Reset():
-                    self._ingest.reset()
-                case Pause():
-                    if self._paused and not command.paused:
-                        self._ingest.reschedule()
-                    self._paused = command.paused
-                case SetWindow():
-                    self._ingest.resize(command.window)
-                    self.settings = self.settings.model_copy(update={"window": command.window})
-                case SetTarget():
-                    self.settings = self.settings.model_copy(update={"target_mev": command.mev})
-                case NewRun():
-                    self._announce(command.name)
-                case SetReference():
-                    self._ingest.trust_rate()
-            self._applied = ticket
-            self._queue(command)
+            if step := effect_of(command).intake:
+                step(self._intake)
+            self._intake.queue(command, ticket)
 
     def record(self, command: Command) -> None:
         """Put a command that was obeyed elsewhere into the run file."""
-        self._queue(command)
+        self._intake.queue(command)
 
     # ---- For the one thread that solves
 
@@ -218,93 +177,46 @@ class Monitor:
         job = self._jobs.get(wait)
         if job is None:
             return False
-        self._solving.do(job, timeout)
+        intake, solving = self._intake, self._solving
         if job.task is None:
-            self._ended = self._ending
-        elif not isinstance(job.task, Window | NewRun) and not self._jobs:
-            shows = isinstance(job.task, ChooseBands | NudgeSeed | SetReference | SetTarget)
-            if shows and (self._ending or self._paused or self.held or self.silent):
-                self._solving.repeat(job, timeout)
-            if self._ending:
-                self._solving.do(replace(job, task=None), timeout)
+            solving.finish(job)
+        elif isinstance(job.task, Window):
+            solving.refresh(job.task, job, timeout)
+        else:
+            effect = effect_of(job.task)
+            solving.obey(job.task, job, effect.solving)
+            idle = not self._jobs and (intake.end or intake.paused or self.held or self.silent)
+            if idle and effect.shows and solving.refresher.window:
+                solving.refresh(solving.refresher.window, job, timeout)
+            if intake.end and not self._jobs:
+                solving.finish(job)
         return True
 
     def work_off(self) -> None:
         while self.work():
             pass
 
-    def _check(self, command: Command) -> None:
-        count = self._seed.count
-        match command:
-            case Seek() | SetSpeed():
-                raise InputError("only a replay has a speed and a position")
-            case Save() if self._archive is None:
-                raise InputError("this monitor has nowhere to save to")
-            case ChooseBands() | NudgeSeed() | SetReference(to="seed") if self._seed.energy is None:
-                raise InputError("there is no seed: the bands are found from the data")
-            case ChooseBands(bands=bands) if len(set(bands) & set(range(count))) != len(bands):
-                raise InputError(f"choose each band at most once, out of the seed's {count}")
-            case NudgeSeed(band=band) if band >= count:
-                raise InputError(f"the seed has only {count} bands")
-
-    def _queue(self, task: Window | Command | None) -> None:
-        ingest = self._ingest
-        now = ingest.counted_until
-        job = Job(task, self.settings, ingest.counters, now, self._applied, self._run, self._run_id)
-        self._jobs.put(job)
-
     def _make_room(self) -> None:
-        if self._jobs.make_room(self._solving.needs_reference):
-            self._ingest.count(skipped_refreshes=1)
-
-    def _queued(self, windows: Iterator[Window]) -> Iterator[Window]:
-        for window in windows:
-            self._announced = False
-            self._queue(window)
-            yield window
-
-    def _follow_run(self, run_id: str) -> Iterator[Window]:
-        if self._ending or self._run_id not in (None, run_id):
-            if not self._announced:
-                yield from self._end_run()
-                self._run = run_id
-            self._ingest.begin()
-            self._run_id, self._ending, self._ended = run_id, False, False
-            if not self._announced:
-                self._queue(NewRun(name=run_id))
-        self._run_id, self._run = run_id, self._run or run_id
-
-    def _announce(self, name: str) -> None:
-        """Begin a named run. Should the sender begin one before the first refresh, it is this."""
-        if self._ending:
-            self._ingest.begin()
-            self._run_id = None
-        list(self._end_run())
-        self._ingest.recount()
-        self._run, self._ending, self._ended, self._announced = name, False, False, True
-
-    def _end_run(self) -> Iterator[Window]:
-        if not self._ending:
-            yield from self._queued(self._ingest.flush())
-            self._ending = True
-            self._queue(None)
+        if self._jobs.make_room(self._solving.refresher.needs_reference):
+            self._intake.ingest.count(skipped_refreshes=1)
 
     def _state(self) -> tuple[State, str]:
         result, since, now = self.latest(), self._solving.solving_since, self.clock()
-        if self._ended:
+        intake = self._intake
+        if intake.end and intake.end is self._solving.closed:
             if result and result.row.state == "waiting":
                 return "ended", f"The run has ended, still {describe(result)}"
             return "ended", "The run has ended."
-        if self._paused:
+        if intake.paused:
             return "paused", "Paused. Events that arrive now are counted as dropped."
         if result and result.fit and since is not None:
             slow = max(_SLOW_SECONDS, 10 * result.row.solve_seconds)
             if now - since > slow:
                 return "fault", f"The solver has not answered for {now - since:.0f} s."
-        if self.silent and self._heard is not None and not self._ending:
+        if self.silent and intake.heard is not None and not intake.end:
             return (
                 "beam lost",
-                f"Nothing has arrived from the source for {now - self._heard:.0f} s.",
+                f"Nothing has arrived from the source for {now - intake.heard:.0f} s.",
             )
         if result is None:
             first = "Reconstructing the first window." if since is not None else None

@@ -6,12 +6,13 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...solver._core import BandFit, Counts, Problem, Seed, TooFewElectrons, Tracker
-from .._contracts import Result, Row, Settings, State, Window
+from ...solver._core import BandFit, Counts, InputError, Problem, Seed, TooFewElectrons, Tracker
+from .._contracts import Checkpoint, Notices, Result, Row, Settings, State, Window
 from .._drift import DriftWatch
 from ._tracked import measure_tracked
 
@@ -53,30 +54,83 @@ class Selection:
 
 
 class Refresher:
-    """Reconstructs one selection of bands, window after window, and outlives its solver."""
+    """Reconstructs the chosen bands, compares them with the reference, and outlives its solver."""
 
     def __init__(
         self,
         settings: Settings,
-        selection: Selection,
+        seed: Seed,
+        reference: BandFit | None,
         make_tracker: MakeTracker,
-        start: BandFit | None = None,
+        notices: Notices,
     ) -> None:
-        self.selection = selection
-        self.problem = selection.problem(settings)
-        self.watch = DriftWatch(self.problem, settings, numbers=selection.bands)
-        #: The latest bands, and the window that they came from.
-        self.fit = start
-        self.window: Window | None = None
-        self._make_tracker = make_tracker
-        self._tracker: Tracker | None = make_tracker(self.problem, start)
-        self._failures = 0
+        if reference is None and isinstance(settings.drift.reference, Path):
+            raise InputError("drift.reference names a file: pass load_reference(settings, seed)")
+        self._settings, self._reference = settings, reference
+        self._make_tracker, self._notices = make_tracker, notices
         self._hung: list[threading.Thread] = []
+        #: The last window, whether or not it gave bands.
+        self.window: Window | None = None
+        bands = (settings.bands and settings.bands.select) or range(seed.count)
+        self._select(Selection(seed, tuple(sorted(bands)), (0.0,) * seed.count))
 
-    def refresh(
-        self, window: Window, number: int, run: str, settings: Settings, timeout: float | None
-    ) -> Result:
+    def _select(self, selection: Selection, start: BandFit | None = None) -> None:
+        problem = selection.problem(self._settings)
+        watch = DriftWatch(problem, self._settings, numbers=selection.bands)
+        self._tracker: Tracker | None = self._make_tracker(problem, start)
+        self.selection, self.problem, self.watch = selection, problem, watch
+        #: The latest bands, which came from the window ``_fitted``.
+        self.fit = start
+        self._fitted: Window | None = None
+        self._failures = 0
+        if (saved := self._reference) is not None:
+            chosen = list(selection.bands)
+            watch.reference_from_bands(
+                saved.energy[chosen], saved.uncertainty[chosen], saved.supported[chosen]
+            )
+        elif self._settings.drift.reference == "seed":
+            self.set_reference("seed")
+
+    @property
+    def needs_reference(self) -> bool:
+        return self.watch.reference_bands is None
+
+    def configure(self, settings: Settings) -> None:
+        self._settings = settings
+
+    def resume(self, saved: Checkpoint) -> None:
+        self._select(Selection(self.selection.seed, saved.bands, saved.nudges), saved.fit)
+        self.watch.restore(dict(saved.drift))
+
+    def restart(self) -> None:
+        """Keep the choice of bands, and forget all that was measured."""
+        self._select(self.selection)
+        self.forget_window()
+
+    def forget_window(self) -> None:
+        self.window = None
+
+    def choose(self, bands: tuple[int, ...]) -> None:
+        self._select(replace(self.selection, bands=tuple(sorted(bands))))
+
+    def nudge(self, band: int, ev: float) -> None:
+        nudges = list(self.selection.nudges)
+        nudges[band] += ev
+        self._select(replace(self.selection, nudges=tuple(nudges)))
+
+    def set_reference(self, to: str) -> None:
+        if to == "seed":
+            self.watch.reference_from_bands(self.problem.seed.on(self.problem.axes))
+        elif to == "now" and self.fit and self.window and self._fitted is self.window:
+            self.watch.set_reference(self.window, self.fit)
+        else:
+            self.watch.clear_reference()
+            text = "The next full window will be the reference."
+            self._notices.post("reference", text, trouble=False)
+
+    def refresh(self, window: Window, number: int, run: str, timeout: float | None) -> Result:
         """Never raises: too few electrons and a failed solver are results too."""
+        self.window, settings = window, self._settings
         state: State = "beam lost" if window.beam_lost else "waiting"
         row = Row(number, window.end, window.start, window.electrons, window.rate, state)
         row = replace(row, full=window.full, bands=self.selection.bands)
@@ -110,13 +164,13 @@ class Refresher:
     def _reconstruct(self, window: Window, timeout: float | None) -> BandFit:
         if not window.electrons:
             raise TooFewElectrons("the window is empty")
-        if self.fit is None or self.window is None or window.counts is not self.window.counts:
+        if self.fit is None or self._fitted is None or window.counts is not self._fitted.counts:
             # After two failures in a row, the bands to start from may be the cause.
             start = self.fit if self._failures < 2 else None
             tracker = self._tracker = self._tracker or self._make_tracker(self.problem, start)
             counts = window.counts
             self.fit = self._within(timeout, tracker, counts) if timeout else tracker.fit(counts)
-        self.window = window
+        self._fitted = window
         return self.fit
 
     def _within(self, seconds: float, tracker: Tracker, counts: Counts) -> BandFit:

@@ -12,17 +12,15 @@ from .._contracts import (
     Command,
     Item,
     NewRun,
-    Pause,
     Playback,
     Result,
     Row,
     RunEnd,
-    Seek,
-    SetSpeed,
     Settings,
     Status,
 )
 from .._ingest import PAUSE_SECONDS
+from ._effects import effect_of
 from ._monitor import MOST_WAITING_COMMANDS, Monitor
 from ._pacing import Pace
 
@@ -61,8 +59,7 @@ class Replay:
         self._pace = Pace(speed, clock)
         self._stop = threading.Event()
         self._wait = wait or self._stop.wait
-        self._controls: queue.Queue[Pause | Seek | SetSpeed] = queue.Queue()
-        self._paused = False
+        self._controls: queue.Queue[Command] = queue.Queue()
         self._seek: float | None = None
 
     @property
@@ -77,14 +74,14 @@ class Replay:
 
     def status(self) -> Status:
         status = replace(self._monitor.status(), playback=self._playback)
-        if self._paused and status.state != "ended":
+        if self._monitor.held and status.state != "ended":
             return replace(status, state="paused", message="The replay is paused.")
         return status
 
     def submit(self, command: Command) -> int:
         if isinstance(command, NewRun):
             raise InputError("a replay is one run")
-        if not isinstance(command, Pause | Seek | SetSpeed):
+        if not effect_of(command).player:
             return self._monitor.submit(command)
         if self._controls.qsize() >= MOST_WAITING_COMMANDS:
             raise InputError("too many commands are waiting")
@@ -115,6 +112,19 @@ class Replay:
                     self._playback = replace(self._playback, position=self._seek)
         self._monitor.abandon()
 
+    # ---- What commands do, in the thread that plays
+
+    def hold(self, paused: bool) -> None:
+        self._monitor.held = paused
+
+    def seek(self, time: float) -> None:
+        self._seek = min(max(time, self._playback.start), self._playback.end)
+        raise _Interrupted
+
+    def set_speed(self, speed: float | None) -> None:
+        self._pace.speed = speed or math.inf
+        self._playback = replace(self._playback, speed=self._pace.speed)
+
     def _play(self, item: Item | Command) -> None:
         self._obey()
         if not isinstance(item, Item):
@@ -131,7 +141,7 @@ class Replay:
                 start = window.start
             self._playback = replace(self._playback, start=start, position=window.end, end=end)
             self._monitor.work_off()
-            while self._paused:
+            while self._monitor.held:
                 self._wait(_POLL_SECONDS)
                 self._obey()
                 self._monitor.work_off()
@@ -139,7 +149,7 @@ class Replay:
 
     def _wait_for(self, event_time: float) -> None:
         self._obey()
-        while not self._paused and (left := self._pace.wait_for(event_time)) > 0:
+        while not self._monitor.held and (left := self._pace.wait_for(event_time)) > 0:
             self._wait(min(left, _POLL_SECONDS))
             self._obey()
 
@@ -149,14 +159,8 @@ class Replay:
             raise _Interrupted
         self._monitor.obey(self._monitor.waiting_commands())
         while not self._controls.empty():
-            command, playback = self._controls.get(), self._playback
+            command = self._controls.get()
             self._monitor.record(command)
-            if isinstance(command, Seek):
-                self._seek = min(max(command.time, playback.start), playback.end)
-                raise _Interrupted
-            if isinstance(command, Pause):
-                self._paused = self._monitor.held = command.paused
-            else:
-                self._pace.speed = command.speed or math.inf
-                self._playback = replace(playback, speed=self._pace.speed)
-            self._pace.restart(playback.position)
+            if step := effect_of(command).player:
+                step(self)
+            self._pace.restart(self._playback.position)

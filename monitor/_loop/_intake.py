@@ -1,0 +1,118 @@
+"""The source's side of the monitor: which run the events belong to, and the jobs that they make."""
+
+from collections.abc import Callable, Iterator
+
+from .._contracts import (
+    Checkpoint,
+    Command,
+    EventBatch,
+    Item,
+    Loss,
+    Lull,
+    NewRun,
+    Settings,
+    Window,
+    WindowSettings,
+)
+from .._ingest import Ingest
+from ._jobs import Job, Jobs
+
+
+class Intake:
+    """The thread that feeds the monitor calls the methods. Any may read the public attributes."""
+
+    def __init__(
+        self, settings: Settings, ingest: Ingest, jobs: Jobs, clock: Callable[[], float]
+    ) -> None:
+        self.settings, self.ingest = settings, ingest
+        self._jobs, self._clock = jobs, clock
+        #: The run's name for people.
+        self.run = ""
+        #: When the last batch came.
+        self.heard: float | None = None
+        self.paused = False
+        #: Once the run's last event has come, the job that will close it.
+        self.end: Job | None = None
+        # The id that the run's batches carry; None until one has come.
+        self._run_id: str | None = None
+        self._announced = False
+        self._ticket = 0
+
+    def resume(self, saved: Checkpoint) -> None:
+        self.ingest.begin(saved.counters, saved.next_electron)
+        self.ingest.counted_until = saved.counted_until
+        self.run, self._run_id = saved.run, saved.run_id
+
+    def take(self, item: Item, strict: bool) -> Iterator[Window]:
+        if isinstance(item, Loss):
+            self.ingest.lose(item)
+        elif isinstance(item, Lull):
+            yield from self._queued(self.ingest.flush())
+        elif isinstance(item, EventBatch):
+            self.heard = self._clock()
+            if self.paused:
+                self.ingest.count(dropped=len(item))
+            elif len(item) or (not self.end and item.run == self._run_id):
+                yield from self._follow_run(item.run)
+                yield from self._queued(self.ingest.take(item, strict))
+        elif item.run in ("", self._run_id):
+            yield from self._end_run()
+
+    def name_run(self, name: str) -> None:
+        self.run = name
+
+    def rewind(self, to: float) -> None:
+        self.ingest.begin(quiet_until=to)
+        self.end = None
+
+    def pause(self, paused: bool) -> None:
+        if self.paused and not paused:
+            self.ingest.reschedule()
+        self.paused = paused
+
+    def set_window(self, window: WindowSettings) -> None:
+        self.ingest.resize(window)
+        self.settings = self.settings.model_copy(update={"window": window})
+
+    def set_target(self, mev: float) -> None:
+        self.settings = self.settings.model_copy(update={"target_mev": mev})
+
+    def announce(self, name: str) -> None:
+        """Begin a named run. Should the sender begin one before the first refresh, it is this."""
+        if self.end:
+            self.ingest.begin()
+            self._run_id = None
+        list(self._end_run())
+        self.ingest.recount()
+        self.run, self.end, self._announced = name, None, True
+
+    def queue(self, task: Window | Command | None, ticket: int | None = None) -> Job:
+        """Hand ``task`` to the solver. A command's ``ticket`` marks it and every later job."""
+        if ticket is not None:
+            self._ticket = ticket
+        counters, now = self.ingest.counters, self.ingest.counted_until
+        job = Job(task, self.settings, counters, now, self._ticket, self.run, self._run_id)
+        self._jobs.put(job)
+        return job
+
+    def _queued(self, windows: Iterator[Window]) -> Iterator[Window]:
+        for window in windows:
+            self._announced = False
+            self.queue(window)
+            yield window
+
+    def _follow_run(self, run_id: str) -> Iterator[Window]:
+        if self.end or self._run_id not in (None, run_id):
+            if not self._announced:
+                yield from self._end_run()
+                self.run = run_id
+            self.ingest.begin()
+            self._run_id, self.end = run_id, None
+            if not self._announced:
+                self.queue(NewRun(name=run_id))
+        self._run_id, self.run = run_id, self.run or run_id
+
+    def _end_run(self) -> Iterator[Window]:
+        if not self.end:
+            yield from self._queued(self.ingest.flush())
+            self.end = self.queue(None)
