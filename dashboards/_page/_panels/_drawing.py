@@ -62,7 +62,7 @@ class Panel:
 
 
 def _plain(value: Any) -> Any:
-    """Arrays become base64, as float32 where they are images. web/panels.js undoes this."""
+    """Arrays become base64, as float32 where they are images. panels.js undoes this."""
     if isinstance(value, np.ndarray):
         packed = value.astype("<f4" if value.ndim > 1 else "<f8")
         data = base64.b64encode(packed.tobytes()).decode()

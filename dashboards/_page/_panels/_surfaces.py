@@ -1,4 +1,4 @@
-"""The bands as stacked surfaces. web/surfaces.js draws them."""
+"""The bands as stacked surfaces. web/scripts/surfaces.js draws them."""
 
 import math
 

@@ -13,7 +13,11 @@ from markupsafe import Markup
 from .._panels import PANELS, Theme
 
 _PAGE = files(__name__.rsplit(".", 2)[0])
-WEB = _PAGE / "web"
+_FOLDERS = {
+    "html": _PAGE / "web" / "templates",
+    "css": _PAGE / "web" / "styles",
+    "js": _PAGE / "web" / "scripts",
+}
 
 
 def render(template: str, **values: Any) -> str:
@@ -47,7 +51,7 @@ def empty_plots(theme: Theme) -> dict[str, Any]:
 def build_id() -> str:
     """Changes with the page's code, so that a page left open over an upgrade reloads itself."""
     digest = hashlib.sha256(bokeh.__version__.encode())
-    for folder in (_PAGE / "_server", _PAGE / "_panels", _PAGE / "_view", WEB):
+    for folder in (_PAGE / "_server", _PAGE / "_panels", _PAGE / "_view", *_FOLDERS.values()):
         for file in sorted(folder.iterdir(), key=lambda file: file.name):
             if file.is_file():
                 digest.update(file.read_bytes())
@@ -55,7 +59,7 @@ def build_id() -> str:
 
 
 def _read(name: str) -> str:
-    return (WEB / name).read_text(encoding="utf-8")
+    return (_FOLDERS[name.rpartition(".")[2]] / name).read_text(encoding="utf-8")
 
 
 @cache

@@ -53,28 +53,8 @@ function unpack(text) {
     if (value?.$array === undefined) return value;
     const bytes = fromBase64(value.$array);
     if (value.shape.length === 1) return new Float64Array(bytes.buffer);
-    return Bokeh.require("core/util/ndarray").ndarray(bytes.buffer, value);
+    return imageArray(bytes.buffer, value);
   });
-}
-
-/** Bokeh mismeasures text sized in rem, so it is given pixels, anew when the window changes. */
-function followFontSize(doc) {
-  const sizes = [];
-  for (const model of doc.all_models) {
-    for (const { attr } of [...model].filter(({ attr }) => attr.endsWith("text_font_size"))) {
-      const size = model[attr].value ?? model[attr];
-      if (size.endsWith("rem")) sizes.push([model, attr, parseFloat(size)]);
-    }
-  }
-  const apply = () => {
-    const rem = parseFloat(getComputedStyle(document.documentElement).fontSize);
-    for (const [model, attr, size] of sizes) {
-      const value = `${Math.round(size * rem)}px`;
-      model.setv({ [attr]: typeof model[attr] === "string" ? value : { value } });
-    }
-  };
-  addEventListener("resize", apply);
-  apply();
 }
 
 class Panel {
@@ -116,56 +96,35 @@ class Panel {
   }
 
   /** A plot is built when it first has something to show, which keeps the page quick to open. */
-  async fill({ sources, models }) {
-    const fresh = !this.plot;
-    const doc = fresh
-      ? Bokeh.require("document").Document.from_json(this.emptyPlot)
-      : this.plot.document;
-    const named = [...doc.all_models].filter(({ name }) => name);
-    // The data go last: a new label paints at once, which glyphs cannot do while taking them in.
-    for (const model of named) model.setv(models[model.name] ?? {});
-    for (const source of named.filter(({ type }) => type === "ColumnDataSource")) {
-      source.data =
-        sources[source.name] ?? Object.fromEntries(source.columns().map((name) => [name, []]));
-    }
-    // Bokeh does not make room by itself when a colour bar's numbers grow longer.
-    const scale = [models.colours?.low, models.colours?.high].map((limit) => limit?.toPrecision(2));
-    if (isNew(this, scale) && !fresh)
-      setTimeout(() => Bokeh.index.get_one(this.plot).invalidate_layout());
-    if (!fresh) return;
-    [this.plot] = doc.roots();
-    followFontSize(doc);
-    const on = (event, execute) => this.plot.on_event(event, { execute });
-    // Bokeh takes any two quick clicks for a double one, however far apart they are.
-    for (const event of ["tap", "doubletap"])
-      on(event, ({ x, y }) => Number.isFinite(x + y) && this.onTap(x, y));
-    on("rangesupdate", () => this.shareZoom());
-    // A click would otherwise leave a focus ring around the plot.
-    this.content.onmousedown = (event) => event.preventDefault();
-    await Bokeh.embed.add_document_standalone(doc, this.content);
+  async fill(drawing) {
+    this.plot ??= new Plot(this.emptyPlot);
+    this.plot.fill(drawing);
+    if (this.plot.mounted) return;
+    await this.plot.mount(this.content, {
+      onTap: (x, y) => this.onTap(x, y),
+      onZoom: () => this.shareZoom(),
+    });
   }
 
   /** A zoomed plot no longer follows its data, and says so. */
   shareZoom() {
-    const { start, end, have_updated_interactively: zoomed } = this.plot.x_range;
-    this.unzoom.hidden = !zoomed && !this.plot.y_range.have_updated_interactively;
-    for (const other of this.linked.filter((panel) => zoomed && panel !== this && panel.plot)) {
-      other.plot.x_range.have_updated_interactively = true;
-      other.plot.x_range.setv({ start, end });
+    const range = this.plot.zoom("x");
+    this.unzoom.hidden = !range && !this.plot.zoom("y");
+    for (const other of this.linked.filter((panel) => range && panel !== this && panel.plot)) {
+      other.plot.zoomX(range);
       other.unzoom.hidden = false;
     }
   }
 
   resetZoom() {
     for (const panel of this.linked.filter(({ plot, unzoom }) => plot && !unzoom.hidden)) {
-      panel.plot.reset.emit();
+      panel.plot.resetZoom();
       panel.unzoom.hidden = true;
     }
   }
 }
 
 function makePanels() {
-  Bokeh.logger.set_level("warn");
   const plots = JSON.parse(find("#plots").textContent);
   return Object.fromEntries(
     findAll("[data-panel]").map((section) => [
