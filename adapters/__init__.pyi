@@ -10,11 +10,16 @@ from ._bluesky import SuspendOnTrouble as SuspendOnTrouble
 from ._bluesky import acquire_until as acquire_until
 from ._bluesky import document_publisher as document_publisher
 from ._bluesky import scan_until as scan_until
+from ._config import SedConfig as SedConfig
 from ._config import load_sed_config as load_sed_config
 from ._config import load_settings as load_settings
+from ._runfile import FinishedRun as FinishedRun
 from ._runfile import open_run as open_run
 from ._simulator import Change as Change
+from ._simulator import Conditions as Conditions
+from ._simulator import Crystal as Crystal
 from ._simulator import Simulator as Simulator
+from ._simulator import Specimen as Specimen
 from ._simulator import model as model
 from ._simulator import simulate_cube as simulate_cube
 from ._simulator import theory_bands as theory_bands

@@ -1,2 +1,10 @@
+from ._core import BandFit as BandFit
+from ._core import Counts as Counts
 from ._core import InputError as InputError
+from ._core import Problem as Problem
+from ._core import Seed as Seed
+from ._core import SolverOptions as SolverOptions
+from ._core import Symmetry as Symmetry
 from ._core import TooFewElectrons as TooFewElectrons
+from ._core import Tracker as Tracker
+from ._core import Zone as Zone

@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import typing
 import zipfile
 from pathlib import Path
 
@@ -41,8 +42,16 @@ def test_every_public_name_exists_and_is_documented(package):
     module = importlib.import_module(f"bandwatch.{package}")
     listed = (ROOT / "docs/api.md").read_text()
     for name in module.__all__:
-        assert getattr(module, name).__name__ == name
+        value = getattr(module, name)
+        assert typing.get_origin(value) or value.__name__ == name
         assert f"`{name}" in listed
+
+
+def test_one_script_alone_touches_bokehjs():
+    scripts = (ROOT / "dashboards/_page/web").rglob("*.*")
+    assert [path.name for path in scripts if re.search(r"Bokeh\.\w", path.read_text())] == [
+        "plot.js"
+    ]
 
 
 def test_no_folder_holds_more_than_sixteen_files():

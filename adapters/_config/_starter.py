@@ -23,7 +23,7 @@ DELAY_BINS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class FirstEvents:
     """The finite coordinates of a run's first events. ``delay`` is empty if they have none."""
 
     coordinates: dict[str, np.ndarray]
@@ -31,7 +31,7 @@ class Sample:
     seconds: float
 
 
-def take_sample(items: Iterable[EventBatch | Loss], calibration: Calibration | None) -> Sample:
+def take_sample(items: Iterable[EventBatch | Loss], calibration: Calibration | None) -> FirstEvents:
     anywhere = Axis(min=0, max=1, bins=1)
     spatial, timed = (
         Binner(Grid(dict.fromkeys(("kx", "ky", "energy", *more), anywhere)), calibration)
@@ -53,10 +53,10 @@ def take_sample(items: Iterable[EventBatch | Loss], calibration: Calibration | N
         if not finite[name].size:
             raise InputError(f"{name} is NaN for all of the first {events:,} events")
     times = finite.pop(TIME_COLUMN)
-    return Sample(finite, events, float(np.ptp(times)) if times.size else 0.0)
+    return FirstEvents(finite, events, float(np.ptp(times)) if times.size else 0.0)
 
 
-def starter_config(sample: Sample, source: str, calibration: Path | None) -> str:
+def starter_config(sample: FirstEvents, source: str, calibration: Path | None) -> str:
     """The text of a config that works as it stands, with the usual next steps as comments."""
     per_window = sample.events * min(1.0, WINDOW_SECONDS / max(sample.seconds, 1e-9))
     k_bins = int(np.clip(8 * round(math.sqrt(per_window / ELECTRONS_PER_SPECTRUM) / 8), *K_BINS))

@@ -7,7 +7,8 @@ from ._cubes import simulate_cube as simulate_cube
 from ._cubes import theory_bands as theory_bands
 from ._demo import Demo as Demo
 from ._export import table_writer as table_writer
-from ._measured import MeasuredScene as MeasuredScene
+from ._measured import MeasuredSpecimen as MeasuredSpecimen
 from ._scene import Conditions as Conditions
+from ._scene import Specimen as Specimen
 from ._simulator import Change as Change
 from ._simulator import Simulator as Simulator

@@ -24,8 +24,8 @@ from ...solver._core import (
     wse2,
 )
 from ._crystal import BOLTZMANN, Crystal, Pump, Surfaces
-from ._measured import MeasuredScene
-from ._scene import Scene
+from ._measured import MeasuredSpecimen
+from ._scene import Specimen
 
 
 def square_grid(reach: float, bins: int, low: float, high: float, energy_bins: int) -> Grid:
@@ -173,16 +173,16 @@ def graphene_crystal() -> Crystal:
     )
 
 
-def kink_scene() -> MeasuredScene:
+def kink_scene() -> MeasuredSpecimen:
     """A whole spectral function, since near a kink its peaks in energy are no Voigt lines."""
     grid = cut_grid(-0.3, 0.1, 160, -0.45, 0.05, 0.004)
     k, energy = grid.node_axes[0][:, None, None], grid.energy
     spectrum = (1 / (k - kink_momentum(energy))).imag * expit(-energy / (20 * BOLTZMANN))
     bare = Seed.of(2.5 * k[None, :, :, 0], grid.node_axes)
-    return MeasuredScene(grid, np.cumsum(spectrum), bare)
+    return MeasuredSpecimen(grid, np.cumsum(spectrum), bare)
 
 
-MODELS: dict[str, Callable[[], Scene]] = {
+MODELS: dict[str, Callable[[], Specimen]] = {
     "wse2": wse2_crystal,
     "wse2-full": full_size_crystal,
     "wse2-pumped": lambda: pumped(wse2_crystal(2, square_grid(1.6, 48, -2.5, 0.0, 125))),
@@ -197,7 +197,7 @@ MODELS: dict[str, Callable[[], Scene]] = {
 }
 
 
-def model(name: str) -> Scene:
+def model(name: str) -> Specimen:
     """A built-in sample. All but the kink are a `Crystal`."""
     if name.lower() not in MODELS:
         raise InputError(f"unknown model {name!r}; choose from {', '.join(MODELS)}")

@@ -9,14 +9,14 @@ import yaml
 from .._arrays import save_bands
 from .._io import atomic_write
 from ._cubes import theory_bands
-from ._scene import Scene
+from ._scene import Specimen
 
 
 def seed_path(config: Path) -> Path:
     return config.with_name(f"{config.stem}_seed.h5")
 
 
-def write_config(path: Path, scene: Scene, window_seconds: float) -> None:
+def write_config(path: Path, scene: Specimen, window_seconds: float) -> None:
     """A config for monitoring ``scene``. Its theory, if it has any, goes to `seed_path`."""
     seed = scene.seed
     bands: dict[str, object] = {"count": seed.count}

@@ -6,10 +6,10 @@ import xarray as xr
 from ...monitor._offline import standard_cube
 from ...solver._core import InputError
 from ._catalogue import model
-from ._scene import Scene, histogram
+from ._scene import Specimen, histogram
 
 
-def simulate_cube(scene: str | Scene, electrons: float, seed: int | None = 0) -> xr.DataArray:
+def simulate_cube(scene: str | Specimen, electrons: float, seed: int | None = 0) -> xr.DataArray:
     """The histogram of that many electrons from a scene, or from a built-in model by name."""
     scene = model(scene) if isinstance(scene, str) else scene
     grid = scene.grid
@@ -18,7 +18,7 @@ def simulate_cube(scene: str | Scene, electrons: float, seed: int | None = 0) ->
     return standard_cube(xr.DataArray(cube, coords, name="intensity"))
 
 
-def theory_bands(scene: str | Scene) -> xr.DataArray:
+def theory_bands(scene: str | Specimen) -> xr.DataArray:
     """The scene's imperfect theory, as (band, kx, ky), or as (band,) where it is flat."""
     seed = (model(scene) if isinstance(scene, str) else scene).seed
     if seed.energy is None:

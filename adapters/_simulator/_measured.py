@@ -17,7 +17,7 @@ _LONE_BIN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class MeasuredScene:
+class MeasuredSpecimen:
     """Electrons fall in each voxel in proportion to its intensity, and evenly within it."""
 
     grid: Grid
@@ -28,7 +28,7 @@ class MeasuredScene:
     zone: Zone | None = None
 
     @classmethod
-    def of(cls, cube: xr.DataArray) -> "MeasuredScene":
+    def of(cls, cube: xr.DataArray) -> "MeasuredSpecimen":
         """NaN and negative intensities are dark. A cut is laid along kx, at ky = 0."""
         cube, axes = standard_cube(cube), {}
         if "kx" not in cube.dims or "ky" not in cube.dims:

@@ -35,7 +35,7 @@ class Conditions:
 UNDISTURBED = Conditions()
 
 
-class Scene(Protocol):
+class Specimen(Protocol):
     """A sample under the beam, with the settings that suit it."""
 
     @property
@@ -62,7 +62,7 @@ class Scene(Protocol):
 
 
 def histogram(
-    scene: Scene,
+    scene: Specimen,
     grid: Grid,
     n: float,
     rng: np.random.Generator,

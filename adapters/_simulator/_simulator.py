@@ -10,7 +10,7 @@ import numpy as np
 
 from ...monitor._contracts import TIME_COLUMN, EventBatch
 from ...solver._core import InputError
-from ._scene import Conditions, Scene
+from ._scene import Conditions, Specimen
 
 Kind = Literal["charging", "band", "shape", "broadening", "flux", "tilt", "beam_loss"]
 KINDS: tuple[str, ...] = get_args(Kind)
@@ -96,7 +96,7 @@ class Simulator:
 
     def __init__(
         self,
-        scene: Scene,
+        scene: Specimen,
         rate: float,
         script: Iterable[Change] = (),
         seed: int | None = 0,

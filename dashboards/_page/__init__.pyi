@@ -5,8 +5,8 @@ from ._server import PageServer as PageServer
 from ._server import empty_plots as empty_plots
 from ._server import render as render
 from ._view import Choice as Choice
-from ._view import History as History
 from ._view import Scene as Scene
+from ._view import TraceKeeper as TraceKeeper
 from ._view import clock as clock
 from ._view import describe as describe
 from ._view import duration as duration

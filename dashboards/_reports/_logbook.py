@@ -13,8 +13,8 @@ from .._page import (
     LIGHT,
     PANELS,
     Choice,
-    History,
     Scene,
+    TraceKeeper,
     clock,
     describe,
     duration,
@@ -51,7 +51,7 @@ def _sections(tracked: Iterable[str]) -> dict[str, Section]:
 
 def report_html(view: MonitorView) -> str:
     """The page's own panels, filled once. Those with nothing to show are left out."""
-    status, history = view.status(), History(view)
+    status, history = view.status(), TraceKeeper(view)
     scene = Scene(view.settings, view.latest(), history.update(status.epoch), history.row)
     sections, drawings = [], {}
     for key, (name, choice, title) in _sections(view.settings.track).items():

@@ -11,7 +11,7 @@ from scipy.special import voigt_profile
 from bandwatch.adapters import Change, Simulator, model, simulate_cube
 from bandwatch.adapters._simulator._catalogue import MODELS, pumped, square_grid, three_band_crystal
 from bandwatch.adapters._simulator._crystal import Crystal
-from bandwatch.adapters._simulator._measured import MeasuredScene
+from bandwatch.adapters._simulator._measured import MeasuredSpecimen
 from bandwatch.adapters._simulator._scene import Conditions
 from bandwatch.solver import InputError
 from bandwatch.solver._core._fit import Lines
@@ -165,7 +165,7 @@ def test_a_cube_is_redrawn_in_proportion_and_evenly_within_voxels(rng):
     values[0, 0, 0], values[1, 1, 1] = np.nan, -3
     axes = {"E": [0.3, 0.2, 0.1, 0.0], "kx": [0.0, 0.5, 1.0], "ky": np.arange(5.0)}
     cube = xr.DataArray(values, axes)
-    scene = MeasuredScene.of(cube)
+    scene = MeasuredSpecimen.of(cube)
     drawn = simulate_cube(scene, 1e5).to_numpy()
     weights = cube.fillna(0).clip(0).sortby("E").transpose(..., "E").to_numpy()
     assert not drawn[weights == 0].any()
@@ -177,7 +177,7 @@ def test_a_cube_is_redrawn_in_proportion_and_evenly_within_voxels(rng):
 
 
 def test_a_cube_can_charge_and_tilt_but_not_move_one_band(rng):
-    scene = MeasuredScene.of(simulate_cube(SHARP, 2e5))
+    scene = MeasuredSpecimen.of(simulate_cube(SHARP, 2e5))
     plain, changed = (scene.draw(50_000, rng, c) for c in (Conditions(), Conditions(0.1, tilt=-1)))
     assert changed["energy"].mean() - plain["energy"].mean() == pytest.approx(0.1, abs=0.01)
     assert changed["kx"].mean() == pytest.approx(-plain["kx"].mean(), abs=0.015)

@@ -10,7 +10,7 @@ import yaml
 
 from bandwatch.adapters._arrays._cube import read_cube
 from bandwatch.adapters._runfile._view import open_run
-from bandwatch.adapters._simulator._measured import MeasuredScene
+from bandwatch.adapters._simulator._measured import MeasuredSpecimen
 from bandwatch.adapters._simulator._simulator import Change, Simulator
 from tests import rig
 from tests.rig import Process
@@ -95,7 +95,7 @@ def test_the_measured_patch_replayed_from_flat_seeds_gives_the_gap_at_k(
     cube = (
         read_cube(data / "wse2/kpoint_symmetrized.h5").sortby("energy").sel(energy=slice(-2, -0.2))
     )
-    scene = MeasuredScene.of(cube)
+    scene = MeasuredSpecimen.of(cube)
     source = Simulator(scene, 2e5, [Change("charging", at=2, size=0.02)], start_time=rig.START)
     events = rig.write_events(tmp_path / "events.h5", [source.advance(3)])
     axes = {name: axis.model_dump(exclude_none=True) for name, axis in scene.grid.axes.items()}

@@ -13,7 +13,7 @@ from bandwatch.dashboards._page._panels._registry import PANELS
 from bandwatch.dashboards._page._server._feed import Feed, Viewer
 from bandwatch.dashboards._page._view import _history, _scene
 from bandwatch.dashboards._page._view._choice import Choice
-from bandwatch.dashboards._page._view._history import History, Traces
+from bandwatch.dashboards._page._view._history import TraceKeeper, Traces
 from bandwatch.dashboards._page._view._scene import Scene
 from bandwatch.dashboards._page._view._words import duration, mev
 from bandwatch.monitor._contracts._drift import Alarm
@@ -36,7 +36,7 @@ def run():
 
 
 def scene_of(monitor, result, **changes):
-    history = History(monitor)
+    history = TraceKeeper(monitor)
     settings = monitor.settings.model_copy(update=changes)
     return Scene(settings, result, history.update(0), history.row)
 

@@ -11,7 +11,7 @@ import pytest
 
 from bandwatch.adapters._arrays._cube import read_cube
 from bandwatch.adapters._simulator._catalogue import square_grid, three_band_crystal, wse2_crystal
-from bandwatch.adapters._simulator._measured import MeasuredScene
+from bandwatch.adapters._simulator._measured import MeasuredSpecimen
 from bandwatch.adapters._simulator._scene import Conditions
 from bandwatch.monitor._contracts._grid import Axis, Grid
 from bandwatch.monitor._contracts._settings import Settings
@@ -314,7 +314,7 @@ def test_symmetry_a_half_lit_detector_and_a_fermi_edge():
 @pytest.mark.parametrize("method", ["refined", "mrf"])
 def test_measured_lines_that_are_not_voigt(data, method):
     cube = read_cube(data / "wse2" / "kpoint_symmetrized.h5").sortby("energy")
-    scene = MeasuredScene.of(
+    scene = MeasuredSpecimen.of(
         cube.sel(energy=slice(-2.2, 0.0)),
     )
     grid = Grid({**scene.grid.axes, "energy": Axis(min=-1.8, max=-0.2, bins=80)})

@@ -85,7 +85,7 @@ def command(
     if cube:
         measured = read_cube(cube, axes.split(",") if axes else None)
         with naming(cube):
-            scene = _simulator.MeasuredScene.of(measured)
+            scene = _simulator.MeasuredSpecimen.of(measured)
     else:
         scene = _simulator.model(str(model))  # type: ignore[assignment]
     with naming("--change"):

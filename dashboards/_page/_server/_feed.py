@@ -9,7 +9,7 @@ from typing import Self
 
 from ....monitor._contracts import MonitorView, Result, Settings
 from .._panels import PANELS, Drawing, Panel
-from .._view import Choice, History, Scene, describe
+from .._view import Choice, Scene, TraceKeeper, describe
 from ._html import build_id
 
 logger = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ class Feed:
 
     def __init__(self, view: MonitorView) -> None:
         self.view = view
-        self._history = History(view)
+        self._history = TraceKeeper(view)
         self._scene: Future[Scene] | None = None
         self._seen: tuple[object, ...] = ()
         self._drawings: OrderedDict[tuple, Future[str]] = OrderedDict()

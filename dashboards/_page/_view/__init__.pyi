@@ -1,6 +1,6 @@
 from ._choice import Choice as Choice
-from ._history import History as History
 from ._history import Key as Key
+from ._history import TraceKeeper as TraceKeeper
 from ._history import Traces as Traces
 from ._scene import Bands as Bands
 from ._scene import NothingToDraw as NothingToDraw

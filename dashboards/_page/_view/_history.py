@@ -91,7 +91,7 @@ class Traces:
         return Traces(columns, tuple(episodes[-MAX_EPISODES:]))
 
 
-class History:
+class TraceKeeper:
     """Follows a view's history. One thread at a time may update it."""
 
     def __init__(self, view: MonitorView) -> None:
