@@ -6,6 +6,7 @@ from ._crystal import Pump as Pump
 from ._cubes import simulate_cube as simulate_cube
 from ._cubes import theory_bands as theory_bands
 from ._demo import Demo as Demo
+from ._excited import Excited as Excited
 from ._export import table_writer as table_writer
 from ._measured import MeasuredSpecimen as MeasuredSpecimen
 from ._scene import Conditions as Conditions

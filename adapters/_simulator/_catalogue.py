@@ -24,6 +24,7 @@ from ...solver._core import (
     wse2,
 )
 from ._crystal import BOLTZMANN, Crystal, Pump, Surfaces
+from ._excited import HotMetal, Pocket
 from ._measured import MeasuredSpecimen
 from ._scene import Specimen
 
@@ -94,6 +95,50 @@ def pumped(crystal: Crystal, delays: int = 16, band: int = 0) -> Crystal:
     """``crystal`` with one band dropping 40 meV at time zero, on delays from -0.5 to 1.5 ps."""
     axes = {**crystal.grid.axes, "delay": Axis(min=-0.5, max=1.5, bins=delays)}
     return replace(crystal, grid=Grid(axes), pump=Pump(band))
+
+
+def pocket_crystal(seed: int = 0, bins: int = 48) -> Pocket:
+    """One of a family of semiconductors on 16 delays of 0.2 ps: a pocket over two valence bands.
+
+    For 1e5 electrons at each delay the pocket adds 7,000 in all, which is 2 % at its peak.
+    """
+    rng = np.random.default_rng([seed, 4])
+    shapes, valley = _ripples(rng, 2, (1.5, 4.0)), rng.uniform(-0.4, 0.4, 2)
+
+    def dispersion(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+        first, gap = shapes(kx, ky)
+        conduction = 0.4 + 0.6 * (2 - np.cos(2 * (kx - valley[0])) - np.cos(2 * (ky - valley[1])))
+        return np.array([conduction, 0.3 * first - 1.0, 0.3 * first - 1.5 - 0.1 * gap])
+
+    grid = square_grid(1.0, bins, -2.4, 1.2, 144)
+    return Pocket(
+        dispersion,
+        Grid({**grid.axes, "delay": Axis(min=-0.8, max=2.4, bins=16)}),
+        theory(dispersion, grid, 0.95, rng.uniform(-0.1, 0.1, 3)),
+        amplitude=(1.0, 1.0, 0.7),
+        tilt=(0.25, 0.1),
+        background=0.2,
+        time_zero=rng.uniform(0.0, 0.2),
+        filling=0.024,
+        valley=(valley[0], valley[1]),
+    )
+
+
+def hot_metal_crystal() -> HotMetal:
+    """An electron pocket at 300 K, which the pump heats by 1,200 K."""
+
+    def dispersion(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+        return (0.1 - 0.45 * (np.cos(2.5 * kx) + np.cos(2.5 * ky)))[None]
+
+    grid = square_grid(1.0, 48, -1.4, 0.8, 176)
+    return HotMetal(
+        dispersion,
+        Grid({**grid.axes, "delay": Axis(min=-0.8, max=2.4, bins=16)}),
+        theory(dispersion, grid, 0.9, 0.04),
+        background=0.3,
+        fermi_level=0.0,
+        lifetime=0.8,
+    )
 
 
 def wse2_crystal(bands: int = 4, grid: Grid | None = None) -> Crystal:
@@ -188,6 +233,8 @@ MODELS: dict[str, Callable[[], Specimen]] = {
     "wse2-pumped": lambda: pumped(wse2_crystal(2, square_grid(1.6, 48, -2.5, 0.0, 125))),
     "three-band": three_band_crystal,
     "three-band-pumped": lambda: pumped(three_band_crystal()),
+    "pocket": pocket_crystal,
+    "hot-metal": hot_metal_crystal,
     "multi-sinusoid": multi_sinusoid_crystal,
     "crossing-parabolas": crossing_parabolas_crystal,
     "rashba": rashba_crystal,

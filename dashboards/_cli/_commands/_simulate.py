@@ -21,8 +21,8 @@ _WIRE_BATCH_SECONDS = 0.25
 @click.option(
     "--model",
     metavar="NAME",
-    help="wse2, wse2-full, wse2-pumped, three-band, three-band-pumped, multi-sinusoid, "
-    "crossing-parabolas, rashba, griewank, graphene or kink.",
+    help="wse2, wse2-full, wse2-pumped, three-band, three-band-pumped, pocket, hot-metal, "
+    "multi-sinusoid, crossing-parabolas, rashba, griewank, graphene or kink.",
 )
 @click.option(
     "--cube",
