@@ -10,11 +10,12 @@ import xarray as xr
 from pydantic import ValidationError
 
 from ...solver._analysis import correlated_nodes
-from ...solver._core import BandFit, InputError, Lines, Seed
+from ...solver._core import LINES_DIMENSIONS, BandFit, InputError, Lines, Seed
 from .._contracts import UNITS, DelayResponse, Settings, band_label
 from ._cubes import axis_name, check_axis
 
 _EV = {"units": "eV"}
+_LINES_IN_EV = ("sigma", "gamma", "width_map", "width_error", "level")
 
 
 def label_fit(
@@ -36,14 +37,10 @@ def label_fit(
         # A variable as well, so that it stays with its band when a user selects some.
         variables["correlated_nodes"] = ("band", correlated_nodes(fit))
     if fit.lines:
-        variables |= {
-            "lines_amplitude": (maps, fit.lines.amplitude),
-            "lines_sigma": ("band", fit.lines.sigma, _EV),
-            "lines_gamma": ("band", fit.lines.gamma, _EV),
-            "lines_background": (("term", *axes), fit.lines.background),
-            "lines_shapes": (("term", "energy_bin"), fit.lines.shapes),
-            "lines_edge": ("energy_bin", fit.lines.edge),
-        }
+        for name, over in LINES_DIMENSIONS.items():
+            if (values := getattr(fit.lines, name)) is not None:
+                over = (*over[:-1], *axes) if over[-1] == "nodes" else over
+                variables[f"lines_{name}"] = (over, values, _EV if name in _LINES_IN_EV else {})
     coords = {name: (name, axis, {"units": units.get(name, "")}) for name, axis in axes.items()}
     numbers = list(numbers or range(len(fit.energy)))
     if names := settings.band_names:
@@ -82,7 +79,8 @@ def fit_of(bands: xr.Dataset) -> BandFit:
     names = ("amplitude", "sigma", "gamma", "background", "shapes", "edge")
     lines = None
     if all(f"lines_{name}" in bands for name in names):
-        lines = Lines(*(bands[f"lines_{name}"].to_numpy() for name in names))
+        stored = (name for name in LINES_DIMENSIONS if f"lines_{name}" in bands)
+        lines = Lines(**{name: bands[f"lines_{name}"].to_numpy() for name in stored})
     tuning = json.loads(bands.attrs.get("tuning", "{}"))
     if "correlated_nodes" in bands:
         tuning["correlated_nodes"] = bands["correlated_nodes"].to_numpy().tolist()
