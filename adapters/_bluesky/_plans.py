@@ -5,6 +5,7 @@ from collections.abc import Generator, Iterable, Mapping, Sequence
 from typing import Any
 
 from bluesky import plan_stubs, plans, preprocessors
+from bluesky.protocols import Movable, Readable
 
 from ...solver._core import InputError
 from ._device import BandMonitor
@@ -17,7 +18,7 @@ def acquire_until(
     mev: float,
     time_limit: float = 600.0,
     *,
-    detectors: Sequence[Any] = (),
+    detectors: Sequence[Readable] = (),
     md: Mapping[str, Any] | None = None,
 ) -> Plan:
     """Gather electrons until every band is known to ``mev``, or for ``time_limit`` seconds.
@@ -31,12 +32,12 @@ def acquire_until(
 
 def scan_until(
     monitor: BandMonitor,
-    motor: Any,
+    motor: Movable,
     positions: Iterable[float],
     mev: float,
     time_limit: float = 600.0,
     *,
-    detectors: Sequence[Any] = (),
+    detectors: Sequence[Readable] = (),
     md: Mapping[str, Any] | None = None,
 ) -> Plan:
     """Step ``motor`` through ``positions``, and at each do as `acquire_until` does."""
