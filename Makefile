@@ -33,5 +33,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.full: pyproject.toml constraints.txt | $(BIN)/python
-	$(PIP) --editable ".[dev,tensorflow,bluesky,dask]"
+	$(PIP) --editable ".[dev,tensorflow,bluesky,epics,dask]"
 	touch $@ .venv/.core

@@ -13,6 +13,7 @@ from ._bluesky import scan_until as scan_until
 from ._config import SedConfig as SedConfig
 from ._config import load_sed_config as load_sed_config
 from ._config import load_settings as load_settings
+from ._epics import EpicsServer as EpicsServer
 from ._runfile import FinishedRun as FinishedRun
 from ._runfile import open_run as open_run
 from ._simulator import Change as Change

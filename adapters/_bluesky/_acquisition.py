@@ -28,10 +28,6 @@ class Acquisition:
         return row is not None and row["ticket"] >= self._ticket
 
 
-def has_bands(row: Row) -> bool:
-    return row["state"] in ("live", "alarm")
-
-
 class Flight(Acquisition):
     """Gathers every fresh row until it is told to land."""
 

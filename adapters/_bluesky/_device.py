@@ -20,11 +20,15 @@ from ...monitor._contracts import (
     SetTarget,
     SetWindow,
     WindowSettings,
+    has_bands,
+    live_values,
+    row_values,
+    tracked_key,
+    value_unit,
 )
 from ...solver._core import InputError
 from .._zmq import ControlClient, Keys
-from ._acquisition import Acquisition, Flight, Row, has_bands
-from ._values import data_key, row_values, tracked_key
+from ._acquisition import Acquisition, Flight, Row
 from ._waits import Waits
 
 DRIFT, BEAM_LOSS, SILENCE = "drift", "beam loss", "a silent monitor"
@@ -90,6 +94,7 @@ class BandMonitor(Device):
         #: A signal for each gap, mass or energy under the config's ``track``.
         self.tracked: dict[str, InternalSignal] = {}
         self._reading: Reading | None = None
+        self._shown: dict[str, Any] = {}
         self._result: dict[str, Any] | None = None
         self._waits = Waits(silence, timeout, clock)
         self._flight: Flight | None = None
@@ -222,7 +227,7 @@ class BandMonitor(Device):
         return self._values(row) | {"state": self.state.get(), "target_reached": False}
 
     def _described(self, values: dict[str, Any]) -> dict[str, Any]:
-        return {f"{self.name}_{k}": data_key(k, v, self._source) for k, v in values.items()}
+        return {f"{self.name}_{k}": _data_key(k, v, self._source) for k, v in values.items()}
 
     def _run(self) -> None:
         while not self._closed.wait(_POLL_SECONDS):
@@ -249,11 +254,7 @@ class BandMonitor(Device):
     def _show(self, reading: Reading | None) -> None:
         values: dict[str, Any] = {"state": "silent", "healthy": False, "rate": math.nan}
         if reading:
-            row = reading["latest"]
-            values = row_values(row, reading) | {name: reading[name] for name in values}
-            if row and not has_bands(row):
-                # A window without bands says nothing of the sample, so an alarm stands.
-                del values["alarm"], values["alarm_text"]
+            values = self._shown = live_values(reading, self._shown)
             for name in reading["tracked"]:
                 key = tracked_key(name)
                 if name not in self.tracked:
@@ -271,3 +272,11 @@ def _update(signal: InternalSignal, value: Any) -> None:
     # Compared as text, since NaN never equals itself.
     if repr(signal.get()) != repr(value):
         signal.put(value, internal=True)
+
+
+def _data_key(name: str, value: Any, source: str) -> dict[str, Any]:
+    kinds = {bool: "boolean", int: "integer", float: "number", str: "string", list: "array"}
+    key = {"source": f"{source}:{name}", "dtype": kinds[type(value)], "shape": []}
+    if isinstance(value, list):
+        return key | {"shape": [len(value)], "units": value_unit(name), "dtype_numpy": "<f8"}
+    return key | ({"units": value_unit(name), "precision": 4} if value_unit(name) else {})

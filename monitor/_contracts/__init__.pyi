@@ -39,6 +39,11 @@ from ._notices import printable as printable
 from ._reading import Link as Link
 from ._reading import LocalLink as LocalLink
 from ._reading import Reading as Reading
+from ._reading import has_bands as has_bands
+from ._reading import live_values as live_values
+from ._reading import row_values as row_values
+from ._reading import tracked_key as tracked_key
+from ._reading import value_unit as value_unit
 from ._result import Counters as Counters
 from ._result import Playback as Playback
 from ._result import Result as Result

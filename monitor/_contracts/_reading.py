@@ -1,6 +1,7 @@
 """A monitor's state as plain numbers and text, for devices and the control channel."""
 
 import math
+import re
 import uuid
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -14,6 +15,19 @@ from ._result import Row
 MOST_ROWS = 500
 
 Reading = dict[str, Any]
+
+#: The numbers that devices read out, with their units.
+_NUMBERS = {
+    "rate": "1/s",
+    "distance": "eV",
+    "distance_error": "eV",
+    "noise_floor": "eV",
+    "shift": "eV",
+    "shift_error": "eV",
+    "uncertainty": "eV",
+    "seconds_to_target": "s",
+}
+_PER_BAND = dict.fromkeys(("band_distance", "band_shift", "band_shift_error", "width_change"), "eV")
 
 
 class Link(Protocol):
@@ -82,3 +96,43 @@ def _plain(row: Row, bands: int) -> dict[str, Any]:
             values[list(row.bands)] = getattr(drift, name)
         plain[name] = values.tolist()
     return plain
+
+
+def has_bands(row: dict[str, Any]) -> bool:
+    return row["state"] in ("live", "alarm")
+
+
+def row_values(row: dict[str, Any] | None, reading: Reading) -> dict[str, Any]:
+    """What a device reads out of one refresh, or what stands for none. The keys never vary."""
+    given = row or {}
+    values: dict[str, Any] = {name: given.get(name, math.nan) for name in _NUMBERS}
+    values |= {name: given.get(name, [math.nan] * reading["bands"]) for name in _PER_BAND}
+    values |= {
+        "electrons": given.get("electrons", 0),
+        "alarm": given.get("alarm", False),
+        "alarm_text": given.get("alarm_text", ""),
+        "state": given.get("state", "waiting"),
+    }
+    for name in reading["tracked"]:
+        value, error = given.get("tracked", {}).get(name, (math.nan, math.nan))
+        values |= {tracked_key(name): value, f"{tracked_key(name)}_error": error}
+    return values
+
+
+def live_values(reading: Reading, before: dict[str, Any]) -> dict[str, Any]:
+    """What a device shows at this moment, having shown ``before``."""
+    row = reading["latest"]
+    values = row_values(row, reading) | {key: reading[key] for key in ("state", "healthy", "rate")}
+    if row and not has_bands(row):
+        # A window without bands says nothing of the sample, so an alarm stands.
+        values |= {name: before[name] for name in ("alarm", "alarm_text") if name in before}
+    return values
+
+
+def tracked_key(name: str) -> str:
+    """event-model forbids dots and slashes in keys, and a user's name must not hide one of ours."""
+    return "tracked_" + re.sub(r"\W", "_", name)
+
+
+def value_unit(name: str) -> str:
+    return (_NUMBERS | _PER_BAND).get(name, "")

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 @click.option("--record", type=FILE, help="Keep all that is received in this file, for replay.")
 @click.option("--exit-on-end", is_flag=True, help="Stop when the sender ends its run.")
 @click.option("--control", metavar="tcp://…", help="Serve results and take commands here.")
+@click.option("--epics", metavar="PREFIX", help="Serve the readings as PVs, such as BL1:BANDS:.")
+@click.option("--epics-interface", metavar="ADDRESS", help="Serve them here. [default: 127.0.0.1]")
 @click.option("--documents", metavar="tcp://…", help="Follow runs on this bluesky proxy output.")
 @click.option("--documents-prefix", help="Follow only the RunEngine with this prefix.")
 @click.option("--documents-key", type=FILE, help="The proxy's .key file, for CURVE.")
@@ -55,6 +57,8 @@ def command(
     record: Path | None,
     exit_on_end: bool,
     control: str | None,
+    epics: str | None,
+    epics_interface: str | None,
     documents: str | None,
     documents_prefix: str | None,
     documents_key: Path | None,
@@ -75,6 +79,8 @@ def command(
         raise click.UsageError("give --follow or --connect, not both")
     if resume and (overwrite or not out):
         raise click.UsageError("--resume needs --out, and excludes --overwrite")
+    if epics_interface and epics is None:
+        raise click.UsageError("--epics-interface needs --epics")
     if documents_key and not keys:
         raise click.UsageError("--documents-key needs --secret-key")
     if keys and not (keys.server or documents_key or (control and keys.has_guests)):
@@ -92,6 +98,14 @@ def command(
             guard = keys if keys and keys.has_guests else None
             server = ControlServer(monitor, control, keys=guard, insecure=page.insecure)
             click.echo(f"The control channel is at {stack.enter_context(server).address}")
+        if epics is not None:
+            try:
+                from ....adapters._epics import EpicsServer
+            except ImportError as error:
+                raise click.UsageError(f"--epics: {error}") from None
+            interface = epics_interface or "127.0.0.1"
+            stack.enter_context(EpicsServer(monitor, epics, interface=interface))
+            click.echo(f"PVs such as {epics}alarm are served on {interface}")
         if documents:
             follower = RunFollower(
                 documents,
