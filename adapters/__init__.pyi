@@ -28,3 +28,4 @@ from ._zmq import ControlClient as ControlClient
 from ._zmq import Keys as Keys
 from ._zmq import Publisher as Publisher
 from ._zmq import Subscriber as Subscriber
+from ._theory import read_theory as read_theory

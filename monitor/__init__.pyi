@@ -45,3 +45,4 @@ from ._offline import reconstruct as reconstruct
 from ._offline import smooth as smooth
 from ._offline import symmetrise as symmetrise
 from ._offline import tile as tile
+from ._offline import Theory as Theory

@@ -2,6 +2,9 @@ from ._archive import Archive as Archive
 from ._archive import Checkpoint as Checkpoint
 from ._archive import Resume as Resume
 from ._bands import MAX_BANDS as MAX_BANDS
+from ._bands import SEED_KEYS as SEED_KEYS
+from ._bands import BandSettings as BandSettings
+from ._bands import TheorySettings as TheorySettings
 from ._bands import band_label as band_label
 from ._commands import ChooseBands as ChooseBands
 from ._commands import Command as Command

@@ -19,3 +19,6 @@ from ._labelled import stored_settings as stored_settings
 from ._labelled import with_sections as with_sections
 from ._seeding import choose_seed as choose_seed
 from ._spectra import as_cut as as_cut
+from ._theory import Theory as Theory
+from ._theory import calculated_seed as calculated_seed
+from ._theory import path_steps as path_steps
