@@ -24,8 +24,8 @@ from ._simulator import Specimen as Specimen
 from ._simulator import model as model
 from ._simulator import simulate_cube as simulate_cube
 from ._simulator import theory_bands as theory_bands
+from ._theory import read_theory as read_theory
 from ._zmq import ControlClient as ControlClient
 from ._zmq import Keys as Keys
 from ._zmq import Publisher as Publisher
 from ._zmq import Subscriber as Subscriber
-from ._theory import read_theory as read_theory

@@ -37,6 +37,7 @@ from ._contracts import WindowSettings as WindowSettings
 from ._ingest import Calibration as Calibration
 from ._loop import Live as Live
 from ._loop import Monitor as Monitor
+from ._offline import Theory as Theory
 from ._offline import approximate as approximate
 from ._offline import compare as compare
 from ._offline import cut as cut
@@ -45,4 +46,3 @@ from ._offline import reconstruct as reconstruct
 from ._offline import smooth as smooth
 from ._offline import symmetrise as symmetrise
 from ._offline import tile as tile
-from ._offline import Theory as Theory

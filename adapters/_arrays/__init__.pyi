@@ -10,3 +10,4 @@ from ._nexus import write_nexus as write_nexus
 from ._reference import load_reference as load_reference
 from ._seeds import load_seed as load_seed
 from ._seeds import read_bands as read_bands
+from ._seeds import read_seed as read_seed

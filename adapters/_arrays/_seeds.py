@@ -9,23 +9,50 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from ...monitor._contracts import Settings
-from ...monitor._offline import axis_name, choose_seed, seed_of, standard_bands
+from ...monitor._contracts import Settings, TheorySettings
+from ...monitor._offline import (
+    Theory,
+    axis_name,
+    calculated_seed,
+    choose_seed,
+    seed_of,
+    standard_bands,
+)
 from ...solver._core import InputError, Seed
 from .._io import datasets, is_dataset, numbers, reading
+from .._theory import is_theory, read_theory
 from ._bands import stored_bands
 from ._cube import path_marks
 
 log = logging.getLogger(__name__)
 
 _MATLAB = ("evb", "kxxsc", "kyysc")
+_FOR_CALCULATIONS = {*TheorySettings.model_fields, "normal", "kx_along", "kz", "energy_range"}
 
 
 def load_seed(settings: Settings) -> Seed:
     """The config's seed with all its bands. A `Monitor` applies ``bands.select`` itself."""
-    path = settings.bands and settings.bands.seed
-    axes = settings.grid.node_axes if settings.axes else None
-    return choose_seed(settings, read_bands(path) if path else None, axes, whole=True)
+    read, axes = read_seed(settings), settings.grid.node_axes if settings.axes else None
+    if not (isinstance(read, Theory) or (settings.bands and settings.bands.shapes)):
+        return choose_seed(settings, read, axes, whole=True)
+    momenta = dict(zip(settings.grid.names, settings.grid.node_axes, strict=False))
+    theory = read if isinstance(read, Theory) else None
+    bands = calculated_seed(settings, theory, momenta, settings.grid.energy)
+    return choose_seed(settings, bands, axes, whole=True)
+
+
+def read_seed(settings: Settings) -> xr.Dataset | Theory | None:
+    """What ``bands.seed`` names: a calculation, or bands that are on a grid already."""
+    if settings.bands is None or (path := settings.bands.seed) is None:
+        return None
+    if is_theory(path):
+        return read_theory(
+            path, **settings.bands.model_dump(include={*TheorySettings.model_fields})
+        )
+    given = settings.bands.model_dump(exclude_defaults=True).keys() & _FOR_CALCULATIONS
+    if given:
+        raise InputError(f"bands.{min(given)} is for a calculation's own files, and {path} is none")
+    return read_bands(path)
 
 
 def read_bands(path: Path | str) -> xr.Dataset:

@@ -48,7 +48,7 @@ def read_xml(text: str, path: Path, given: TheorySettings) -> Theory:
 def read_dat(text: str, path: Path, given: TheorySettings) -> Theory:
     header = re.search(r"(?i)&plot\s+nbnd\s*=\s*(\d+)\s*,\s*nks\s*=\s*(\d+)\s*/", text)
     if header is None:
-        raise InputError("its header lacks nbnd or nks")
+        raise InputError("its header is cut off, or lacks nbnd or nks")
     bands, size = counts(floats(" ".join(header.groups())), 2)
     rows = shaped(floats(text[header.end() :]), "the bands", size, 3 + bands)
     return from_points(rows[:, :3], rows[:, 3:], _unit(given), None, _NO_ALAT)
@@ -59,8 +59,9 @@ def read_gnu(text: str, path: Path, given: TheorySettings) -> Theory:
     values = floats(text)
     rows = shaped(values, "two columns", (len(values) + 1) // 2, 2)
     restarts = np.flatnonzero(np.diff(rows[:, 0]) < 0)
-    size = restarts[0] + 1 if len(restarts) else len(rows)
-    rows = shaped(rows, "the bands", len(restarts) + 1, size, 2)
+    if not len(restarts):
+        raise InputError("it is cut off in its first band")
+    rows = shaped(rows, "the bands", len(restarts) + 1, restarts[0] + 1, 2)
     name = re.sub(r"\.gnu(\.gz)?$", "", path.name)
     if name != path.name and (whole := beside(path, name, lambda t: read_dat(t, path, given))):
         return whole

@@ -57,9 +57,9 @@ def read_theory(path: Path | str, **given: Any) -> Theory:
         reader = next((read for start, read in _FORMATS.items() if re.search(start, head)), None)
         if reader is None:
             raise InputError(
-                "it is cut off, or neither an HDF5 file, a MATLAB file, Wannier90's _hr.dat or "
-                "_tb.dat, a .bxsf, VASP's vasprun.xml or EIGENVAL, nor Quantum ESPRESSO's XML, "
-                "bands.dat or bands.dat.gnu"
+                "it is empty, cut off, or neither an HDF5 file, a MATLAB file, Wannier90's "
+                "_hr.dat or _tb.dat, a .bxsf, VASP's vasprun.xml or EIGENVAL, nor Quantum "
+                "ESPRESSO's XML, bands.dat or bands.dat.gnu"
             )
         theory = reader(read_text(source), source, settings)
     except InputError as error:

@@ -41,8 +41,9 @@ class Structure:
         import spglib
 
         kinds = np.unique(self.species, return_inverse=True)[1]
+        crystal = self.cell.tolist(), self.positions.tolist(), kinds.tolist()
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            found = spglib.get_symmetry((self.cell, self.positions, kinds), _SAME_SITE)
+            found = spglib.get_symmetry(crystal, _SAME_SITE)
         if found is None:
             raise InputError("the symmetry of its atoms cannot be found; do two coincide?")
         return found["rotations"]
@@ -66,10 +67,13 @@ def from_points(
     """``points`` are in units of ``reciprocal``. Only those with ``weights`` can form a mesh."""
     if weights is not None and np.any(weights > 0):
         rotations = structure.rotations() if structure else np.eye(3, dtype=int)[None]
-        # Time reversal adds the inversion.
+        # Time reversal adds the inversion, which goes first as the surest of them.
         rotations = np.unique([*rotations, *-rotations], axis=0)
+        rotations = rotations[np.argsort(-np.abs(np.trace(rotations, axis1=1, axis2=2)))]
         if unfolded := _unfolded(points[weights > 0], energies[weights > 0], rotations):
             return Theory(unfolded, reciprocal, fermi_level, advice)
+        if structure is None and np.ptp(weights) > 0:
+            raise InputError("its k points are irreducible ones: put the run's POSCAR beside it")
     if len(points) < 2:
         raise InputError("it holds a single k point, which gives no dispersion")
     if patch := _patch(points, energies):
@@ -104,12 +108,12 @@ def _unfolded(points: np.ndarray, energies: np.ndarray, rotations: np.ndarray) -
             continue
         source = np.full(shape.prod(), -1)
         source[_nodes(points - origin, shape)] = np.arange(len(points))
-        listed, whole = source.copy(), []
+        whole = []
         for rotation, nodes in zip(rotations, _nodes(images, shape), strict=True):
             hit = np.flatnonzero(nodes >= 0)
-            twice = hit[listed[nodes[hit]] >= 0]
+            twice = hit[source[nodes[hit]] >= 0]
             # Magnetic order lowers the symmetry of the atoms, and the energies show it.
-            change = np.abs(energies[twice] - energies[listed[nodes[twice]]])
+            change = np.abs(energies[twice] - energies[source[nodes[twice]]])
             if np.any(np.quantile(change, 0.75, axis=1) > _SAME_ENERGY):
                 continue
             source[nodes[hit]] = np.where(source[nodes[hit]] < 0, hit, source[nodes[hit]])

@@ -54,7 +54,7 @@ def read_text(path: Path) -> str:
 def beside(path: Path, name: str, parse: Callable[[str], T]) -> T | None:
     """What ``parse`` makes of the file ``name`` in the folder of ``path``, if there is one."""
     for other in (path.with_name(name), path.with_name(f"{name}.gz")):
-        if other.is_file() and other.stat().st_size:
+        if other.is_file():
             try:
                 return parse(read_text(other))
             except InputError as error:
@@ -71,7 +71,8 @@ def floats(text: str) -> np.ndarray:
             # Wide negative numbers touch their neighbours, and exponents may have a D.
             words = re.sub(r"(?<=\d)-", " -", re.sub(r"[#!].*", "", text)).split()
             if odd := next((word for word in words if not re.fullmatch(NUMBER, word)), None):
-                raise InputError(f"found {quoted(odd)} where a number belongs") from None
+                fault = "cut off" if odd is words[-1] else "damaged"
+                raise InputError(f"it is {fault}: {quoted(odd)} is no number") from None
             values = np.array([word.lower().replace("d", "e") for word in words], float)
     if not np.isfinite(values).all():
         raise InputError("it holds numbers that are not finite")

@@ -1,4 +1,4 @@
-"""VASP: vasprun.xml, or EIGENVAL with the structure and the Fermi level from the files beside it."""
+"""VASP: vasprun.xml, or EIGENVAL with the structure and the Fermi level from files beside it."""
 
 import re
 from functools import partial
@@ -73,8 +73,10 @@ def read_eigenval(text: str, path: Path, given: TheorySettings) -> Theory:
     )
 
 
-def _structure(text: str) -> Structure:
+def _structure(text: str) -> Structure | None:
     """A POSCAR. Its title may be empty, and its line of elements missing."""
+    if not text.strip():
+        return None  # CONTCAR is empty until the first ionic step ends.
     lines = [re.sub(r"[#!].*", "", line).strip() for line in text.split("\n")[1:]]
     lines = list(filter(None, lines))
     numeric = [bool(re.match(NUMBER, line)) for line in lines]

@@ -1,4 +1,4 @@
-"""Wannier90's tight-binding models: ``_hr.dat`` and ``_tb.dat``, with ``_wsvec.dat`` and ``.win``."""
+"""Wannier90's models: ``_hr.dat`` and ``_tb.dat``, with ``_wsvec.dat`` and ``.win``."""
 
 import logging
 import re

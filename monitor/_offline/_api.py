@@ -10,17 +10,18 @@ import xarray as xr
 from ...solver._analysis import sample
 from ...solver._core import Counts, InputError, Problem, Seed, Symmetry
 from ...solver._tracker import fit_mdcs
-from .._contracts import Settings
+from .._contracts import SEED_KEYS, Settings
 from .._drift import delay_response
 from ._labelled import label_fit, label_response, with_sections
 from ._seeding import choose_seed
 from ._spectra import as_cut, evenly, solvable
 from ._spread import Client, fit_cube
+from ._theory import Theory, calculated_seed
 
 
 def reconstruct(
     cube: xr.DataArray,
-    seed: xr.Dataset | xr.DataArray | Sequence[float] | int | None = None,
+    seed: xr.Dataset | xr.DataArray | Theory | Sequence[float] | int | None = None,
     settings: Settings | None = None,
     *,
     along: Literal["edc", "mdc"] = "edc",
@@ -47,6 +48,10 @@ def reconstruct(
         if cube.ndim != 2:
             raise InputError("reconstruction along MDCs needs a cut; take one along a path first")
         cube = evenly(cube, "k")
+    if isinstance(seed, Theory) or (settings.bands and settings.bands.shapes):
+        momenta = {k: cube[k].to_numpy() for k in ("k", "kx", "ky") if k in cube.coords}
+        calculation = seed if isinstance(seed, Theory) else None
+        theory = calculated_seed(settings, calculation, momenta, cube["energy"].to_numpy())
     problem = _problem(cube, theory, settings)
     names = [str(name) for name in cube.dims[:-1]]
     extra: dict[str, tuple] = {}
@@ -83,8 +88,8 @@ def _settings(settings: Settings | None, seed: Any, sections: dict[str, Any]) ->
     if seed is None:
         return with_sections(settings, sections)
     bands = dict(sections.get("bands") or (settings and settings.bands) or {})
-    kept = {key: value for key, value in bands.items() if key not in ("seed", "energies", "count")}
-    if isinstance(seed, xr.Dataset | xr.DataArray):
+    kept = {key: value for key, value in bands.items() if key not in SEED_KEYS}
+    if isinstance(seed, xr.Dataset | xr.DataArray | Theory):
         kept["seed"] = bands.get("seed") or "(in memory)"
     elif isinstance(seed, int | np.integer):
         kept["count"] = int(seed)

@@ -91,7 +91,9 @@ def calculated_seed(
             raise InputError(f"{theory.name} holds no Fermi level: give bands.fermi_level, in eV")
         log.info("%s: taking off a Fermi level of %g eV", theory.name, level)
         values = values[::-1] - level
-    seed = xr.DataArray(values, {n: (n, k, {"units": "1/Å"}) for n, k in axes.items()}, ["band", *axes])
+    seed = xr.DataArray(
+        values, {n: (n, k, {"units": "1/Å"}) for n, k in axes.items()}, ["band", *axes]
+    )
     # A wedge that is to be tiled, or a path, need not lie where the data do.
     within = {n: slice(momenta[n].min(), momenta[n].max()) for n in axes}
     seen = (seed if theory and theory.points is not None else seed.sel(within)).to_numpy()
@@ -147,7 +149,12 @@ def _sliced(
     frame = _frame(wanted, zone, vectors if theory.points is None else None)
     log.info(
         "%s: the normal is %s, kx runs along %s, and kz is %g 1/Å",
-        *(theory.name, (frame[2].round(3) + 0).tolist(), (frame[0].round(3) + 0).tolist(), wanted.kz),
+        *(
+            theory.name,
+            (frame[2].round(3) + 0).tolist(),
+            (frame[0].round(3) + 0).tolist(),
+            wanted.kz,
+        ),
     )
     if theory.points is not None and "k" not in axes:
         own = theory.points @ vectors @ frame.T

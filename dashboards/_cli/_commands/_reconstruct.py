@@ -21,7 +21,14 @@ _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.command("reconstruct")
 @click.argument("cube_file", metavar="CUBE", type=_INPUT)
 @click.option("--config", type=_INPUT, help="Gives bands, symmetry, zone, solver and track.")
-@click.option("--seed", type=_INPUT, help="Theory, or an earlier result.")
+@click.option(
+    "--seed",
+    type=click.Path(exists=True, path_type=Path),
+    help="Wannier90, VASP, Quantum ESPRESSO or .bxsf output, gridded theory, or an earlier result.",
+)
+@click.option("--normal", metavar="X,Y,Z", help="A calculation's surface normal. [default: 0,0,1]")
+@click.option("--kz", type=float, help="The momentum along the normal, in 1/Å. [default: 0]")
+@click.option("--fermi-level", type=float, help="A calculation's, in eV, if its files lack it.")
 @click.option("--energies", metavar="E,E...", help="Flat seeds at these energies, in eV.")
 @click.option("--count", type=int, help="Find this many of the strongest bands, with no seed.")
 @click.option("--select", metavar="N,N...", help="Use only these of the seed's bands, from 0.")
@@ -70,7 +77,7 @@ def command(
     **overrides: Any,
 ) -> None:
     """Reconstruct the bands of a binned cube or cut."""
-    from ....adapters._arrays import read_bands, read_cube, save_bands
+    from ....adapters._arrays import read_cube, read_seed, save_bands
     from ....adapters._dask import dask_client
     from ....monitor import _offline as offline
     from .._offline import check_outputs, naming
@@ -78,7 +85,7 @@ def command(
     settings = _settings(config, **overrides)
     seed = settings.bands.seed if settings.bands else None
     check_outputs([out], figure, [cube_file, config, seed], overwrite)
-    theory = read_bands(seed) if seed else None
+    theory = read_seed(settings)
     cube = offline.as_cut(read_cube(cube_file, axes.split(",") if axes else None))
     if energy_range:
         low, high = sorted(energy_range)
@@ -112,10 +119,13 @@ def _settings(
     select: str | None,
     tile: bool,
     method: Literal["refined", "mrf"] | None,
+    normal: str | None,
+    kz: float | None,
+    fermi_level: float | None,
 ) -> "Settings":
     """The config, with what the command line says in its place."""
     from ....adapters._config import load_settings
-    from ....monitor._contracts import Settings
+    from ....monitor._contracts import SEED_KEYS, Settings
     from ....monitor._offline import with_sections
     from .._offline import band_numbers
 
@@ -126,7 +136,9 @@ def _settings(
         raise click.UsageError("give one of --seed, --energies and --count, or a config with bands")
     bands: dict[str, Any] = dict(settings.bands or {})
     if given:
-        bands = (bands if seed else {}) | dict.fromkeys(sources) | given
+        bands = (bands if seed else {}) | dict.fromkeys(SEED_KEYS) | given
+    plane = {"normal": normal and normal.split(","), "kz": kz, "fermi_level": fermi_level}
+    bands |= {name: value for name, value in plane.items() if value is not None}
     if select:
         bands["select"] = band_numbers(select)
     bands["tile"] = tile or bands.get("tile", False)
