@@ -19,6 +19,8 @@ from ._runfile import open_run as open_run
 from ._simulator import Change as Change
 from ._simulator import Conditions as Conditions
 from ._simulator import Crystal as Crystal
+from ._simulator import Flawed as Flawed
+from ._simulator import Flaws as Flaws
 from ._simulator import Simulator as Simulator
 from ._simulator import Specimen as Specimen
 from ._simulator import model as model

@@ -8,6 +8,8 @@ from ._cubes import theory_bands as theory_bands
 from ._demo import Demo as Demo
 from ._excited import Excited as Excited
 from ._export import table_writer as table_writer
+from ._flaws import Flawed as Flawed
+from ._flaws import Flaws as Flaws
 from ._measured import MeasuredSpecimen as MeasuredSpecimen
 from ._scene import Conditions as Conditions
 from ._scene import Specimen as Specimen

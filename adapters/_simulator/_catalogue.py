@@ -28,6 +28,8 @@ from ._excited import HotMetal, Pocket
 from ._measured import MeasuredSpecimen
 from ._scene import Specimen
 
+_NO_SYMMETRY = Symmetry()
+
 
 def square_grid(reach: float, bins: int, low: float, high: float, energy_bins: int) -> Grid:
     k = Axis(min=-reach, max=reach, bins=bins)
@@ -44,12 +46,33 @@ def theory(
     return Seed.of(mean + flatness * (bands - mean) + np.reshape(offsets, (-1, 1, 1)), axes)
 
 
-def _ripples(rng: np.random.Generator, count: int, wavenumbers: tuple[float, float]) -> Surfaces:
+def misshapen(seed: Seed, grid: Grid, rms: float, symmetry: Symmetry = _NO_SYMMETRY) -> Seed:
+    """``seed`` with a smooth error of ``rms`` eV in each band that no shift or scale undoes."""
+    if seed.energy is None:
+        raise InputError("a measured cube comes with no theory")
+    axes = grid.node_axes[:2]
+    k, bands = np.array(np.meshgrid(*axes, indexing="ij")), seed.on(axes)
+    errors = _ripples(np.random.default_rng(5), seed.count, (3.0, 6.0), symmetry)
+    for band, error in zip(bands, errors(*k / np.abs(k).max()), strict=True):
+        undone = np.column_stack([np.ones(band.size), band.ravel()])
+        error -= (undone @ np.linalg.lstsq(undone, error.ravel())[0]).reshape(band.shape)
+        band += rms * error / error.std()
+    return Seed.of(bands, axes)
+
+
+def _ripples(
+    rng: np.random.Generator,
+    count: int,
+    wavenumbers: tuple[float, float],
+    symmetry: Symmetry = _NO_SYMMETRY,
+) -> Surfaces:
     """``count`` random smooth surfaces that span -1 to 1 where |kx| and |ky| are below 1."""
     length = rng.uniform(*wavenumbers, (count, 4))
     heading = rng.uniform(0, np.pi, (count, 1)) + np.arange(4) * np.pi / 4
     phase, height = rng.uniform(0, 2 * np.pi, (count, 4)), rng.uniform(0.4, 1, (count, 4))
     waves = np.stack([length * np.cos(heading), length * np.sin(heading), phase, height], -1)
+    turns = symmetry.operations()
+    waves = np.hstack([np.dstack([waves[..., :2] @ turn, waves[..., 2:]]) for turn in turns])
 
     def raw(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
         return np.array([sum(h * np.cos(p * kx + q * ky + f) for p, q, f, h in w) for w in waves])
@@ -59,14 +82,14 @@ def _ripples(rng: np.random.Generator, count: int, wavenumbers: tuple[float, flo
     return lambda kx, ky: (2 * (raw(kx, ky).T - low) / (high - low) - 1).T
 
 
-def three_band_crystal(seed: int = 0) -> Crystal:
-    """One of a family of crystals without symmetry, on 64 × 64 × 180.
+def three_band_crystal(seed: int = 0, symmetry: Symmetry = _NO_SYMMETRY) -> Crystal:
+    """One of a family of crystals, by default without symmetry, on 64 × 64 × 180.
 
     Three unequal lines 0.15 to 0.25 eV wide, the upper two 0.25 to 0.4 eV apart, with a matrix
     element and 20 % background. The theory is 20 % too flat and up to 0.2 eV off.
     """
     rng = np.random.default_rng([seed, 3])
-    shapes, brightness = _ripples(rng, 3, (1.5, 4.0)), _ripples(rng, 3, (1.0, 2.5))
+    shapes, brightness = _ripples(rng, 3, (1.5, 4.0), symmetry), _ripples(rng, 3, (1.0, 2.5))
     top, deep = rng.uniform(-1.0, -0.85), rng.uniform(-2.6, -2.4)
     swing = rng.uniform(0.3, 0.45, 2)
 
@@ -88,6 +111,26 @@ def three_band_crystal(seed: int = 0) -> Crystal:
         modulation=lambda kx, ky: 1 + 0.25 * brightness(kx, ky),
         tilt=(0.35 * np.cos(heading), 0.35 * np.sin(heading)),
         background=0.2,
+        symmetry=symmetry,
+    )
+
+
+def metal_crystal() -> Crystal:
+    """An electron pocket that crosses a Fermi edge at 300 K with 1.1 to 1.5 eV Å."""
+
+    def dispersion(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
+        return (0.35 - 0.45 * (np.cos(2.5 * kx) + np.cos(2.5 * ky)))[None]
+
+    grid = square_grid(1.0, 96, -0.8, 0.3, 110)
+    return Crystal(
+        dispersion,
+        grid,
+        misshapen(theory(dispersion, grid, 0.8), grid, 0.02, Symmetry(4)),
+        sigma=0.02,
+        gamma=0.03,
+        tilt=(0.25, 0.1),
+        background=0.15,
+        fermi_level=0.0,
     )
 
 
@@ -233,6 +276,7 @@ MODELS: dict[str, Callable[[], Specimen]] = {
     "wse2-pumped": lambda: pumped(wse2_crystal(2, square_grid(1.6, 48, -2.5, 0.0, 125))),
     "three-band": three_band_crystal,
     "three-band-pumped": lambda: pumped(three_band_crystal()),
+    "metal": metal_crystal,
     "pocket": pocket_crystal,
     "hot-metal": hot_metal_crystal,
     "multi-sinusoid": multi_sinusoid_crystal,

@@ -1,7 +1,7 @@
 """A stream of simulated electrons in which things go wrong on cue."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Literal, get_args
@@ -19,6 +19,19 @@ _KEYS = ("at", "size", "ramp", "until", "band")
 #: A ramp is played as this many level steps.
 _RAMP_STEPS = 200
 _BATCH_EVENTS = 500_000
+
+
+def parse_numbers(words: str, keys: Sequence[str]) -> dict[str, Any]:
+    """The numbers in text such as ``at=20,size=0.02``."""
+    given = {}
+    for key, _, value in (pair.partition("=") for pair in words.split(",") if pair.strip()):
+        if (key := key.strip()) not in keys:
+            raise InputError(f"unknown key {key!r}; the keys are {', '.join(keys)}")
+        try:
+            given[key] = int(value) if key == "band" else float(value)
+        except ValueError:
+            raise InputError(f"{key} must be a number, not {value!r}") from None
+    return given
 
 
 @dataclass(frozen=True)
@@ -50,14 +63,7 @@ class Change:
     def parse(cls, words: str) -> "Change":
         """From text such as ``charging:at=20,size=0.02``."""
         kind, _, rest = words.partition(":")
-        kind, given = kind.strip().lower().replace("-", "_"), dict[str, Any]()
-        for key, _, value in (pair.partition("=") for pair in rest.split(",") if pair.strip()):
-            if (key := key.strip()) not in _KEYS:
-                raise InputError(f"unknown key {key!r}; the keys are {', '.join(_KEYS)}")
-            try:
-                given[key] = int(value) if key == "band" else float(value)
-            except ValueError:
-                raise InputError(f"{key} must be a number, not {value!r}") from None
+        kind, given = kind.strip().lower().replace("-", "_"), parse_numbers(rest, _KEYS)
         change = cls(kind, **given)  # type: ignore[arg-type]
         if "size" not in given and kind not in ("tilt", "beam_loss"):
             raise InputError(f"{kind} needs a size, as in {kind}:at=20,size=0.02")

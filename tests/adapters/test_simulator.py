@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 from scipy.special import voigt_profile
 
-from bandwatch.adapters import Change, Simulator, model, simulate_cube
+from bandwatch.adapters import Change, Flawed, Flaws, Simulator, model, simulate_cube
 from bandwatch.adapters._simulator._catalogue import MODELS, pumped, square_grid, three_band_crystal
 from bandwatch.adapters._simulator._crystal import Crystal
 from bandwatch.adapters._simulator._measured import MeasuredSpecimen
@@ -183,3 +183,63 @@ def test_a_cube_can_charge_and_tilt_but_not_move_one_band(rng):
     assert changed["kx"].mean() == pytest.approx(-plain["kx"].mean(), abs=0.015)
     with pytest.raises(InputError, match="cannot be moved"):
         Simulator(scene, 10, [Change("band", size=0.01)])
+
+
+def flawed(rng, words, crystal=SHARP, n=40_000):
+    scene = Flawed(crystal, Flaws.parse(words))
+    return scene, scene.draw(n, rng)
+
+
+RAMP = replace(SHARP, dispersion=lambda kx, ky: (0.2 * kx - 0.5)[None], amplitude=1, tilt=(0, 0))
+
+
+def test_a_share_of_electrons_loses_energy(rng):
+    loss = misfit(RAMP, flawed(rng, "loss=0.3,loss_energy=0.1", RAMP)[1])
+    assert np.mean(loss > 1e-5) == pytest.approx(0.3, abs=0.01)
+    assert loss[loss > 1e-5].mean() == pytest.approx(0.1, rel=0.03)
+
+
+def test_blur_carries_electrons_in_over_the_rim_as_well_as_out(rng):
+    columns = flawed(rng, "blur=0.05", RAMP)[1]
+    assert np.sqrt(np.mean(misfit(RAMP, columns) ** 2)) == pytest.approx(0.2 * 0.05, rel=0.02)
+    assert stats.chisquare(np.histogram(columns["kx"], 40, (-1, 1))[0]).pvalue > 0.001
+
+
+def test_the_truth_follows_a_moved_stretched_and_curved_image(rng):
+    scene, columns = flawed(rng, "offset_kx=0.1,offset_ky=-0.2,stretch=-0.1,curve=0.05", RAMP)
+
+    def expected(kx):
+        return 0.2 * (kx - 0.1) / 0.9 - 0.5 - 0.05 * kx**2
+
+    np.testing.assert_allclose(columns["energy"], expected(columns["kx"]), atol=1e-5)
+    np.testing.assert_allclose(scene.truth()[0, :, 3], expected(scene.grid.node_axes[0]))
+    assert stats.chisquare(np.histogram(columns["ky"], 40, (-1, 1))[0]).pvalue > 0.001
+
+
+def test_double_counts_meshes_and_hot_pixels(rng):
+    kx = flawed(rng, "twice=0.1")[1]["kx"]
+    assert len(kx) / np.count_nonzero(np.diff(kx)) == pytest.approx(1.1, abs=0.01)
+    kx = flawed(rng, "mesh=0.5", RAMP)[1]["kx"]
+    clear, wire = np.histogram(kx, [-0.125, 0, 0.125])[0]
+    assert wire / clear == pytest.approx(0.5, abs=0.04)
+    columns = flawed(rng, "hot=0.05")[1]
+    false = misfit(SHARP, columns) > 1e-5
+    assert false.mean() == pytest.approx(0.05, abs=0.005)
+    assert len(set(zip(columns["kx"][false], columns["ky"][false], strict=True))) == 5
+
+
+def test_a_theory_can_be_wrong_in_shape():
+    crystal = three_band_crystal()
+    scene = Flawed(crystal, Flaws(theory=0.03))
+    for seed, truth in zip(scene.seed.energy, crystal.truth(), strict=True):
+        scaled = np.polyval(np.polyfit(truth.ravel(), seed.ravel(), 1), truth)
+        assert np.std(seed - scaled) == pytest.approx(0.03)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [("loss=30", "share"), ("blur=nan", "finite"), ("fog=1", "unknown"), ("curve=1e9", "reaches")],
+)
+def test_bad_flaws_are_refused(rng, words, cause):
+    with pytest.raises(InputError, match=cause):
+        flawed(rng, words, n=100)

@@ -21,7 +21,7 @@ _WIRE_BATCH_SECONDS = 0.25
 @click.option(
     "--model",
     metavar="NAME",
-    help="wse2, wse2-full, wse2-pumped, three-band, three-band-pumped, pocket, hot-metal, "
+    help="wse2, wse2-full, wse2-pumped, three-band, three-band-pumped, metal, pocket, hot-metal, "
     "multi-sinusoid, crossing-parabolas, rashba, griewank, graphene or kink.",
 )
 @click.option(
@@ -45,6 +45,12 @@ _WIRE_BATCH_SECONDS = 0.25
     "May be repeated.",
 )
 @click.option(
+    "--flaws",
+    metavar="KEY=VALUE,...",
+    help="As in loss=0.3,blur=0.04. Keys: loss, twice, mesh, hot, stretch (shares); blur, "
+    "offset_kx, offset_ky (1/Å); loss_energy, curve, theory (eV).",
+)
+@click.option(
     "--write-config",
     type=click.Path(path_type=Path),
     help="Also write a config, and a seed beside it, with which to monitor these events.",
@@ -61,6 +67,7 @@ def command(
     events: float | None,
     seed: int,
     changes: tuple[str, ...],
+    flaws: str | None,
     write_config: Path | None,
     overwrite: bool,
     sender: SenderOptions,
@@ -82,12 +89,16 @@ def command(
     write = _simulator.table_writer(out) if out else None
     with naming("--change"):
         script = [_simulator.Change.parse(words) for words in changes]
+    scene: _simulator.Specimen
     if cube:
         measured = read_cube(cube, axes.split(",") if axes else None)
         with naming(cube):
             scene = _simulator.MeasuredSpecimen.of(measured)
     else:
-        scene = _simulator.model(str(model))  # type: ignore[assignment]
+        scene = _simulator.model(str(model))
+    if flaws:
+        with naming("--flaws"):
+            scene = _simulator.Flawed(scene, _simulator.Flaws.parse(flaws))
     with naming("--change"):
         simulator = _simulator.Simulator(
             scene, rate, script, seed, _FILE_START if out else time.time()
