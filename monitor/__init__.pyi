@@ -17,6 +17,7 @@ from ._contracts import NewRun as NewRun
 from ._contracts import NudgeSeed as NudgeSeed
 from ._contracts import Pause as Pause
 from ._contracts import Playback as Playback
+from ._contracts import RawView as RawView
 from ._contracts import Reset as Reset
 from ._contracts import Result as Result
 from ._contracts import Resume as Resume

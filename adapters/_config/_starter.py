@@ -8,8 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ...monitor._contracts import TIME_COLUMN, UNITS, Axis, EventBatch, Grid, Loss
-from ...monitor._ingest import Binner, Calibration
+from ...monitor._contracts import (
+    TIME_COLUMN,
+    UNITS,
+    Axis,
+    EventBatch,
+    Grid,
+    Loss,
+    RawView,
+    Settings,
+)
+from ...monitor._ingest import Binner, Calibration, FirstLight
 from ...solver._core import InputError
 
 SAMPLE_EVENTS = 2_000_000
@@ -54,6 +63,35 @@ def take_sample(items: Iterable[EventBatch | Loss], calibration: Calibration | N
             raise InputError(f"{name} is NaN for all of the first {events:,} events")
     times = finite.pop(TIME_COLUMN)
     return FirstEvents(finite, events, float(np.ptp(times)) if times.size else 0.0)
+
+
+def take_raw_sample(
+    items: Iterable[EventBatch | Loss], calibration: Calibration | None
+) -> tuple[RawView, str] | None:
+    """The first events and their rate in words, if they are raw and cannot be calibrated."""
+    light, events, times = FirstLight(Settings(), calibration), 0, []
+    for batch in (item for item in items if isinstance(item, EventBatch)):
+        if not light.take(batch, events):
+            return None
+        times += [np.nanmin(batch.times()), np.nanmax(batch.times())]
+        if (events := events + len(batch)) >= SAMPLE_EVENTS:
+            break
+    rate = f", {events / seconds:,.0f} a second" if (seconds := np.ptp(times)) > 0 else ""
+    view = light.view(events, events)
+    return (view, f"{view.events:,} raw events{rate}") if view else None
+
+
+def first_light_config(source: str, calibration: Path | None) -> str:
+    lines = [
+        f"# Written by `bandwatch init` for the raw events of {_text(source)}.",
+        "# With no axes and no bands, `run` and `replay` show the events as they are. Once",
+        "# `bandwatch calibrate` has written a sed config, run `init` again with it.",
+        "version: 1",
+        *([f"calibration: {_text(calibration.as_posix())}"] if calibration else []),
+        f"window: {{seconds: {WINDOW_SECONDS}}}",
+        "refresh: {seconds: 1}",
+    ]
+    return "\n".join(lines) + "\n"
 
 
 def starter_config(sample: FirstEvents, source: str, calibration: Path | None) -> str:

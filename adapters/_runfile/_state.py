@@ -8,7 +8,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ...monitor._contracts import Checkpoint, Counters, DelayResponse, Result, Row, Settings
+from ...monitor._contracts import (
+    Checkpoint,
+    Counters,
+    DelayResponse,
+    RawView,
+    Result,
+    Row,
+    Settings,
+)
 from ...solver._core import BandFit, Counts
 from .._arrays import read_fit, write_bands
 
@@ -37,6 +45,7 @@ def write_state(
     reference = {} if result.reference is None else {"energy": result.reference}
     _sync(file, "reference", reference, held)
     _sync(file, "response", vars(result.response) if result.response else {}, held)
+    _sync(file, "raw", vars(result.raw) if result.raw else {}, held)
     _sync(file, "drift", checkpoint.drift, held)
     file.pop("counts", None)
     _set(file.require_group("counters"), asdict(checkpoint.counters), held)
@@ -90,6 +99,7 @@ def read_result(file: h5py.File, row: Row, run: str) -> Result:
         _arrays(file, "reference").get("energy"),
         DelayResponse(*(response[f.name] for f in fields(DelayResponse))) if response else None,
         json.loads(file["run"].attrs["note"]),
+        raw=RawView(**_arrays(file, "raw")) if "raw" in file else None,
     )
 
 

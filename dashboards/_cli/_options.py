@@ -12,6 +12,12 @@ FILE = click.Path(dir_okay=False, path_type=Path)
 FILE_OR_FOLDER = click.Path(path_type=Path)
 
 config_option = click.option("--config", "-c", type=FILE, required=True, help="The YAML config.")
+optional_config_option = click.option(
+    "--config",
+    "-c",
+    type=FILE,
+    help="The YAML config. Without one, raw events are shown as they are.",
+)
 headless_option = click.option("--headless", is_flag=True, help="Serve no page.")
 out_option = click.option(
     "--out", type=FILE, help="The run file. [default: bandwatch-DATE-TIME.h5 in this folder]"

@@ -42,7 +42,7 @@ class _WithProgress:
 
 def replay_run(
     files: Sequence[Path],
-    config: Path,
+    config: Path | None,
     out: Path,
     overwrite: bool,
     speed: float = math.inf,

@@ -15,7 +15,8 @@ from ...adapters._arrays import load_reference, load_seed
 from ...adapters._config import SedConfig, load_sed_config, load_settings
 from ...adapters._io import check_output
 from ...adapters._runfile import RunArchive, newest_of_series, read_resume
-from ...monitor._contracts import MonitorView, Settings, printable
+from ...monitor._contracts import MonitorView, Settings, WindowSettings, printable
+from ...monitor._ingest import NO_AXES
 from ...monitor._loop import Live, Monitor, check_tracked
 from ...solver._core import InputError, Seed
 from ...solver._mrf import choose_backend
@@ -32,8 +33,13 @@ def read_config(path: Path) -> tuple[Settings, SedConfig | None]:
     return settings, load_sed_config(settings.calibration) if settings.calibration else None
 
 
-def read_monitor_config(path: Path) -> tuple[Settings, SedConfig | None, Seed]:
-    settings, sed = read_config(path)
+def read_monitor_config(path: Path | None) -> tuple[Settings, SedConfig | None, Seed]:
+    """With neither axes, bands nor a whole calibration, the monitor shows raw events."""
+    settings, sed = (
+        read_config(path) if path else (Settings(window=WindowSettings(seconds=60)), None)
+    )
+    if not (settings.axes or settings.bands or (sed and sed.calibration.is_whole)):
+        return settings.model_copy(update={"axes": NO_AXES}), sed, Seed(1)
     for section in ("axes", "bands"):
         if getattr(settings, section) is None:
             raise InputError(f"{path}: the {section} section is missing")

@@ -37,7 +37,7 @@ def _sections(tracked: Iterable[str]) -> dict[str, Section]:
         return {panel: Section(panel) for panel in panels}
 
     return {
-        **usual("alarms", "surfaces", "gallery"),
+        **usual("detector", "flight", "alarms", "surfaces", "gallery"),
         "uncertainty": Section("gallery", Choice(quantity="uncertainty"), "Uncertainty"),
         "change": Section("gallery", Choice(quantity="difference"), "Change from the reference"),
         **usual("cut", "slice", "distance", "shift", "traces", "rate"),

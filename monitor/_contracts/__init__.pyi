@@ -71,4 +71,5 @@ from ._units import energy_scale as energy_scale
 from ._units import quantity_of as quantity_of
 from ._units import split_unit as split_unit
 from ._window import Extent as Extent
+from ._window import RawView as RawView
 from ._window import Window as Window

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...solver._core import BandFit, Counts
 from ._drift import DelayResponse, Drift
+from ._window import RawView
 
 State = Literal["waiting", "live", "alarm", "beam lost", "paused", "fault", "ended"]
 
@@ -72,13 +73,15 @@ class Result:
 
     row: Row
     run: str
-    #: None only in a run file that was saved without its histogram.
+    #: None for raw events, and in a run file that was saved without its histogram.
     counts: Counts | None
     fit: BandFit | None = None
     #: (band, kx, ky): the bands that drift is measured from.
     reference: np.ndarray | None = None
     response: DelayResponse | None = None
     note: str = ""
+    #: In place of counts and bands, while the events are raw and there is no calibration.
+    raw: RawView | None = None
 
     @property
     def bands(self) -> tuple[int, ...]:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ...solver._core import Counts
 
 
@@ -12,6 +14,19 @@ class Extent:
     first: int
     electrons: int
     full: bool
+
+
+@dataclass(frozen=True, eq=False)
+class RawView:
+    """Events that cannot be calibrated. ``x``, ``y`` and ``tof`` are bin edges in steps."""
+
+    image: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    spectrum: np.ndarray
+    tof: np.ndarray
+    #: How many were drawn from, those beyond the edges included.
+    events: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +50,8 @@ class Window:
     beam_lost: bool = False
     #: The share of the run's events that have fallen on the grid.
     binned_share: float = 1.0
+    #: Set while there is no calibration, when ``counts`` mean nothing.
+    raw: RawView | None = None
 
     @property
     def extent(self) -> Extent:

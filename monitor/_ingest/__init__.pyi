@@ -1,6 +1,8 @@
 from ._binner import Binner as Binner
 from ._columns import Means as Means
 from ._distortion import tabulate as tabulate
+from ._first_light import NO_AXES as NO_AXES
+from ._first_light import FirstLight as FirstLight
 from ._ingest import Ingest as Ingest
 from ._misses import describe_misses as describe_misses
 from ._misses import nearly_all_miss as nearly_all_miss

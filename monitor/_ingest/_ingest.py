@@ -10,6 +10,7 @@ from ...solver._core import InputError
 from .._contracts import Counters, EventBatch, Loss, Notices, Settings, Window, WindowSettings
 from ._beam import BeamWatch
 from ._binner import Binner
+from ._first_light import FirstLight
 from ._histogram import RollingHistogram
 from ._misses import describe_misses, nearly_all_miss
 from ._timeline import Stretch, Timeline
@@ -29,9 +30,10 @@ class Ingest:
         binner: Binner,
         notices: Notices,
         make_room: Callable[[], None] = lambda: None,
+        first_light: FirstLight | None = None,
     ) -> None:
         """``make_room`` is called before each copy of the histogram, which may be large."""
-        self._make_room = make_room
+        self._make_room, self._first_light = make_room, first_light
         self._settings, self._binner, self._notices = settings, binner, notices
         self._interval = settings.refresh.seconds
         self._histogram = RollingHistogram(settings.grid, settings.window)
@@ -107,7 +109,7 @@ class Ingest:
     def take(self, batch: EventBatch, strict: bool = True) -> Iterator[Window]:
         """Bin a batch, pausing at each refresh that falls due."""
         try:
-            voxels = self._binner.voxels(batch) if len(batch) else np.empty(0, np.uint32)
+            voxels = self._voxels(batch) if len(batch) else np.empty(0, np.uint32)
         except InputError as error:
             self.count(rejected=len(batch), rejected_messages=1)
             if strict:
@@ -119,7 +121,18 @@ class Ingest:
         if self._timeline.unit != 1:
             unit = {1e3: "milli", 1e6: "micro", 1e9: "nano"}[self._timeline.unit]
             self._notices.post("unit", f"Timestamps are not in seconds; read as {unit}seconds.")
-        self._judge_grid(batch)
+        if not (self._first_light and self._first_light.active):
+            self._judge_grid(batch)
+
+    def _voxels(self, batch: EventBatch) -> np.ndarray:
+        if light := self._first_light:
+            was_raw = light.active
+            if light.take(batch, self.counters.received):
+                # They go through the window like any others, for its times and its count.
+                return np.zeros(len(batch), np.uint32)
+            if was_raw and not light.active:
+                self.reset()
+        return self._binner.voxels(batch)
 
     def flush(self) -> Iterator[Window]:
         """Refresh for the events of an unfinished interval, when no more are coming."""
@@ -201,6 +214,7 @@ class Ingest:
             self.rate = self._in_interval / elapsed
         self._unseen = False
         self._make_room()
+        light = self._first_light
         return Window(
             histogram.snapshot(),
             start,
@@ -211,6 +225,7 @@ class Ingest:
             self.rate,
             self._beam.lost,
             self.counters.binned / max(self.counters.binned + self.counters.outside, 1),
+            raw=light.view(self.counters.received, histogram.electrons) if light else None,
         )
 
     def _judge_grid(self, batch: EventBatch) -> None:

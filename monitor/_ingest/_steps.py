@@ -132,6 +132,10 @@ class Calibration:
     flip_delay: bool = False
 
     @property
+    def is_whole(self) -> bool:
+        return bool(self.momentum and self.energy)
+
+    @property
     def averaged(self) -> frozenset[str]:
         """The columns whose mean over the run enters an offset."""
         terms = self.energy_offsets.terms + self.delay_offsets.terms

@@ -22,7 +22,7 @@ from .._contracts import (
     Status,
     Window,
 )
-from .._ingest import Binner, Calibration, Ingest
+from .._ingest import Binner, Calibration, FirstLight, Ingest
 from ._effects import effect_of, refusal
 from ._intake import Intake
 from ._jobs import Jobs
@@ -58,7 +58,8 @@ class Monitor:
         self.notices = notices = Notices(clock)
         self._seed, self._can_save, self.clock = seed, archive is not None, clock
         self._jobs = Jobs()
-        ingest = Ingest(settings, Binner(settings.grid, calibration), notices, self._make_room)
+        binner, light = Binner(settings.grid, calibration), FirstLight(settings, calibration)
+        ingest = Ingest(settings, binner, notices, self._make_room, light)
         self._intake = Intake(settings, ingest, self._jobs, clock)
         self._outlet = Outlet(sinks, archive, notices, clock)
         refresher = Refresher(settings, seed, reference, make_tracker, notices)

@@ -99,7 +99,7 @@ def describe(result: Result) -> str:
     if row.state == "beam lost":
         return f"The beam is lost: {row.rate:,.0f} events a second."
     if row.state == "waiting":
-        return f"waiting for electrons: {result.note}"
+        return f"waiting for {'a calibration' if result.raw else 'electrons'}: {result.note}"
     if row.state == "fault":
         return result.note
     if row.drift is None:

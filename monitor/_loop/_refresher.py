@@ -134,6 +134,9 @@ class Refresher:
         state: State = "beam lost" if window.beam_lost else "waiting"
         row = Row(number, window.end, window.start, window.electrons, window.rate, state)
         row = replace(row, full=window.full, bands=self.selection.bands)
+        if window.raw:
+            note = "the events are shown raw; `bandwatch calibrate` finds one."
+            return Result(row, run, None, note=note, raw=window.raw)
         try:
             fit = self._reconstruct(window, timeout)
             seen = self.watch.observe(window, fit)

@@ -77,7 +77,7 @@ def test_init_holds_the_bulk_and_ignores_strays(cli, tmp_path):
 
 def test_init_on_raw_files_asks_for_the_calibration_and_then_works(cli, data, tmp_path):
     events, config = data / "events" / "Scan0030_2.h5", tmp_path / "c.yaml"
-    assert "give --calibration" in cli("init", events, "--out", config).output
+    assert "no calibration yet" in cli("init", events, "--out", tmp_path / "raw.yaml").output
     cli("init", events, "--out", config, "--calibration", data / "events" / "mpes_full.yaml")
     cli("bin", events, "--config", config, "--out", tmp_path / "cube.h5")
     assert read_cube(tmp_path / "cube.h5").sum() > 0.99 * 297_398

@@ -25,8 +25,17 @@ from .._options import overwrite_option
 )
 @overwrite_option
 def command(files: tuple[Path, ...], calibration: Path | None, out: Path, overwrite: bool) -> None:
-    """Look at event files and write a commented config with axes that fit them."""
-    from ....adapters._config import load_sed_config, starter_config, take_sample
+    """Look at event files and write a commented config with axes that fit them.
+
+    Raw events without a calibration get a picture, and a config that shows them as they are.
+    """
+    from ....adapters._config import (
+        first_light_config,
+        load_sed_config,
+        starter_config,
+        take_raw_sample,
+        take_sample,
+    )
     from ....adapters._events import EventFiles
     from ....adapters._io import atomic_write, check_output
     from ....solver._core import InputError
@@ -35,20 +44,35 @@ def command(files: tuple[Path, ...], calibration: Path | None, out: Path, overwr
     events, prints = EventFiles(files, sed_config), str(out) == "-"
     if not prints:
         check_output(out, overwrite, inputs=[*events.paths, *filter(None, [calibration])])
+    steps = sed_config.calibration if sed_config else None
     try:
-        sample = take_sample(events, sed_config.calibration if sed_config else None)
+        raw = take_raw_sample(events, steps)
+        sample = None if raw else take_sample(events, steps)
     except InputError as error:
         if calibration or str(error).startswith(str(events.paths[0])):
             raise
-        raise InputError(f"{error}. For raw events, give --calibration SED_CONFIG") from None
+        raise InputError(
+            f"{error}. If they are raw, name their columns in a --calibration"
+        ) from None
     if calibration:
         calibration, folder = calibration.resolve(), out.resolve().parent
         if not prints and calibration.is_relative_to(folder.parent):
             calibration = Path(os.path.relpath(calibration, folder))
-    text = starter_config(sample, events.paths[0].name, calibration)
+    name = events.paths[0].name
+    text = (
+        starter_config(sample, name, calibration)
+        if sample
+        else first_light_config(name, calibration)
+    )
     if prints:
         click.echo(text, nl=False)
         return
+    if raw:
+        from ..._reports import plot_raw, save_figure
+
+        picture = check_output(out.with_name(f"{out.stem}-raw.png"), overwrite)
+        save_figure(plot_raw(*raw), picture)
+        click.echo(f"There is no calibration yet. {picture} shows {raw[1]}.")
     with atomic_write(out) as draft:
         draft.write_text(text, encoding="utf-8")
     click.echo(f"Wrote {out}. Try it: bandwatch replay {files[0]} --config {out}")

@@ -9,8 +9,8 @@ from .._cluster import cluster_options
 from .._options import (
     FILE_OR_FOLDER,
     Speed,
-    config_option,
     headless_option,
+    optional_config_option,
     out_option,
     overwrite_option,
 )
@@ -19,7 +19,7 @@ from .._page_options import PageOptions, page_options
 
 @click.command("replay")
 @click.argument("files", nargs=-1, required=True, type=FILE_OR_FOLDER)
-@config_option
+@optional_config_option
 @click.option(
     "--speed", type=Speed(), help="A multiple of the recorded speed. [default: 1; headless: max]"
 )
@@ -30,7 +30,7 @@ from .._page_options import PageOptions, page_options
 @cluster_options
 def command(
     files: tuple[Path, ...],
-    config: Path,
+    config: Path | None,
     speed: float | None,
     out: Path | None,
     overwrite: bool,
@@ -49,8 +49,10 @@ def command(
 
     out = out or wiring.default_output()
     if scheduler or workers:
-        if not headless or (speed and math.isfinite(speed)):
-            raise click.UsageError("a replay on a cluster is --headless and at full speed")
+        if not (headless and config) or (speed and math.isfinite(speed)):
+            raise click.UsageError(
+                "a replay on a cluster is --headless, at full speed, with --config"
+            )
         for lines in replay_runs(files, config, out, overwrite, scheduler, workers):
             click.echo(lines)
         return

@@ -9,9 +9,9 @@ import click
 from .._options import (
     FILE,
     FILE_OR_FOLDER,
-    config_option,
     headless_option,
     key_options,
+    optional_config_option,
     out_option,
     overwrite_option,
 )
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @click.command("run")
-@config_option
+@optional_config_option
 @click.option("--connect", metavar="tcp://…", help="The sender. [default: tcp://127.0.0.1:5556]")
 @click.option("--pull", is_flag=True, help="Use PULL. It takes events away from other receivers.")
 @click.option(
@@ -47,7 +47,7 @@ if TYPE_CHECKING:
 @headless_option
 @page_options
 def command(
-    config: Path,
+    config: Path | None,
     connect: str | None,
     pull: bool,
     follow: Path | None,

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from .._view import Choice, Scene, mev, number
-from . import _bands, _data, _delay, _drift, _surfaces
+from . import _bands, _data, _delay, _drift, _raw, _surfaces
 from ._drawing import Drawing, Panel
 
 
@@ -50,6 +50,7 @@ PANELS = {
         *_data.PANELS,
         *_drift.PANELS,
         *_delay.PANELS,
+        *_raw.PANELS,
         Panel("solver", "Reconstruction", _draw_solver),
         Panel("settings", "Settings", _draw_settings),
     )

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from ....monitor._contracts import MonitorView, Result, Settings, Status, WindowSettings, band_label
+from ....monitor._ingest import NO_AXES
 from ._scene import usual_slice
 from ._words import UNKNOWN, clock, digits_for, duration, mev, number
 
@@ -99,6 +100,7 @@ def _setup(status: Status, result: Result | None, settings: Settings) -> dict[st
         "bands": [int(band) for band in result.bands] if result else [],
         "energy": {"min": grid.energy[0], "max": grid.energy[-1], "step": energy.step},
         "tracked": list(settings.track),
+        "raw": bool(result.raw) if result else settings.axes == NO_AXES,
         "fourth": None,
         "playback": None,
     }

@@ -65,7 +65,9 @@ class Choices {
   }
 
   showView() {
-    const tabs = findAll('[name="view"]');
+    const tabs = findAll('[name="view"]').filter(
+      ({ value }) => value === "run" || (value === "raw") === Boolean(this.raw),
+    );
     const tab = tabs.find(({ value }) => `#${value}` === location.hash) ?? tabs[0];
     tab.checked = true;
     document.body.dataset.view = tab.value;
@@ -133,6 +135,13 @@ class Choices {
   update({ setup, epoch }) {
     if (epoch !== this.epoch && this.chosen.past) this.choose({ past: null });
     this.epoch = epoch;
+    // Raw events have a view of their own, and nothing to show in those of the bands.
+    if (setup.raw !== this.raw) {
+      this.raw = setup.raw;
+      for (const { value, parentElement: tab } of findAll('[name="view"]'))
+        tab.hidden = value !== "run" && (value === "raw") !== setup.raw;
+      this.showView();
+    }
     setOptions(field("band"), bandOptions(setup.bands, setup.labels));
     setOptions(
       field("tracked"),
@@ -145,7 +154,7 @@ class Choices {
 
     const { fourth } = setup,
       tab = find('[name="view"][value="delay"]').parentElement;
-    tab.hidden = !fourth;
+    tab.hidden = !fourth || setup.raw;
     find("#delay-bar").hidden = !fourth || document.body.dataset.view === "run";
     if (!fourth) return;
     setText(tab.lastChild, fourth.name === "delay" ? "Time-resolved" : "Fourth axis");
