@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import chdtri, ndtr
 
-from ...solver._change import LINE, SURFACE, Evidence, Gauge
+from ...solver._change import LINE, SURFACE, ChangeModel, Evidence
 
 Kind = Literal["shift", "band", "shape", "width"]
 
@@ -48,15 +48,15 @@ class Finding:
     strength: float
 
 
-def possible_causes(gauge: Gauge) -> list[Cause]:
+def possible_causes(model: ChangeModel) -> list[Cause]:
     """Everything that is tested, the rigid shift first."""
-    entry = np.arange(math.prod(gauge.shape)).reshape(gauge.shape)
-    bases = {band: basis for band, basis in enumerate(gauge.bases) if basis}
-    bands, terms = list(bases), len(gauge.whole.orders) - 1
+    entry = np.arange(math.prod(model.shape)).reshape(model.shape)
+    bases = {band: basis for band, basis in enumerate(model.bases) if basis}
+    bands, terms = list(bases), len(model.whole.orders) - 1
     # A shape that all bands share is a sum of terms of the whole region, seen in each band's own.
     common = np.vstack(
         [
-            (basis.values.T * basis.area) @ gauge.whole.values[basis.region[gauge.whole.region], 1:]
+            (basis.values.T * basis.area) @ model.whole.values[basis.region[model.whole.region], 1:]
             for basis in bases.values()
         ]
     )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...solver._change import SURFACE, Gauge, in_slices
+from ...solver._change import SURFACE, ChangeModel, in_slices
 from ...solver._core import BandFit, Counts, Problem, Zone, serial_blas
 from .._contracts import DelayResponse
 from ._slices import baseline_slices
@@ -30,29 +30,29 @@ def delay_response(
     if not counts.are_counts:
         per_electron = np.float32(fit.tuning.get("noise_scale") or 1.0)
         counts = replace(counts, value=counts.value / per_electron)
-    if (made := Gauge.of(problem, counts, fit, zone, order)) is None:
+    if (made := ChangeModel.of(problem, counts, fit, zone, order)) is None:
         return None
-    gauge, scores = made
-    supported = (in_slices(fit.supported) & gauge.regions[..., None]).any(axis=(1, 2))
+    model, scores = made
+    supported = (in_slices(fit.supported) & model.regions[..., None]).any(axis=(1, 2))
     supported &= scores.electrons.any(axis=1)
     baseline = baseline_slices(problem.axes, time_zero, supported.any(axis=0))
-    expected = np.array([gauge.coefficients(b) for b in np.moveaxis(gauge.template.bands, 3, 0)])
+    expected = np.array([model.coefficients(b) for b in np.moveaxis(model.template.bands, 3, 0)])
     # Each band's baseline is weighted as its pooled scores are.
     weights = scores.brightness.sum(axis=1) * baseline[:, None]
     weights /= np.maximum(weights.sum(axis=0), 1e-30)
     expected -= np.einsum("sb,sbt->bt", weights, expected)
     before, slices = scores.pooled(baseline), np.arange(len(baseline))
     exposure = scores.per_slice * baseline
-    usual = np.tensordot(exposure / (exposure.sum() or 1.0), gauge.probe.slope, 1)[None]
+    usual = np.tensordot(exposure / (exposure.sum() or 1.0), model.scorer.slope, 1)[None]
     columns = np.full((5, *supported.shape), np.nan)
     for s in np.flatnonzero(supported.any(axis=0)):
         shared = scores.per_slice[s] * baseline[s]
-        slope = gauge.probe.slope[s : s + 1]
+        slope = model.scorer.slope[s : s + 1]
         now, then = scores.pooled(slices == s), before.converted(usual, slope)
-        found = gauge.estimate(gauge.compare(now, then, slope, shared))
+        found = model.estimate(model.compare(now, then, slope, shared))
         change = (expected[s] + found.change)[:, SURFACE]
         for band in np.flatnonzero(found.compared & supported[:, s]):
-            own = found.covariance.reshape(gauge.shape * 2)[band, SURFACE, band, SURFACE]
+            own = found.covariance.reshape(model.shape * 2)[band, SURFACE, band, SURFACE]
             distance = np.linalg.norm(change[band])
             along = change[band] / distance if distance else np.eye(len(own))[0]
             errors = np.sqrt(np.maximum([own[0, 0], along @ own @ along, np.trace(own)], 0))

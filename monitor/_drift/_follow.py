@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...solver._change import SURFACE, Evidence, Probe, Profile, Sample, Scores, in_slices
+from ...solver._change import SURFACE, Evidence, Profile, Scorer, Scores, Voxels, in_slices
 from ...solver._core import BandFit, Counts
 from ._causes import Finding, diagnose, possible_causes
-from ._reference import Anchor
+from ._reference import ReferenceWindow
 
-#: In line widths: a step that needs no new probe, the range of the scores, and the longest step
+#: In line widths: a step that needs no new scorer, the range of the scores, and the longest step
 #: that can be trusted, since they flatten away from a line.
 _SETTLED, _REACH, _LONGEST_STEP = 0.01, 0.3, 0.5
 _MOST_STEPS = 7
@@ -19,12 +19,12 @@ _MOST_STEPS = 7
 #: could pass for a jump on to its neighbour.
 _CLEAR_GAIN, _BETTER_MATCH = 60.0, 4.0
 
-#: Takes a window's scores and the slope of their probe to the evidence against the reference.
+#: Takes a window's scores and the slope of their scorer to the evidence against the reference.
 Compare = Callable[[Scores, np.ndarray], Evidence]
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Match:
     evidence: Evidence
     findings: list[Finding]
     #: The change that the template was moved by.
@@ -38,31 +38,31 @@ class Follower:
     A quiet window always meets the unmoved template, so its statistics are exactly linear.
     """
 
-    def __init__(self, anchor: Anchor) -> None:
-        self._gauge, self._profile = anchor.gauge, anchor.profile
-        self._known = anchor.known
-        self.causes = possible_causes(anchor.gauge)
-        self._still = np.zeros(anchor.gauge.shape)
-        #: The last window's move and its probe, which is slow to make.
-        self._last: tuple[np.ndarray, Probe] | None = None
+    def __init__(self, reference: ReferenceWindow) -> None:
+        self._model, self._profile = reference.model, reference.profile
+        self._known = reference.known
+        self.causes = possible_causes(reference.model)
+        self._still = np.zeros(reference.model.shape)
+        #: The last window's move and its scorer, which is slow to make.
+        self._last: tuple[np.ndarray, Scorer] | None = None
 
-    def read(self, counts: Counts, fit: BandFit, compare: Compare, rate: float) -> Reading | None:
+    def read(self, counts: Counts, fit: BandFit, compare: Compare, rate: float) -> Match | None:
         """None when no move of the template suits the counts."""
         move = self._jump(counts, fit)
         last, self._last = self._last, None
         for steps_left in reversed(range(_MOST_STEPS)):
             if last and move is last[0]:
-                probe = last[1]
+                scorer = last[1]
             else:
-                probe = self._gauge.moved(move) if move.any() else self._gauge.probe
-            scores = probe.scores(counts)
-            evidence = compare(scores, probe.slope).plus(move)
+                scorer = self._model.moved(move) if move.any() else self._model.scorer
+            scores = scorer.scores(counts)
+            evidence = compare(scores, scorer.slope).plus(move)
             findings = diagnose(evidence, self.causes, rate)
             explained = sum((f.change.reshape(move.shape) for f in findings), self._still)
             ahead = self._widths(explained - move)
             if self._settled(evidence, move, explained) or (not steps_left and ahead < _REACH):
-                self._last = (move, probe) if move.any() else None
-                return Reading(evidence, findings, move, scores)
+                self._last = (move, scorer) if move.any() else None
+                return Match(evidence, findings, move, scores)
             if last and not move.any() and self._widths(explained - last[0]) < ahead:
                 move = last[0]
             elif findings and ahead > _LONGEST_STEP:
@@ -73,14 +73,14 @@ class Follower:
 
     def solver_view(self, fit: BandFit) -> np.ndarray | None:
         """The change from the template to the fit, where that supports enough of any band."""
-        gauge = self._gauge
-        supported = in_slices(fit.supported) & gauge.regions[..., None]
+        model = self._model
+        supported = in_slices(fit.supported) & model.regions[..., None]
         weights = supported.sum(axis=(0, 1, 2), dtype=float) * self._known
-        faded = 2 * supported.any(axis=3).sum(axis=(1, 2)) <= gauge.regions.sum(axis=(1, 2))
+        faded = 2 * supported.any(axis=3).sum(axis=(1, 2)) <= model.regions.sum(axis=(1, 2))
         if faded.all() or not weights.any():
             return None
         weights /= weights.sum()
-        seen = gauge.coefficients(in_slices(fit.energy) @ weights - gauge.template.bands @ weights)
+        seen = model.coefficients(in_slices(fit.energy) @ weights - model.template.bands @ weights)
         # A band that has faded goes with the others: its fit may have strayed to their intensity.
         seen[faded] = 0.0
         seen[faded, 0] = np.median(seen[~faded, 0])
@@ -91,8 +91,8 @@ class Follower:
 
         That the template would suit them better is no reason: it may never have been right.
         """
-        gauge, template = self._gauge, self._gauge.template
-        sample, middle = Sample.of(counts, template, self._known), len(template.energy)
+        model, template = self._model, self._model.template
+        sample, middle = Voxels.of(counts, template, self._known), len(template.energy)
         if not len(sample.value):
             far = self._last and self._widths(self._last[0]) > _REACH
             return self._last[0] if self._last and far else self._still
@@ -106,7 +106,7 @@ class Follower:
         for move, factor in options:
             if move is None or self._widths((move - best)[:, SURFACE]) < _REACH:
                 continue
-            profile = Profile.of(sample, template, gauge.surfaces(move))
+            profile = Profile.of(sample, template, model.surfaces(move))
             left = profile.mismatch(self._profile, template)[:, middle]
             far = np.linalg.norm(move[:, SURFACE], axis=1) > _REACH * template.width
             gain = np.sum(scan[:, middle] - left)
@@ -115,7 +115,7 @@ class Follower:
         return best
 
     def _widths(self, change: np.ndarray) -> float:
-        return float(np.max(np.linalg.norm(change, axis=1) / self._gauge.template.width))
+        return float(np.max(np.linalg.norm(change, axis=1) / self._model.template.width))
 
     def _settled(self, evidence: Evidence, move: np.ndarray, explained: np.ndarray) -> bool:
         if not explained.any():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...solver._change import SURFACE, Gauge, Probe, Profile, Scores, Template
+from ...solver._change import SURFACE, ChangeModel, Profile, Scorer, Scores, Template
 from .._contracts import Extent, Window
 
 #: Later windows fill in the slices that hold less than this share of the fullest one's electrons.
@@ -24,17 +24,17 @@ class GivenBands:
 
 @dataclass(frozen=True, eq=False)
 class Offset:
-    """The change from given bands to the anchor, with its covariance."""
+    """The change from given bands to the reference window, with its covariance."""
 
     change: np.ndarray
     covariance: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Anchor:
+class ReferenceWindow:
     """A window that later ones are compared with, electron by electron."""
 
-    gauge: Gauge
+    model: ChangeModel
     scores: Scores
     #: (slice,): those that the template and the profile were made from.
     known: np.ndarray
@@ -52,26 +52,26 @@ class Anchor:
         own = self.extent
         return own is not None and own.electrons == window.electrons == window.shared(own)
 
-    def filled_in(self, scores: Scores) -> "Anchor":
+    def filled_in(self, scores: Scores) -> "ReferenceWindow":
         return replace(self, scores=self.scores + scores, extent=None)
 
     def arrays(self) -> dict[str, np.ndarray]:
         own = {
             "bands": self.bands,
-            "regions": self.gauge.regions,
+            "regions": self.model.regions,
             "known": self.known,
         }
-        own |= as_arrays("template", self.gauge.template) | as_arrays("scores", self.scores)
+        own |= as_arrays("template", self.model.template) | as_arrays("scores", self.scores)
         return own | as_arrays("profile", self.profile) | as_arrays("offset", self.offset)
 
     @classmethod
     def of_arrays(
         cls, state: Mapping[str, np.ndarray], axes: tuple[np.ndarray, ...], order: int
-    ) -> "Anchor | None":
+    ) -> "ReferenceWindow | None":
         if (template := from_arrays("template", Template, state)) is None:
             return None
         return cls(
-            Gauge(axes, order, Probe(template), np.asarray(state["regions"], bool)),
+            ChangeModel(axes, order, Scorer(template), np.asarray(state["regions"], bool)),
             from_arrays("scores", Scores, state),
             np.asarray(state["known"], bool),
             from_arrays("profile", Profile, state),
@@ -85,7 +85,11 @@ def thin_slices(scores: Scores) -> np.ndarray:
 
 
 def offset_from(
-    given: GivenBands, gauge: Gauge, scores: Scores, bands: np.ndarray, uncertainty: np.ndarray
+    given: GivenBands,
+    model: ChangeModel,
+    scores: Scores,
+    bands: np.ndarray,
+    uncertainty: np.ndarray,
 ) -> Offset:
     """The difference of two fits, of which only the second has its electrons at hand.
 
@@ -94,18 +98,18 @@ def offset_from(
     """
     ours, theirs = (
         np.array(
-            [np.mean(e[r] ** 2) if r.any() else 0.0 for e, r in zip(u, gauge.regions, strict=True)]
+            [np.mean(e[r] ** 2) if r.any() else 0.0 for e, r in zip(u, model.regions, strict=True)]
         )
         for u in (uncertainty, given.uncertainty)
     )
     # A smoothed fit's uncertainty falls more slowly with the counts than Poisson errors do.
     ratio = theirs / np.maximum(ours, 1e-18)
-    scale = np.zeros(gauge.shape)
+    scale = np.zeros(model.shape)
     scale[:, SURFACE] = np.sqrt(1 + np.maximum(ratio, ratio**1.5))[:, None]
-    poisson = gauge.estimate(gauge.compare(scores, scores)).covariance / 2
-    bias = (scale > 0) * (ours + theirs)[:, None] / len(gauge.whole.orders)
+    poisson = model.estimate(model.compare(scores, scores)).covariance / 2
+    bias = (scale > 0) * (ours + theirs)[:, None] / len(model.whole.orders)
     covariance = poisson * np.outer(scale, scale) + np.diag(bias.ravel())
-    return Offset(gauge.coefficients(bands - given.energy), covariance)
+    return Offset(model.coefficients(bands - given.energy), covariance)
 
 
 def as_arrays(prefix: str, record: Any) -> dict[str, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...solver._change import Gauge, Scores, in_slices
+from ...solver._change import ChangeModel, Scores, in_slices
 
 #: In line widths: the step assumed between slices that no window spans, and at time zero.
 _UNSEEN_STEP, _PUMP_STEP = 0.25, 0.5
@@ -37,11 +37,11 @@ def at_rest(
 class Sweep:
     """Tells how far two windows may differ in a slice merely by covering its span unalike."""
 
-    def __init__(self, centres: np.ndarray, time_zero: float, gauge: Gauge) -> None:
-        template = gauge.template
+    def __init__(self, centres: np.ndarray, time_zero: float, model: ChangeModel) -> None:
+        template = model.template
         self._width = template.width
         self._levels = template.bands[:, template.cell >= 0].mean(axis=1, dtype=float).T
-        self._slope = np.einsum("scbb->scb", gauge.probe.slope)[..., : len(self._width)]
+        self._slope = np.einsum("scbb->scb", model.scorer.slope)[..., : len(self._width)]
         self._cut = np.abs(centres - time_zero) < _half_bins(centres) * (1 - 1e-6)
 
     def doubt(self, now: Scores, then: Scores) -> np.ndarray:

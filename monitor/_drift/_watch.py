@@ -6,13 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...solver._analysis import zone_basis
-from ...solver._change import SURFACE, Gauge, Profile, Sample
+from ...solver._change import SURFACE, ChangeModel, Profile, Voxels
 from ...solver._core import BandFit, InputError, Lines, Problem, serial_blas
 from ...solver._refine import fit_lines
 from .._contracts import DelayResponse, Drift, Settings, Window, band_label
 from ._comparison import Comparison
 from ._delay import delay_response
-from ._reference import Anchor, GivenBands, as_arrays, from_arrays, offset_from, thin_slices
+from ._reference import (
+    GivenBands,
+    ReferenceWindow,
+    as_arrays,
+    from_arrays,
+    offset_from,
+    thin_slices,
+)
 from ._slices import at_rest
 from ._summary import summarise
 from ._wording import alarms_for, unrecognised
@@ -45,12 +52,12 @@ class DriftWatch:
         """(band, kx, ky), or None while there is no reference."""
         if self._given:
             return self._given.energy
-        return self._comparison.anchor.bands if self._comparison else None
+        return self._comparison.reference.bands if self._comparison else None
 
     @serial_blas
     def observe(self, window: Window, fit: BandFit) -> Observation:
-        if self._wants_anchor(window):
-            self._anchor(window, fit)
+        if self._wants_reference(window):
+            self._take_reference(window, fit)
         return Observation(
             self._basis.coefficients(self._at_rest(fit.energy, fit.supported)),
             self._drift(window, fit),
@@ -61,7 +68,7 @@ class DriftWatch:
     def set_reference(self, window: Window, fit: BandFit) -> None:
         """Measure from this window; from the next full one if it supports no band in the zone."""
         self.clear_reference()
-        self._anchor(window, fit)
+        self._take_reference(window, fit)
 
     def reference_from_bands(
         self,
@@ -92,56 +99,56 @@ class DriftWatch:
 
     def state(self) -> dict[str, np.ndarray]:
         """The reference, for `restore`. Parts that have not changed are the same objects."""
-        anchor = self._comparison.anchor.arrays() if self._comparison else {}
-        return anchor | as_arrays("given", self._given)
+        reference = self._comparison.reference.arrays() if self._comparison else {}
+        return reference | as_arrays("given", self._given)
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """Take up a saved reference. The cumulative test starts afresh."""
         axes = self._problem.axes
         self._given = from_arrays("given", GivenBands, state)
-        anchor = Anchor.of_arrays(state, axes, self._settings.order)
-        self._comparison = Comparison(anchor, axes, self._settings) if anchor else None
+        reference = ReferenceWindow.of_arrays(state, axes, self._settings.order)
+        self._comparison = Comparison(reference, axes, self._settings) if reference else None
 
-    def _wants_anchor(self, window: Window) -> bool:
+    def _wants_reference(self, window: Window) -> bool:
         if window.beam_lost:
             return False
         if self._comparison is None:
             return window.full or self._given is not None
         # Given bands are compared from the start, through a window that a better one may replace.
-        old = self._comparison.anchor.extent
+        old = self._comparison.reference.extent
         if self._given is None or old is None or not window.shared(old):
             return False
         return window.electrons >= 2 * old.electrons or (window.full and not old.full)
 
-    def _anchor(self, window: Window, fit: BandFit) -> None:
+    def _take_reference(self, window: Window, fit: BandFit) -> None:
         problem, settings, given = self._problem, self._settings, self._given
         if given:
             shown = given.supported.reshape(given.supported.shape + (1,) * (len(problem.axes) - 2))
             fit = replace(fit, supported=fit.supported & shown)
-        if (made := Gauge.of(problem, window.counts, fit, self._zone, settings.order)) is None:
+        if (
+            made := ChangeModel.of(problem, window.counts, fit, self._zone, settings.order)
+        ) is None:
             return
-        gauge, scores = made
+        model, scores = made
         bands, offset = self._at_rest(fit.energy, fit.supported), None
         if given:
             uncertainty = self._at_rest(fit.uncertainty, fit.supported)
-            offset = offset_from(given, gauge, scores, bands, uncertainty)
+            offset = offset_from(given, model, scores, bands, uncertainty)
         known = ~thin_slices(scores)
-        profile = Profile.of(Sample.of(window.counts, gauge.template, known), gauge.template)
+        profile = Profile.of(Voxels.of(window.counts, model.template, known), model.template)
         self._lines = None
-        anchor = Anchor(gauge, scores, known, profile, bands, window.extent, offset)
-        self._comparison = Comparison(anchor, problem.axes, settings)
+        reference = ReferenceWindow(model, scores, known, profile, bands, window.extent, offset)
+        self._comparison = Comparison(reference, problem.axes, settings)
 
     def _drift(self, window: Window, fit: BandFit) -> Drift | None:
         if (comparison := self._comparison) is None:
             return None
-        verdict, anchor = comparison.observe(window, fit), comparison.anchor
-        alarms = alarms_for(verdict.findings, self._basis.names, self._labels, verdict.creeping)
-        bands = self._given.energy if self._given else anchor.bands
-        reference = anchor.gauge.coefficients(bands)[:, SURFACE]
-        drift = summarise(
-            verdict.estimate, verdict.shift, reference, len(self._basis.orders), alarms
-        )
-        if verdict.recognised or window.beam_lost:
+        outcome, reference = comparison.observe(window, fit), comparison.reference
+        alarms = alarms_for(outcome.findings, self._basis.names, self._labels, outcome.creeping)
+        bands = self._given.energy if self._given else reference.bands
+        terms = reference.model.coefficients(bands)[:, SURFACE]
+        drift = summarise(outcome.estimate, outcome.shift, terms, len(self._basis.orders), alarms)
+        if outcome.recognised or window.beam_lost:
             return drift
         return replace(drift, alarms=(unrecognised(drift.distance),))
 

@@ -2,12 +2,12 @@ from ._estimate import LINE as LINE
 from ._estimate import SHAPE as SHAPE
 from ._estimate import SURFACE as SURFACE
 from ._estimate import WIDTH as WIDTH
+from ._estimate import ChangeModel as ChangeModel
 from ._estimate import Estimate as Estimate
 from ._estimate import Evidence as Evidence
-from ._estimate import Gauge as Gauge
 from ._profile import Profile as Profile
-from ._profile import Sample as Sample
-from ._scores import Probe as Probe
+from ._profile import Voxels as Voxels
+from ._scores import Scorer as Scorer
 from ._scores import Scores as Scores
 from ._template import Template as Template
 from ._template import in_slices as in_slices

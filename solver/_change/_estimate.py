@@ -1,7 +1,8 @@
 """How the bands differ between two histograms, in Zernike terms, with the full covariance.
 
 A change is an array (band, column) in eV: each band's Zernike coefficients, then the change of its
-line's full width and of the Lorentzian part of that. Matrices act on that array flattened.
+line's full width and of its Lorentzian share times that width.
+Matrices act on that array flattened.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import numpy as np
 
 from .._analysis import ZernikeBasis, zone_basis, zone_nodes
 from .._core import BandFit, Counts, Problem, Zone
-from ._scores import LINE_TERMS, Probe, Scores
+from ._scores import LINE_TERMS, Scorer, Scores
 from ._template import Template, in_slices
 
 #: A change's columns: all Zernike terms, those after the piston, and the line's.
@@ -73,13 +74,13 @@ class Estimate:
         return np.sqrt(np.maximum(np.diag(self.covariance), 0)).reshape(self.change.shape)
 
 
-class Gauge:
+class ChangeModel:
     """A template, and for each band a basis on the part of the zone where it can be measured."""
 
     def __init__(
-        self, axes: tuple[np.ndarray, ...], order: int, probe: Probe, regions: np.ndarray
+        self, axes: tuple[np.ndarray, ...], order: int, scorer: Scorer, regions: np.ndarray
     ) -> None:
-        self.probe, self.template, self.regions = probe, probe.template, regions
+        self.scorer, self.template, self.regions = scorer, scorer.template, regions
         order = _within_limit(order, len(regions))
         self.whole = zone_basis(axes, None, order, regions.max(axis=0))
         made = {self.whole.region.tobytes(): self.whole}
@@ -93,15 +94,15 @@ class Gauge:
         # Outside its region a band is not measured, but its offset still disturbs its neighbours.
         self._reach = self._design.copy()
         self._reach[..., 0] = self._reach[..., LINE] = 1.0
-        self._least_variance = probe.slope.mean(axis=0) * _LEAST_ELECTRONS / len(self._design)
+        self._least_variance = scorer.slope.mean(axis=0) * _LEAST_ELECTRONS / len(self._design)
         kind = np.maximum(np.arange(terms) - (terms - 1 - LINE_TERMS), 0)
         self._unknown = np.arange(bands)[:, None] + bands * kind
 
     @classmethod
     def of(
         cls, problem: Problem, counts: Counts, fit: BandFit, zone: Zone | None, order: int
-    ) -> "tuple[Gauge, Scores] | None":
-        """A gauge and the scores of ``counts``, or None where no band is supported in the zone."""
+    ) -> "tuple[ChangeModel, Scores] | None":
+        """A model and the scores of ``counts``, or None where no band is supported in the zone."""
         supported = in_slices(fit.supported).any(axis=3) & zone_nodes(problem.axes, zone)
         if not supported.any():
             return None
@@ -109,16 +110,16 @@ class Gauge:
             max(_within_limit(order, len(supported)), 4)
         )
         template = Template.of(problem, counts, fit, supported.any(axis=0), cells)
-        probe = Probe(template)
-        scores = probe.scores(counts)
+        scorer = Scorer(template)
+        scores = scorer.scores(counts)
         # Symmetry can support nodes that no electron reached, and they say nothing of a change.
-        own = np.einsum("scbb,sc->bc", probe.slope, scores.electrons)[: len(supported)]
+        own = np.einsum("scbb,sc->bc", scorer.slope, scores.electrons)[: len(supported)]
         density = own / template.cell_sums(np.ones(template.cell.shape))
         regions = np.zeros_like(supported)
         for band, values in enumerate(density[:, template.cell]):
             if (lit := supported[band] & (values > 0)).any():
                 regions[band] = lit & (values > _DIMMEST * np.quantile(values[lit], 0.75))
-        return (cls(problem.axes, order, probe, regions), scores) if regions.any() else None
+        return (cls(problem.axes, order, scorer, regions), scores) if regions.any() else None
 
     def coefficients(self, bands: np.ndarray) -> np.ndarray:
         """(band, kx, ky) as a change without broadening. A band with no region gets zeros."""
@@ -136,8 +137,8 @@ class Gauge:
                 surfaces[band, basis.region] = basis.values @ change[band, SURFACE]
         return surfaces
 
-    def moved(self, change: np.ndarray) -> Probe:
-        """A probe that expects ``change``, which keeps a large one within the linear range."""
+    def moved(self, change: np.ndarray) -> Scorer:
+        """A scorer that expects ``change``, which keeps a large one within the linear range."""
         t = self.template
         rigid = np.median(change[self.regions.any(axis=(1, 2)), 0])
         bins = np.arange(len(t.energy))
@@ -156,7 +157,7 @@ class Gauge:
             shapes=carried(t.shapes),
             edge=carried(t.edge[None])[0],
         )
-        return Probe(template)
+        return Scorer(template)
 
     def compare(
         self,
@@ -172,7 +173,7 @@ class Gauge:
         other's brightness. So whatever the template gets wrong cancels, also when the flux, the
         matrix element or the coverage of the fourth axis has changed.
 
-        ``slope`` is that of the probe that took ``now``. ``doubt`` is (slice, band) in eV: how far
+        ``slope`` is that of the scorer that took ``now``. ``doubt`` is (slice, band) in eV: how far
         the two may differ in a slice for reasons that are no change of the sample.
         """
         of_cell, relit = _share_of(now, then), self._relit(now, then)
@@ -180,7 +181,7 @@ class Gauge:
         extra = np.tile(relit * (of_line - of_cell), 1 + LINE_TERMS)
         of_then = of_cell + extra
         of_now = 1 - of_then
-        slope = self.probe.slope if slope is None else slope
+        slope = self.scorer.slope if slope is None else slope
         slope = of_now[..., None] * slope * np.tile(now.brightness, 1 + LINE_TERMS)[..., None, :]
         score = of_now * now.score - of_then * then.score
         variance = _variance(now, then, of_now, of_then, shared)

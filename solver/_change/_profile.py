@@ -19,7 +19,7 @@ _REACH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Voxels:
     """Some of the occupied voxels in a template's cells. The values sum to 1."""
 
     node: np.ndarray
@@ -27,7 +27,7 @@ class Sample:
     value: np.ndarray
 
     @classmethod
-    def of(cls, counts: Counts, template: Template, slices: np.ndarray) -> "Sample":
+    def of(cls, counts: Counts, template: Template, slices: np.ndarray) -> "Voxels":
         """``slices`` is a mask of those to look at."""
         entries = np.arange(len(counts.bin), step=1 + len(counts.bin) // _SAMPLE)
         if len(entries) > 1:
@@ -48,7 +48,7 @@ class Profile:
     variance: np.ndarray
 
     @classmethod
-    def of(cls, sample: Sample, template: Template, moves: np.ndarray | None = None) -> "Profile":
+    def of(cls, sample: Voxels, template: Template, moves: np.ndarray | None = None) -> "Profile":
         """Along the template's bands, each displaced by its (kx, ky) map in ``moves``."""
         bins, slices = len(template.energy), template.bands.shape[3]
         intensity, variance = np.zeros((2, len(template.bands), 2 * bins + 1))

@@ -10,12 +10,11 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numba import njit
-from scipy.special import voigt_profile
 
-from .._core import Counts, in_blocks
+from .._core import Counts, in_blocks, pseudo_voigt
 from ._template import Template
 
-#: A line may change its full width, and at a given full width the Lorentzian part of that.
+#: A line may change its full width, and at a given full width its Lorentzian share.
 LINE_TERMS = 2
 #: Lines are tabulated to this many widths either side, in this many steps a width. Further out
 #: their tails are flat enough to pass for background.
@@ -29,7 +28,7 @@ _SAMPLED_VOXELS = 1_000_000
 _RIDGE = 1e-5
 #: The prior precision of a line's brightness in one cell, relative to the window as a whole.
 _BRIGHTNESS_PRECISION = 4.0
-#: Limits the noise that is amplified where one probe tells lines apart and another does not.
+#: Limits the noise that is amplified where one scorer tells lines apart and another does not.
 _STEADY = 0.03
 #: The variance is summed over a random choice of about this many of a cell's occupied voxels.
 _ENOUGH_VOXELS = 600
@@ -76,7 +75,7 @@ class Scores:
         return Scores(*((a.T * slices).T for a in self.arrays()))
 
     def converted(self, own: np.ndarray, other: np.ndarray) -> "Scores":
-        """From the ``own`` slope of the probe that took them to that of another probe.
+        """From the ``own`` slope of the scorer that took them to that of another scorer.
 
         The template's own error then weighs the same on both sides of a comparison, and cancels.
         """
@@ -93,7 +92,7 @@ class Scores:
         return self.electrons.sum(axis=1) + self.elsewhere
 
 
-class Probe:
+class Scorer:
     """Takes the scores of histograms under one template."""
 
     def __init__(self, template: Template) -> None:
@@ -169,9 +168,7 @@ class Probe:
 
 
 def _unit_line(x: np.ndarray, lorentzian: float) -> np.ndarray:
-    gauss = math.sqrt(max((1 - 0.5346 * lorentzian) ** 2 - 0.2166 * lorentzian**2, 0))
-    line, end = (voigt_profile(at, gauss / 2.3548, lorentzian / 2) for at in (x, _REACH))
-    return line - end
+    return pseudo_voigt(x, lorentzian) - pseudo_voigt(np.array(_REACH), lorentzian)
 
 
 def _line_table(lorentzian: float) -> np.ndarray:
@@ -179,8 +176,7 @@ def _line_table(lorentzian: float) -> np.ndarray:
     x = np.linspace(-_REACH, _REACH, 2 * _REACH * _STEPS + 1)
     height = _unit_line(x, lorentzian)
     slope = (_unit_line(x + 1e-4, lorentzian) - _unit_line(x - 1e-4, lorentzian)) / 2e-4
-    nudge = math.copysign(1e-3, 0.5 - lorentzian)
-    tails = (_unit_line(x, lorentzian + nudge) - height) / nudge
+    tails = _unit_line(x, 1.0) - _unit_line(x, 0.0)
     taper = np.sin(np.interp(np.abs(x), _TAPER, (np.pi / 2, 0))) ** 2
     table = np.column_stack([-slope, -height - x * slope, tails, height, taper])
     # Products of the far tails of a Gaussian would be subnormal numbers, which are slow.

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from .._core import BandFit, Counts, Lines, Problem
+from .._core import BandFit, Counts, Lines, Problem, lorentzian_share
 from .._refine import fit_lines
 
 #: How far, in line widths, the smooth bands may lie from the fit beyond its own uncertainty.
@@ -39,7 +39,7 @@ class Template:
     background: np.ndarray  # (cell, energy)
     shapes: np.ndarray  # (term, energy): the ways in which the background is free to change
     edge: np.ndarray  # (energy,)
-    lorentzian: np.ndarray  # (band,): the Lorentzian part of the width, as a share
+    lorentzian: np.ndarray  # (band,): the Lorentzian share of the line's area
     width: np.ndarray  # (band,): full width at half maximum, eV
 
     @classmethod
@@ -71,7 +71,7 @@ class Template:
         shapes /= np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300)
         _, size, shapes = np.linalg.svd(shapes, full_matrices=False)
         shapes = shapes[size > 1e-4] / math.sqrt(len(energy))
-        lorentzian = np.minimum(2 * lines.gamma / width, 1.0)
+        lorentzian = lorentzian_share(lines.sigma, lines.gamma)
         bands = bands.astype(np.float32)
         return cls(energy, bands, cell, share, background, shapes, lines.edge, lorentzian, width)
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bandwatch.solver._change._scores import Probe, _line_table
+from bandwatch.solver._change._scores import Scorer, _line_table
 from bandwatch.solver._change._template import Template
 from bandwatch.solver._core._counts import Counts
 
@@ -58,8 +58,8 @@ def test_the_kernel_agrees_with_numpy(seed, descending, slices):
     shapes = np.broadcast_to(np.column_stack([0 * ENERGY, t.shapes.T]), (*cube.shape, 3))
     rows = np.concatenate([*np.moveaxis(columns[..., :4], -1, 0), shapes], axis=-1)
     rows *= (columns[..., 4].max(axis=-1) / expected_cube(t))[..., None]
-    probe = Probe(t)
-    sums, products = probe._sum(Counts.from_dense(cube), *probe._nodes)
+    scorer = Scorer(t)
+    sums, products = scorer._sum(Counts.from_dense(cube), *scorer._nodes)
     for cell in range(3):
         n, u = cube[t.cell == cell], rows[t.cell == cell]
         np.testing.assert_allclose(sums[:, cell], np.einsum("nse,nsei->si", n, u), 1e-3, 0.05)
@@ -69,23 +69,23 @@ def test_the_kernel_agrees_with_numpy(seed, descending, slices):
 
 def test_scores_answer_to_a_move_and_not_to_brightness():
     t = random_template(np.random.default_rng(1))
-    probe, move = Probe(t), np.array([0.002, -0.001])
+    scorer, move = Scorer(t), np.array([0.002, -0.001])
 
-    def reading(cube):
-        scores = probe.scores(Counts.from_dense(1e4 * cube))
-        slope = probe.slope * np.tile(scores.brightness, 3)[..., None, :]
+    def match(cube):
+        scores = scorer.scores(Counts.from_dense(1e4 * cube))
+        slope = scorer.slope * np.tile(scores.brightness, 3)[..., None, :]
         return np.linalg.solve(slope.sum(axis=(0, 1)), scores.score.sum(axis=(0, 1)))[:2]
 
-    np.testing.assert_allclose(reading(expected_cube(t, (3.0, 0.4), 2.0)), 0, atol=2e-5)
+    np.testing.assert_allclose(match(expected_cube(t, (3.0, 0.4), 2.0)), 0, atol=2e-5)
     moved = replace(t, bands=t.bands + move[:, None, None, None])
-    np.testing.assert_allclose(reading(expected_cube(moved, (3.0, 0.4))), move, atol=5e-5)
+    np.testing.assert_allclose(match(expected_cube(moved, (3.0, 0.4))), move, atol=5e-5)
 
 
 def test_the_stated_variance_holds_where_the_template_is_wrong():
     rng = np.random.default_rng(2)
-    probe, truth = Probe(random_template(rng)), 300 * expected_cube(random_template(rng))
+    scorer, truth = Scorer(random_template(rng)), 300 * expected_cube(random_template(rng))
     draws = [
-        probe.scores(Counts.from_dense(rng.poisson(truth).astype(np.uint32))) for _ in range(300)
+        scorer.scores(Counts.from_dense(rng.poisson(truth).astype(np.uint32))) for _ in range(300)
     ]
     stated = np.mean([np.einsum("scii->sci", scores.variance) for scores in draws], axis=0)
     found = np.var([scores.score for scores in draws], axis=0)
