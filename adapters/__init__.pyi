@@ -1,3 +1,5 @@
+from ._analysers import load_geometry as load_geometry
+from ._analysers import read_spectrum as read_spectrum
 from ._arrays import load_reference as load_reference
 from ._arrays import load_seed as load_seed
 from ._arrays import read_bands as read_bands

@@ -1,3 +1,6 @@
+from ._angles import fermi_edge as fermi_edge
+from ._angles import momenta as momenta
+from ._angles import to_momentum as to_momentum
 from ._contracts import Alarm as Alarm
 from ._contracts import Archive as Archive
 from ._contracts import Axis as Axis
@@ -8,6 +11,7 @@ from ._contracts import Counters as Counters
 from ._contracts import DelayResponse as DelayResponse
 from ._contracts import Drift as Drift
 from ._contracts import EventBatch as EventBatch
+from ._contracts import Geometry as Geometry
 from ._contracts import Grid as Grid
 from ._contracts import Item as Item
 from ._contracts import Loss as Loss

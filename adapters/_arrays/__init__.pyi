@@ -3,7 +3,9 @@ from ._bands import read_fit as read_fit
 from ._bands import save_bands as save_bands
 from ._bands import write_bands as write_bands
 from ._comparison import write_comparison as write_comparison
+from ._cube import nexus_data as nexus_data
 from ._cube import read_cube as read_cube
+from ._cube import read_nexus_data as read_nexus_data
 from ._cube import write_cube as write_cube
 from ._nexus import Experiment as Experiment
 from ._nexus import write_nexus as write_nexus

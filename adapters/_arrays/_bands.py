@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from ...monitor._contracts import UNITS, Settings, printable
-from ...monitor._offline import fit_of, label_fit, standard_bands
+from ...monitor._offline import NOTES, fit_of, label_fit, standard_bands
 from ...solver._core import BandFit, InputError
 from .._io import atomic_write, check_output, check_version, datasets, numbers, text
 
 FORMAT_VERSION = 1
 #: A variable named ``lines_sigma`` is stored as ``/lines/sigma``; any other under ``/bands``.
 _GROUPS = ("lines", "response", "mdc", "path")
-_NOTES = ("method", "backend", "tuning")
+_NOTES = ("method", "backend", "tuning", *NOTES)
 
 
 def write_bands(

@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from ...monitor._contracts import MAX_VOXELS
-from ...monitor._offline import axis_name, standard_cube
+from ...monitor._contracts import MAX_VOXELS, energy_scale, quantity_of, split_unit
+from ...monitor._offline import NOTES, axis_name, standard_cube
 from ...solver._core import InputError
 from .._io import (
     atomic_write,
@@ -43,11 +43,18 @@ def read_cube(path: Path | str, axes: Sequence[str] | None = None) -> xr.DataArr
             cube = _sed(file, order)
         elif is_dataset(file, "data/kimage") and is_dataset(file, "data/E"):
             cube = _path_cut(file, order)
-        elif (group := _nexus_data(file)) is not None:
-            cube = _nexus(group, order)
+        elif (group := nexus_data(file)) is not None:
+            cube = read_nexus_data(group, order)
         else:
             cube = _unordered(file, order)
-        return standard_cube(cube)
+        for name, stored in datasets(file.get("coordinates")).items():
+            over = [name for name in text(stored.attrs.get("dimensions", "")).split("\n") if name]
+            if stored.shape == tuple(cube.sizes.get(name) for name in over):
+                cube.coords[name] = (over, numbers(stored))
+        notes = datasets(file.get("metadata"))
+        return standard_cube(
+            cube.assign_attrs({n: text(notes[n][()]) for n in NOTES if n in notes})
+        )
 
 
 def write_cube(path: Path | str, cube: xr.DataArray, overwrite: bool = False) -> None:
@@ -69,6 +76,9 @@ def write_cube(path: Path | str, cube: xr.DataArray, overwrite: bool = False) ->
             axis = file.create_dataset(f"axes/ax{number}", data=cube[name].to_numpy())
             axis.attrs["name"] = name
             axis.attrs["unit"] = cube[name].attrs["units"].replace("Å", "angstrom")
+        for name in {"covered", "kx", "ky"} & (cube.coords.keys() - {*cube.dims}):
+            file[f"coordinates/{name}"] = cube[name].to_numpy()
+            file[f"coordinates/{name}"].attrs["dimensions"] = "\n".join(map(str, cube[name].dims))
         _write_metadata(file.create_group("metadata"), attrs.pop("metadata", {}) | attrs)
 
 
@@ -89,13 +99,25 @@ def _labelled(
         raise InputError(f"the axes are {', '.join(axes)}, not {', '.join(order)}")
     coords = {}
     for name, length in zip(order, values.shape, strict=False):
-        centres, unit = numbers(axes[name]).ravel(), unit_of(axes[name])
+        centres = numbers(axes[name]).ravel()
         if len(centres) == length + 1:
             centres = (centres[1:] + centres[:-1]) / 2
-        coords[name] = (name, centres, {} if unit is None else {"units": unit})
+        coords[name] = (name, centres, axis_attributes(axes[name]))
     if len(order) != values.ndim or values.shape != tuple(len(c[1]) for c in coords.values()):
         raise _mismatch(values.shape, {name: axes[name] for name in order})
     return xr.DataArray(values, coords, order, name="intensity")
+
+
+def axis_attributes(axis: h5py.Dataset) -> dict[str, str]:
+    """The unit and the energy scale, whether attributes or the name state them."""
+    labels = [
+        text(axis.attrs.get(key, "")) for key in ("type", "energy_scale", "long_name", "name")
+    ]
+    labels.append(axis.name.rpartition("/")[2])
+    named = (unit for label in labels if quantity_of(unit := split_unit(label)[1]))
+    unit = unit_of(axis)
+    stated = {"units": unit or next(named, unit), "type": energy_scale(*labels)}
+    return {key: value for key, value in stated.items() if value is not None}
 
 
 def _mismatch(shape: tuple[int, ...], axes: Mapping[str, h5py.Dataset]) -> InputError:
@@ -110,7 +132,7 @@ def _sed(file: h5py.File, order: list[str] | None) -> xr.DataArray:
     return _labelled(numbers(data), axes, order or list(axes))
 
 
-def _nexus_data(file: h5py.File) -> h5py.Group | None:
+def nexus_data(file: h5py.File) -> h5py.Group | None:
     """The NXdata group that the ``default`` attributes lead to, or else an entry's first."""
 
     def children(group: h5py.Group, kind: str) -> list[h5py.Group]:
@@ -122,7 +144,7 @@ def _nexus_data(file: h5py.File) -> h5py.Group | None:
     return groups[0] if groups else None
 
 
-def _nexus(group: h5py.Group, order: list[str] | None) -> xr.DataArray:
+def read_nexus_data(group: h5py.Group, order: list[str] | None = None) -> xr.DataArray:
     signal = text(group.attrs.get("signal", "data"))
     listed = ",".join(map(text, np.atleast_1d(group.attrs.get("axes", []))))
     names = [name for name in re.split(r"[,:]", listed) if name not in ("", ".")]
@@ -141,7 +163,8 @@ def _path_cut(file: h5py.File, order: list[str] | None) -> xr.DataArray:
     if values.ndim != 2 or values.shape[1] != len(energy):
         raise _mismatch(values.shape, {"energy": file["data/E"]})
     k = ("k", np.arange(len(values), dtype=float), {"units": "", **path_marks(file, len(values))})
-    return xr.DataArray(values, {"k": k, "energy": energy}, name="intensity")
+    coords = {"k": k, "energy": ("energy", energy, axis_attributes(file["data/E"]))}
+    return xr.DataArray(values, coords, name="intensity")
 
 
 def path_marks(file: h5py.File, points: int) -> dict[str, list]:

@@ -21,7 +21,12 @@ def load_settings(path: str | Path) -> Settings:
         if {"core", "dataframe", "momentum"} & document.keys():
             raise InputError("this is a sed config; name it under 'calibration:' in a config")
         document = _Speller(path.absolute().parent).tidy(document)
-        return Settings.model_validate(document)
+        settings = Settings.model_validate(document)
+        if settings.geometry and settings.geometry.gold:
+            from .._analysers import load_geometry
+
+            return settings.model_copy(update={"geometry": load_geometry(settings.geometry)})
+        return settings
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except ValidationError as error:

@@ -12,7 +12,8 @@ from ...monitor._contracts import TIME_COLUMN, EventBatch, Loss
 from ...monitor._ingest import Means
 from ...solver._core import InputError
 from .._config import SedConfig
-from ._formats import event_files_in, is_companion, natural_key, reader_for
+from .._io import natural_key
+from ._formats import event_files_in, is_companion, reader_for
 from ._joining import NOMINAL_RATE, Joiner, slow_columns
 from ._reader import Unreadable
 

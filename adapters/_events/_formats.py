@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from .._config import SedConfig
+from .._io import natural_key
 from ._mpes import MpesReader
 from ._reader import Reader, Unreadable, is_numeric, open_hdf5
 from ._trains import FlashReader, SxpReader
@@ -11,12 +12,6 @@ from ._trains import FlashReader, SxpReader
 _HDF5 = (".h5", ".hdf5", ".hdf", ".he5", ".nxs")
 _PARQUET = (".parquet", ".pq", ".parq")
 _TEXT = (".csv", ".tsv", ".jsonl", ".ndjson", ".json")
-
-
-def natural_key(path: Path) -> tuple[list[str | int], str]:
-    """Sorts Scan_2 before Scan_10."""
-    parts = re.split(r"([0-9]+)", str(path).casefold())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
 
 
 def is_companion(path: Path, config: SedConfig) -> bool:

@@ -12,6 +12,7 @@ from ._text import CODE_PAGE as CODE_PAGE
 from ._text import MINUS_SIGNS as MINUS_SIGNS
 from ._text import ODD_SPACES as ODD_SPACES
 from ._text import detect_encoding as detect_encoding
+from ._text import natural_key as natural_key
 from ._text import nearest as nearest
 from ._text import parse_number as parse_number
 from ._text import quoted as quoted

@@ -14,6 +14,7 @@ COMMANDS = (
     "simulate",
     "init",
     "bin",
+    "convert",
     "reconstruct",
     "compare",
     "view",

@@ -6,7 +6,10 @@ from pathlib import Path
 
 import xarray as xr
 
+from ...adapters._analysers import load_geometry
 from ...adapters._io import check_output
+from ...monitor._angles import as_geometry
+from ...monitor._contracts import Geometry
 from ...solver._core import InputError
 
 
@@ -51,3 +54,12 @@ def selected(bands: xr.Dataset, numbers: Sequence[int]) -> xr.Dataset:
     if not numbers or not set(numbers) <= set(present):
         raise InputError(f"--select: its bands are {', '.join(map(str, present))}")
     return bands.sel(band=list(numbers))
+
+
+def with_keys(geometry: Geometry | None, keys: Sequence[str]) -> Geometry:
+    """The config's section, with what ``--geometry`` says in its place."""
+    given: dict[str, object] = {}
+    for key, _, value in (words.partition("=") for words in keys):
+        listed = key in ("flip", "axes", "fermi_curve")
+        given[key] = value.strip("[]").replace(" ", "").split(",") if listed else value
+    return load_geometry(as_geometry(geometry, given))

@@ -22,6 +22,13 @@ headless_option = click.option("--headless", is_flag=True, help="Serve no page."
 out_option = click.option(
     "--out", type=FILE, help="The run file. [default: bandwatch-DATE-TIME.h5 in this folder]"
 )
+geometry_option = click.option(
+    "--geometry",
+    "-g",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="A key of the config's geometry section, such as alpha0=0.5. May be repeated.",
+)
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace existing output.")
 
 

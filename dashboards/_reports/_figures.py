@@ -39,7 +39,8 @@ def plot_bands(
     bands, cube = standard_bands(bands), as_cut(cube)
     names = list(node_axes(bands))
     heights = [5.5]
-    if len(names) > 1:
+    row = bands.sizes.get("ky") == 1
+    if len(names) > 1 and not row:
         columns = min(bands.sizes["band"], _MAPS_A_ROW)
         heights.append(math.ceil(bands.sizes["band"] / columns) * min(0.85 * _WIDTH / columns, 3))
     if "response_shift" in bands:
@@ -47,14 +48,16 @@ def plot_bands(
     figure = Figure((_WIDTH, sum(heights)), layout="constrained")
     parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     if "response_shift" in bands:
-        _response(parts[2].subplots(), bands, names[2])
+        _response(parts[-1].subplots(), bands, names[2])
     if len(names) > 2:
         # One slice, since a mean over all would blur whatever moves.
         index = int(bands["supported"].sum(["band", "kx", "ky"]).to_numpy().argmax())
         bands = bands.isel({names[2]: index})
         cube = cube.sel({names[2]: bands[names[2]]}, method="nearest")
         parts[0].suptitle(f"{names[2]} = {bands[names[2]].item():.3g}", parse_math=False)
-    if len(names) == 1:
+    if row:
+        bands = bands.squeeze("ky", drop=True).rename(kx="k")
+    if len(names) == 1 or row:
         _overlay(parts[0].subplots(), bands, _near(cube, bands))
         return figure
     zone = stored_settings(bands).zone

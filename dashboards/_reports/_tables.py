@@ -48,6 +48,20 @@ def summary(bands: xr.Dataset) -> str:
     return table(["band", "energy (eV)", "uncertainty (meV)", "width (meV)", "supported"], rows)
 
 
+def edge_table(edges: xr.Dataset) -> str:
+    """The result of `fermi_edge`, with a row for each value of a further axis."""
+    further = [str(name) for name in edges["level"].dims]
+    rows = [
+        [f"{edge[name].item():g}" for name in further]
+        + [
+            with_error(1e3 * edge[n].item(), 1e3 * edge[f"{n}_error"].item())
+            for n in ("level", "width")
+        ]
+        for edge in (edges.isel(dict.fromkeys(further, i)) for i in range(edges["level"].size))
+    ]
+    return table([*further, "Fermi edge (meV)", "its width as kT (meV)"], rows)
+
+
 def local_table(parameters: xr.Dataset) -> str:
     axes = ["k"] if "k" in parameters else ["kx", "ky"]
     place = ", ".join(f"{k} = {parameters[k].item():z.3f}" for k in axes)

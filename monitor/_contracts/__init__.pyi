@@ -57,8 +57,10 @@ from ._result import Status as Status
 from ._section import Section as Section
 from ._settings import MAX_WINDOW_EVENTS as MAX_WINDOW_EVENTS
 from ._settings import DriftSettings as DriftSettings
+from ._settings import Geometry as Geometry
 from ._settings import RefreshSettings as RefreshSettings
 from ._settings import Settings as Settings
+from ._settings import StoredScale as StoredScale
 from ._settings import Tracked as Tracked
 from ._settings import WindowSettings as WindowSettings
 from ._units import STANDARD_UNITS as STANDARD_UNITS

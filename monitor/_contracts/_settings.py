@@ -67,11 +67,63 @@ class Tracked(Section):
         return self
 
 
+#: "kinetic_plus_work_function" is the kinetic scale on which the Fermi level lies at hν.
+StoredScale = Literal[
+    "kinetic",
+    "kinetic_plus_work_function",
+    "binding_negative_below_fermi",
+    "binding_positive_below_fermi",
+]
+
+
+class Geometry(Section):
+    """What an analyser's files lack, in degrees and eV. Whatever is None comes from the data.
+
+    The angles are named as by Ishida and Shin, Rev. Sci. Instrum. 89, 043903 (2018).
+    """
+
+    #: 1: the slit lies along the polar axis; 2: across it; 3 and 4: the same with a deflector.
+    configuration: Literal[1, 2, 3, 4] | None = None
+    #: The readings at normal emission. "mirror" is the slit angle that the image is symmetric in.
+    alpha0: float | Literal["mirror"] | None = None
+    beta0: float | None = None
+    xi0: float | None = None
+    chi0: float | None = None
+    #: The readings during the measurement, and the azimuth.
+    beta: float | None = None
+    xi: float | None = None
+    chi: float | None = None
+    delta: float | None = None
+    #: The angles that count the other way round at this instrument.
+    flip: tuple[Literal["alpha", "beta", "xi", "chi", "delta"], ...] = ()
+    degrees_per_pixel: float | None = Field(None, gt=0)
+    photon_energy: float | None = Field(None, gt=0)
+    work_function: float | None = Field(None, gt=0, lt=10)
+    #: On the file's own energy scale, at the slit angle 0. "edge" fits the spectrum's own.
+    fermi_level: float | Literal["edge"] | None = None
+    #: The edge lies higher by these times the slit angle, and times its square.
+    fermi_curve: tuple[float, float] | None = None
+    #: The photon energy that ``fermi_level`` was measured with.
+    fermi_photon_energy: float | None = Field(None, gt=0)
+    #: A polycrystalline metal's spectrum, which gives the three keys above.
+    gold: Path | None = None
+    energy_scale: StoredScale | None = None
+    energy_unit: str | None = None
+    angle_unit: str | None = None
+    #: The role of each axis, in the order stored.
+    axes: tuple[str, ...] | None = None
+    #: Which of a file's several regions or waves to read.
+    region: str | None = None
+    #: What one electron adds to the intensity.
+    counts_per_electron: float | None = Field(None, gt=0)
+
+
 class Settings(Section):
     """A command needs only the sections that it uses."""
 
     version: Literal[1] = 1
     calibration: Path | None = None
+    geometry: Geometry | None = None
     axes: dict[str, Axis] | None = None
     window: WindowSettings = WindowSettings()
     refresh: RefreshSettings = RefreshSettings()

@@ -6,6 +6,7 @@ from ._band_tools import symmetrise as symmetrise
 from ._band_tools import tile as tile
 from ._compare import approximate as approximate
 from ._compare import compare as compare
+from ._cubes import NOTES as NOTES
 from ._cubes import axis_name as axis_name
 from ._cubes import is_even as is_even
 from ._cubes import standard_cube as standard_cube

@@ -10,11 +10,13 @@ import xarray as xr
 from ...solver._analysis import sample
 from ...solver._core import Counts, InputError, Problem, Seed, Symmetry
 from ...solver._tracker import fit_mdcs
+from .._angles import in_angles, to_momentum
 from .._contracts import SEED_KEYS, Settings
 from .._drift import delay_response
+from ._cubes import NOTES
 from ._labelled import label_fit, label_response, with_sections
 from ._seeding import choose_seed
-from ._spectra import as_cut, evenly, solvable
+from ._spectra import as_cut, as_row, evenly, solvable
 from ._spread import Client, fit_cube
 from ._theory import Theory, calculated_seed
 
@@ -30,7 +32,8 @@ def reconstruct(
 ) -> xr.Dataset:
     """The bands of ``cube``, as ``energy``, ``uncertainty`` and ``supported`` over (band, …).
 
-    ``cube`` has the axes kx, ky, energy and at most one more, or k and energy, in any order.
+    ``cube`` has the axes kx and ky, or k, with energy and at most one more, in any order. Angles
+    are converted first. A cut with a further axis gives bands with a single ky.
     ``seed`` is theory or an earlier result, or flat energies, or how many bands to find.
     Keywords are sections of the config, as in ``solver={"method": "mrf"}``, and take the place of
     those in ``settings``. With ``along="mdc"`` a cut is fitted at constant energies, which suits
@@ -42,7 +45,11 @@ def reconstruct(
     settings = _settings(settings, seed, sections)
     if seed is None and settings.bands and settings.bands.seed:
         raise InputError("bands.seed names a file: read it with read_bands and pass it as the seed")
+    if isinstance(cube, xr.DataArray) and in_angles(cube):
+        cube = to_momentum(cube, settings.geometry)
     given = as_cut(cube)
+    if given.dims[0] == "k" and given.ndim > 2:
+        given = as_row(given)
     cube = solvable(given)
     if along == "mdc":
         if cube.ndim != 2:
@@ -77,6 +84,7 @@ def reconstruct(
         fit, dict(zip(names, problem.axes, strict=True)), settings, None, numbers or ()
     )
     bands = bands.assign(extra).assign_coords(_node_coords(cube))
+    bands.attrs |= {name: given.attrs[name] for name in NOTES if name in given.attrs}
     if "energy_bin" in bands.dims:
         bands = bands.assign_coords(energy_bin=("energy_bin", problem.energy, {"units": "eV"}))
     falling = [name for name in names if given[name][0] > given[name][-1]]
@@ -107,7 +115,8 @@ def _problem(
     energy = np.linspace(float(cube["energy"][0]), float(cube["energy"][-1]), cube.shape[-1])
     if len(axes) > 1:
         seed = choose_seed(settings, theory, axes)
-        return Problem(axes, energy, seed, settings.symmetry, settings.solver)
+        symmetry = settings.symmetry if len(axes[1]) > 1 else Symmetry()
+        return Problem(axes, energy, seed, symmetry, settings.solver)
     # A symmetry of the plane says nothing about a cut, though it may still tile the seed.
     placed = "kx" in cube.coords and "ky" in cube.coords
     track = tuple(np.broadcast_to(cube[k], axes[0].shape) for k in ("kx", "ky")) if placed else None

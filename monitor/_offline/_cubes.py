@@ -1,12 +1,23 @@
 """Giving a labelled cube bandwatch's own axis names, units and order."""
 
+import logging
 import re
 
 import numpy as np
 import xarray as xr
 
 from ...solver._core import InputError
-from .._contracts import UNITS
+from .._contracts import (
+    UNITS,
+    Quantity,
+    binding_sign,
+    conversion,
+    energy_scale,
+    quantity_of,
+    split_unit,
+)
+
+log = logging.getLogger(__name__)
 
 _SPELLINGS = {
     "kx": "kx",
@@ -16,17 +27,17 @@ _SPELLINGS = {
     "delay": "delay delays tpp pumpprobedelay",
 }
 _NAMES = {spelling: name for name, known in _SPELLINGS.items() for spelling in known.split()}
-#: What one of a foreign unit is in ours.
-_FACTORS = {
-    "energy": {"meV": 1e-3},
-    "delay": {"fs": 1e-3, "ns": 1e3},
-    **{name: {"1/nm": 0.1, "nm^-1": 0.1, "nm-1": 0.1} for name in ("kx", "ky", "k")},
-}
+#: The attributes that a conversion from angles leaves on a cube, and that its bands inherit.
+NOTES = ("geometry", "assumptions")
+_QUANTITIES: dict[str, Quantity] = {"energy": "energy", "delay": "delay"}
+#: The attributes of an energy axis that may name its scale.
+_SCALE_KEYS = ("type", "energy_scale", "long_name", "standard_name")
 
 
 def axis_name(name: object) -> str:
     """Our name for an axis that others spell differently, such as ``E`` or ``k_x``."""
-    return _NAMES.get(re.sub(r"[\s_-]", "", str(name).lower()), str(name))
+    plain = re.sub(r"[\s_-]", "", split_unit(str(name))[0].lower())
+    return "energy" if energy_scale(str(name)) else _NAMES.get(plain, str(name))
 
 
 def check_axis(name: str, centres: np.ndarray) -> None:
@@ -57,14 +68,32 @@ def standard_cube(cube: xr.DataArray) -> xr.DataArray:
             f"the axes are {', '.join(map(str, cube.dims))}, but energy and calibrated momenta "
             "(kx and ky, or k for a cut) are needed, with at most one more"
         )
+    labels = dict(zip(names, map(str, cube.dims), strict=True))
     cube = cube.rename({old: new for old, new in zip(cube.dims, names, strict=True) if old != new})
-    for name in names:
+    for name, label in labels.items():
         if name not in cube.coords:
             raise InputError(f"the {name} axis has no coordinates")
-        check_axis(name, cube[name].to_numpy())
-        attrs = dict(cube[name].attrs)
-        unit = attrs.pop("unit", attrs.get("units", UNITS.get(name, "")))
-        factor = _FACTORS.get(name, {}).get(unit, 1.0)
-        attrs["units"] = unit if factor == 1 else UNITS[name]
-        cube = cube.assign_coords({name: (name, cube[name].to_numpy() * np.float64(factor), attrs)})
+        quantity = "momentum" if name in momenta else _QUANTITIES.get(name)
+        cube = cube.assign_coords({name: standard_axis(cube[name], label, quantity)})
     return cube.transpose(*momenta, "energy", *others)
+
+
+def standard_axis(axis: xr.DataArray, label: str, quantity: Quantity | None) -> xr.Variable:
+    """In our unit, and as E − E_F if it is a binding energy. ``label`` is its name as stored."""
+    name, centres, attrs = str(axis.name), axis.to_numpy(), dict(axis.attrs)
+    check_axis(name, centres)
+    stated = attrs.pop("unit", attrs.get("units", split_unit(label)[1]))
+    unit = UNITS.get(name, "") if stated is None else str(stated)
+    if quantity == "momentum" and quantity_of(unit) == "angle":
+        raise InputError(
+            f"the {label} axis is an angle in {unit}; `bandwatch convert` gives momenta"
+        )
+    if quantity and unit:
+        centres = conversion(f"the {label} axis", unit, quantity)(centres)
+        unit = UNITS.get(name, UNITS["k"])
+    if name == "energy":
+        scale = energy_scale(*(str(attrs.pop(key, "")) for key in _SCALE_KEYS), label)
+        if scale == "binding" and binding_sign(centres) < 0:
+            log.warning("The energies are binding energies; their sign is changed, for E − E_F.")
+            centres = -centres.astype(float)
+    return xr.Variable(name, centres.astype(float), attrs | {"units": unit})

@@ -24,14 +24,19 @@ def as_cut(cube: xr.DataArray) -> xr.DataArray:
     return cube
 
 
+def as_row(cut: xr.DataArray) -> xr.DataArray:
+    """A cut as a map with one row, which is how the solvers and the monitor take one."""
+    row = cut.drop_vars(["kx", "ky"], errors="ignore").rename(k="kx")
+    return standard_cube(row.expand_dims(ky=[0.0]))
+
+
 def solvable(cube: xr.DataArray) -> xr.DataArray:
     """The result of `as_cut` as (*nodes, energy): finite, with rising axes and even energies."""
     if cube.dtype.kind not in "biuf":
         raise InputError(f"the cube must hold real numbers, not {cube.dtype}")
-    if cube.dims[0] == "k" and cube.ndim > 2:
-        raise InputError(
-            f"a cut cannot have the further axis {cube.dims[-1]}; pick one of its bins"
-        )
+    if "covered" in cube.coords:
+        # Where an analyser's image ends within a spectrum, the step would pass for a band.
+        cube = cube.where(cube["covered"], 0).drop_vars("covered").assign_attrs(cube.attrs)
     falling = [name for name in cube.dims if (np.diff(cube[name]) < 0).any()]
     cube = cube.isel(dict.fromkeys(falling, slice(None, None, -1))).transpose(..., "energy")
     if cube.dtype.kind == "f" and not np.isfinite(cube).all():

@@ -1,6 +1,10 @@
 from ._approximation import largest_terms as largest_terms
 from ._distance import coefficient_distance as coefficient_distance
 from ._distance import cosine_similarity as cosine_similarity
+from ._fermi_edge import Edge as Edge
+from ._fermi_edge import edge_curve as edge_curve
+from ._fermi_edge import fit_edge as fit_edge
+from ._fermi_edge import shared_edge as shared_edge
 from ._local import LocalFit as LocalFit
 from ._local import Measured as Measured
 from ._local import Surface as Surface

@@ -8,7 +8,7 @@ import click
 
 from .._cluster import cluster_options
 from .._local_options import local_options
-from .._options import overwrite_option
+from .._options import geometry_option, overwrite_option
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,7 +19,7 @@ _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 @click.command("reconstruct")
-@click.argument("cube_file", metavar="CUBE", type=_INPUT)
+@click.argument("cube_file", metavar="CUBE", type=click.Path(exists=True, path_type=Path))
 @click.option("--config", type=_INPUT, help="Gives bands, symmetry, zone, solver and track.")
 @click.option(
     "--seed",
@@ -35,6 +35,7 @@ _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option("--tile", is_flag=True, help="Complete a seed wedge by the symmetry and the zone.")
 @click.option("--method", type=click.Choice(["refined", "mrf"]), help="[default: refined]")
 @click.option("--axes", metavar="NAME,NAME...", help="The order in which CUBE stores its axes.")
+@geometry_option
 @click.option("--energy-range", nargs=2, type=float, metavar="LOW HIGH", help="Use only these eV.")
 @click.option("--cut", "cut_path", metavar="POINTS", help="Fit only this path, such as G-M-K-G.")
 @click.option(
@@ -61,6 +62,7 @@ def command(
     cube_file: Path,
     config: Path | None,
     axes: str | None,
+    geometry: tuple[str, ...],
     energy_range: tuple[float, float] | None,
     cut_path: str | None,
     along: Literal["edc", "mdc"],
@@ -76,17 +78,19 @@ def command(
     workers: int | None,
     **overrides: Any,
 ) -> None:
-    """Reconstruct the bands of a binned cube or cut."""
-    from ....adapters._arrays import read_cube, read_seed, save_bands
+    """Reconstruct the bands of a binned cube or cut, or of an analyser's file."""
+    from ....adapters._analysers import read_any_cube
+    from ....adapters._arrays import read_seed, save_bands
     from ....adapters._dask import dask_client
     from ....monitor import _offline as offline
-    from .._offline import check_outputs, naming
+    from .._offline import check_outputs, naming, with_keys
 
     settings = _settings(config, **overrides)
     seed = settings.bands.seed if settings.bands else None
     check_outputs([out], figure, [cube_file, config, seed], overwrite)
     theory = read_seed(settings)
-    cube = offline.as_cut(read_cube(cube_file, axes.split(",") if axes else None))
+    known, order = with_keys(settings.geometry, geometry), axes.split(",") if axes else None
+    cube = offline.as_cut(read_any_cube(cube_file, known, order, energy_range))
     if energy_range:
         low, high = sorted(energy_range)
         cube = cube.isel(energy=(low <= cube["energy"]) & (cube["energy"] <= high))

@@ -1,0 +1,5 @@
+"""Spectra in angles, as analysers give them, and their conversion to momenta."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
