@@ -2,16 +2,21 @@
 
     python -m benchmarks.interop
 
-Both run in sed's own environment, which is built on first use. The calibrations here are those
+Both run in sed's own environments, which are built on first use. The calibrations here are those
 that the reference cases of the test suite do not cover.
 """
 
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -74,21 +79,27 @@ VARIANTS: dict[str, dict[tuple[str, str], Any]] = {
 }
 
 SED_CALIBRATES = """
-import sys, numpy, sed, yaml
-config = yaml.safe_load(open(sys.argv[1]))
-p = sed.SedProcessor(files=[sys.argv[2]], config=sys.argv[1], folder_config={}, user_config={},
-                     system_config={}, verbose=False, verify_config=False)
-p.apply_momentum_correction()
+import sys, numpy, sed
+new = {} if sed.__version__.startswith("0.") else {"verify_config": False}
+p = sed.SedProcessor(files=[sys.argv[2]], config=sys.argv[1], verbose=False, **new)
+config = p.config
+if config["dataframe"].get("sector_delays"):
+    p.align_dld_sectors()
+if "correction" in config["momentum"]:
+    p.apply_momentum_correction()
 p.apply_momentum_calibration()
-p.apply_energy_correction()
+if "correction" in config["energy"]:
+    p.apply_energy_correction()
 p.append_energy_axis()
 if "offsets" in config["energy"]:
     p.add_energy_offset()
-p.calibrate_delay_axis()
+if config["core"]["loader"] == "mpes":
+    p.calibrate_delay_axis()
 if "offsets" in config["delay"]:
     p.add_delay_offset()
-frame = p.dataframe.compute()
-numpy.savez(sys.argv[3], **{name: frame[name] for name in ("kx", "ky", "energy", "delay")})
+frame = p.dataframe.compute().rename(columns={"delayStage": "delay"})
+names = ("kx", "ky", "energy", "delay")
+numpy.savez(sys.argv[3], **{name: frame[name].to_numpy(float) for name in names})
 """
 SED_OPENS = """
 import sys, numpy, sed.io
@@ -103,8 +114,8 @@ with h5py.File(sys.argv[1]) as file:
 """
 
 
-def in_sed(script: str, folder: Path, *arguments: Path) -> bool:
-    command = [peer_python("sed"), "-c", script, *arguments]
+def in_sed(script: str, folder: Path, *arguments: Path, peer: str = "sed") -> bool:
+    command = [peer_python(peer), "-c", script, *arguments]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     if "Traceback" in done.stderr:
         print(done.stderr[-2000:], file=sys.stderr)
@@ -134,18 +145,103 @@ def check_cubes(folder: Path, dimensions: int) -> list[tuple[str, str, bool]]:
     ]
 
 
-def check_calibration(folder: Path, name: str) -> tuple[str, str, bool]:
-    document = yaml.safe_load((EVENTS / "mpes_full.yaml").read_text())
-    for (section, part), value in VARIANTS[name].items():
+@dataclass
+class Case:
+    """``layers`` are further configs by their place; the folder is also the home folder."""
+
+    config: dict[str, Any]
+    layers: dict[str, dict[str, Any]] = field(default_factory=dict)
+    raw: Path = RAW
+    peer: str = "sed"
+
+
+def reference(name: str, changes: dict[tuple[str, str], Any] | None = None) -> dict[str, Any]:
+    document = yaml.safe_load((EVENTS / f"{name}.yaml").read_text())
+    for (section, part), value in (changes or {}).items():
         document[section][part] = value
+    return document
+
+
+def moved(document: dict[str, Any], *parts: tuple[str, str]) -> dict[str, Any]:
+    """Take parts out of a config, to be a layer."""
+    layer: dict[str, Any] = {}
+    for section, part in parts:
+        layer.setdefault(section, {})[part] = document[section].pop(part)
+    return layer
+
+
+def metis_cases() -> Iterator[tuple[str, Case]]:
+    for name, changes in VARIANTS.items():
+        yield name, Case(reference("mpes_full", changes))
+    config = reference("mpes_full", {("energy", "offsets"): {"constant": 0.3}})
+    saved = moved(config, ("momentum", "transformations"), ("energy", "offsets"))
+    yield "pose and offsets saved by sed", Case(config, {"sed_config.yaml": saved})
+    config = reference("mpes_full")
+    user = moved(config, ("dataframe", "channels"), ("dataframe", "tof_binning"))
+    yield "channels in the user's config", Case(config, {".config/sed/config_v1.yaml": user})
+    other = {"datafile": "Scan0001_0.h5", "adc_range": [400, 6000], "delay_range": [-9.0, 4.0]}
+    yield "another scan's delays", Case(reference("mpes_full", {("delay", "calibration"): other}))
+    config = reference("mpes_full")
+    del config["dataframe"]["channels"]["sampleBias"]
+    yield "no sample bias", Case(config)
+    config = reference("mpes_full")
+    config["dataframe"] = {
+        "tof_column": "t",
+        "hdf5_groupnames": ["Stream_0", "Stream_1", "Stream_2", "Stream_4"],
+        "hdf5_aliases": {"Stream_0": "X", "Stream_1": "Y", "Stream_2": "t", "Stream_4": "ADC"},
+        "tof_binning": 1,
+        "adc_binning": 3,
+    }
+    config["energy"]["offsets"] = {"constant": 0.3, "ADC": {"weight": 0.01, "preserve_mean": True}}
+    user = moved(config, ("dataframe", "adc_binning"), ("momentum", "transformations"))
+    yield "0.x with its user's config", Case(config, {".sed/config.yaml": user}, peer="sed-0")
+
+
+def laser_cases(folder: Path) -> Iterator[tuple[str, Case]]:
+    def at_facility(name: str, changes: dict[tuple[str, str], Any]) -> dict[str, Any]:
+        paths = {"raw": str(EVENTS), "processed": tempfile.mkdtemp(dir=folder)}
+        return reference(name, {("core", "paths"): paths, **changes})
+
+    config = at_facility("flash_43878", {})
+    config["dataframe"]["index"] = ["trainId", "pulseId", "electronId"]
+    raw = next(EVENTS.glob("*run43878*.h5"))
+    yield "FLASH with gmdTunnel", Case(config, raw=raw)
+    raw = Path(shutil.copyfile(next(EVENTS.glob("RAW-*.h5")), folder / "RAW-R0016-DA03-S00000.h5"))
+    channels = reference("sxp")["dataframe"]["channels"]
+    with h5py.File(raw, "r+") as file:
+        # Each row gets three trains of 20 hits, and the train ids make room for them.
+        rng, hits = np.random.default_rng(0), (50, 60)
+        pulses = np.sort(rng.integers(1, 90, (50, 3, 20)), axis=2).reshape(hits)
+        for name in ("pulseId", "dldPosX", "dldPosY", "dldTimeSteps"):
+            data = file[channels[name]["dataset_key"]]
+            values = pulses if name == "pulseId" else rng.choice(data[0][data[0] > 0], hits)
+            data[...] = np.pad(values, [(0, 0), (0, data.shape[1] - hits[1])])
+        for key in {channel["index_key"] for channel in channels.values()}:
+            file[key][...] = file[key][0] + 3 * np.arange(50, dtype=np.uint64)
+    for name, rules in {
+        "SXP, three trains a row": {"num_trains": 3},
+        "SXP, two of them, with an offset": {"num_trains": 2, "num_pulses": 100, "ubid_offset": 5},
+    }.items():
+        changes = {("dataframe", key): value for key, value in rules.items()}
+        yield name, Case(at_facility("sxp", changes), raw=raw)
+
+
+def check_calibration(folder: Path, name: str, case: Case) -> tuple[str, str, bool]:
     config, seen = folder / "sed.yaml", folder / "seen.npz"
-    config.write_text(yaml.safe_dump(document))
-    if not in_sed(SED_CALIBRATES, folder, config, RAW, seen):
-        return name, "sed failed", False
-    files = EventFiles([RAW], load_sed_config(config))
+    for place, document in {config.name: case.config, **case.layers}.items():
+        (folder / place).parent.mkdir(parents=True, exist_ok=True)
+        (folder / place).write_text(yaml.safe_dump(document))
+    peer_python(case.peer)  # Built before the home folder moves.
+    home = {"HOME": str(folder), "XDG_CONFIG_HOME": str(folder / ".config")}
+    with mock.patch.dict(os.environ, home):
+        if not in_sed(SED_CALIBRATES, folder, config, case.raw, seen, peer=case.peer):
+            return name, "sed failed", False
+        files = EventFiles([case.raw], load_sed_config(config))
     grid = Grid({axis: Axis(**given) for axis, given in AXES.items()})
     batch = next(item for item in files if isinstance(item, EventBatch))
     ours, theirs = Binner(grid, files.config.calibration, False).coordinates(batch), np.load(seen)
+    if len(batch) != len(theirs["kx"]):
+        return name, f"{len(batch):,} events, and {len(theirs['kx']):,} in sed", False
     worst = {axis: np.nanmax(np.abs(ours[axis] - theirs[axis])) for axis in AXES}
     unlike = max(np.sum(np.isnan(ours[axis]) != np.isnan(theirs[axis])) for axis in AXES)
     good = all(worst[axis] <= TOLERANCES[axis] for axis in AXES)
@@ -160,8 +256,8 @@ def check_calibration(folder: Path, name: str) -> tuple[str, str, bool]:
 def checks(folder: Path) -> Iterator[tuple[str, str, bool]]:
     for dimensions in (3, 4):
         yield from check_cubes(folder, dimensions)
-    for name in VARIANTS:
-        yield check_calibration(folder, name)
+    for name, case in chain(metis_cases(), laser_cases(folder)):
+        yield check_calibration(Path(tempfile.mkdtemp(dir=folder)), name, case)
 
 
 def main() -> int:

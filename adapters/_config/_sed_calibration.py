@@ -188,17 +188,21 @@ def _offsets(offsets: Section, roles: Roles) -> Offsets:
 
 def _delay(delay: Section, dataframe: Section, old: bool) -> DelayScale:
     calibration = delay.section("calibration")
-    if "adc_range" in calibration:
-        readings = calibration.pair("adc_range")
+    if old:
+        binning = 2.0 ** (dataframe.integer("adc_binning", 1, high=30) - 1)
     else:
-        if old:
-            binning = 2.0 ** (dataframe.integer("adc_binning", 1, high=30) - 1)
-        else:
-            binning = dataframe.positive("adc_binning", 1)
-        low, high = delay.pair("adc_range", [1900, 25600])
-        readings = low / binning, high / binning
-    if readings[0] == readings[1]:
+        binning = dataframe.positive("adc_binning", 1)
+    low, high = delay.pair("adc_range", [1900, 25600])
+    readings = low / binning, high / binning
+    given = _given_delays(calibration, calibration.pair("adc_range", list(readings)))
+    # sed notes the datafile when it took the range from a scan. That range is no other scan's.
+    scale = DelayScale(readings, fallback=given) if "datafile" in calibration else given
+    if any(first == last for first, last in (scale.readings, given.readings)):
         raise delay.fault("adc_range", "its two ends are equal")
+    return scale
+
+
+def _given_delays(calibration: Section, readings: tuple[float, float]) -> DelayScale:
     if calibration.get("delay_range") is not None:
         return DelayScale(readings, calibration.pair("delay_range"))
     if calibration.get("delay_range_mm") is not None:

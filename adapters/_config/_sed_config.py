@@ -1,11 +1,14 @@
 """A sed config: which loader reads the raw files, their channels, and the calibration."""
 
 import logging
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+from platformdirs import user_config_path
 
 from ...monitor._contracts import TIME_COLUMN
 from ...monitor._ingest import STAGE_VALUES, Calibration
@@ -16,6 +19,8 @@ from ._yaml import read_yaml
 
 LOADERS = ("generic", "mpes", "flash", "sxp")
 FORMATS = ("per_electron", "per_pulse", "per_train", "per_file")
+#: sed saves calibrations under this name in its working folder.
+_SAVED = "sed_config.yaml"
 _OLD_KEYS = ("hdf5_groupnames", "hdf5_aliases", "ms_markers_group", "time_stamp_alias")
 
 logger = logging.getLogger(__name__)
@@ -63,16 +68,13 @@ class SedConfig:
     document: Mapping[str, Any] = field(default_factory=dict)
 
 
-def load_sed_config(path: str | Path) -> SedConfig:
-    """Read a sed config. One that lacks a calibration is completed from sed's other files."""
+def load_sed_config(path: str | Path, merge: bool = True) -> SedConfig:
+    """Read a sed config, and with ``merge`` add what sed's other files hold, as sed does."""
     path = Path(path)
     document = read_yaml(path)
     try:
-        for layer in _lower_layers(path):
-            if _calibrates(document):
-                break
-            logger.info("%s lacks a calibration; adding what %s holds", path, layer)
-            document = _merge(read_yaml(layer), document)
+        if merge:
+            document = _with_layers(document, path)
         config = parse_sed_config(document)
         if config.calibration.energy and _is_old(Section(document)) is None:
             logger.warning(
@@ -118,18 +120,27 @@ def parse_sed_config(document: Mapping[str, Any]) -> SedConfig:
     )
 
 
-def _lower_layers(path: Path) -> Iterator[Path]:
-    beside = path.with_name("sed_config.yaml")
-    for name in (beside, "~/.config/sed/config_v1.yaml", "/etc/sed/config_v1.yaml"):
-        # A service may have no home, or no right to look into it.
-        with suppress(OSError, RuntimeError):
-            if not (layer := Path(name).expanduser()).samefile(path):
-                yield layer
+def _with_layers(document: dict[str, Any], path: Path) -> dict[str, Any]:
+    used = [path]
 
+    def add(*names: str | Path) -> None:
+        nonlocal document
+        for name in names:
+            # A service may have no home, or no right to look into it.
+            with suppress(OSError, RuntimeError):
+                if not any(map((layer := Path(name).expanduser().absolute()).samefile, used)):
+                    logger.info("%s: adding what %s holds, as sed does", path, layer)
+                    document = _merge(read_yaml(layer), document)
+                    used.append(layer)
 
-def _calibrates(document: dict[str, Any]) -> bool:
-    config = Section(document)
-    return all(config.section(name).section("calibration") for name in ("momentum", "energy"))
+    add(path.with_name(_SAVED), _SAVED)
+    old, folders = _is_old(Section(document)), len(used)
+    system = Path(os.environ.get("ALLUSERSPROFILE", "/etc"), "sed")
+    if not old:
+        add(user_config_path("sed", "OpenCOMPES") / "config_v1.yaml", system / "config_v1.yaml")
+    if old or (old is None and len(used) == folders):
+        add("~/.sed/config.yaml", system / "config.yaml")
+    return document
 
 
 def _merge(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A first config, with axes that fit a sample of the events."""
 
 import json
+import logging
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -30,6 +31,8 @@ ENERGY_BINS = (100, 400)
 ENERGY_STEP_EV = 0.02
 DELAY_BINS = 16
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True, eq=False)
 class FirstEvents:
@@ -56,6 +59,8 @@ def take_sample(items: Iterable[EventBatch | Loss], calibration: Calibration | N
             parts.append(part | {TIME_COLUMN: batch.columns[TIME_COLUMN]})
             if (events := events + len(batch)) >= SAMPLE_EVENTS:
                 break
+    if doubt := timed.doubt or spatial.doubt:
+        logger.warning("%s", doubt)
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     finite = {name: values[np.isfinite(values)] for name, values in joined.items()}
     for name in ("kx", "ky", "energy"):
@@ -81,20 +86,23 @@ def take_raw_sample(
     return (view, f"{view.events:,} raw events{rate}") if view else None
 
 
-def first_light_config(source: str, calibration: Path | None) -> str:
+def first_light_config(source: str, calibration: Path | None, merge: bool = True) -> str:
     lines = [
         f"# Written by `bandwatch init` for the raw events of {_text(source)}.",
         "# With no axes and no bands, `run` and `replay` show the events as they are. Once",
         "# `bandwatch calibrate` has written a sed config, run `init` again with it.",
         "version: 1",
         *([f"calibration: {_text(calibration.as_posix())}"] if calibration else []),
+        *([] if merge else ["merge_calibration: false"]),
         f"window: {{seconds: {WINDOW_SECONDS}}}",
         "refresh: {seconds: 1}",
     ]
     return "\n".join(lines) + "\n"
 
 
-def starter_config(sample: FirstEvents, source: str, calibration: Path | None) -> str:
+def starter_config(
+    sample: FirstEvents, source: str, calibration: Path | None, merge: bool = True
+) -> str:
     """The text of a config that works as it stands, with the usual next steps as comments."""
     per_window = sample.events * min(1.0, WINDOW_SECONDS / max(sample.seconds, 1e-9))
     k_bins = int(np.clip(8 * round(math.sqrt(per_window / ELECTRONS_PER_SPECTRUM) / 8), *K_BINS))
@@ -106,6 +114,7 @@ def starter_config(sample: FirstEvents, source: str, calibration: Path | None) -
         "# Paths are relative to this file.",
         "version: 1",
         *([f"calibration: {_text(calibration.as_posix())}"] if calibration else []),
+        *([] if merge else ["merge_calibration: false"]),
         "",
         "# min and max are the outer edges. They hold the bulk of the events; narrow the energy",
         "# range to the bands that you want to watch.",

@@ -105,6 +105,8 @@ def _bin(
                 result.losses.append(item)
                 continue
             voxels = binner.voxels(item)
+            if binner.doubt and Loss(binner.doubt) not in result.losses:
+                result.losses.append(Loss(binner.doubt))
             adding.result()
             adding = adder.submit(add, voxels)
             progress(len(item))

@@ -5,13 +5,13 @@ Both store a row of hits for each train of pulses, and slower channels that are 
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cache
 
 import h5py
 import numpy as np
 
-from ...monitor._contracts import EventBatch, Loss
+from ...monitor._contracts import TIME_COLUMN, EventBatch, Loss
 from ...solver._core import InputError
 from .._config import Channel
 from ._reader import BATCH_EVENTS, Reader, Unreadable, is_numeric, open_hdf5, warn_once
@@ -118,12 +118,20 @@ class _TrainReader(Reader):
             return stack.enter_context(open_hdf5(path))
 
         fast, slow = {}, {}
+        steps = self.config.calibration
+        terms = steps.energy_offsets.terms + steps.delay_offsets.terms
+        needed = {PULSE, TIME_COLUMN, *astuple(steps.roles), *(term.column for term in terms)}
         for name, channel in self.config.channels.items():
-            if channel.format == "per_electron":
-                if name != TRAIN:
-                    fast[name] = _Stored(file_of(channel.daq), channel)
-            elif self.wants(name):
-                slow[name] = self._readings(file_of(channel.daq), name, channel)
+            try:
+                if channel.format == "per_electron":
+                    if name != TRAIN:
+                        fast[name] = _Stored(file_of(channel.daq), channel)
+                elif self.wants(name):
+                    slow[name] = self._readings(file_of(channel.daq), name, channel)
+            except InputError as error:
+                if name in needed:
+                    raise
+                warn_once(f"{self.path}: going on without {name}: {error}")
         if PULSE not in fast:
             raise InputError(f"the sed config's channel {PULSE} must be per_electron")
         return fast, slow

@@ -30,7 +30,8 @@ _REPORT_SECONDS = 60.0
 
 def read_config(path: Path) -> tuple[Settings, SedConfig | None]:
     settings = load_settings(path)
-    return settings, load_sed_config(settings.calibration) if settings.calibration else None
+    sed = settings.calibration
+    return settings, load_sed_config(sed, settings.merge_calibration) if sed else None
 
 
 def read_monitor_config(path: Path | None) -> tuple[Settings, SedConfig | None, Seed]:

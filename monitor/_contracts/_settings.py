@@ -123,6 +123,8 @@ class Settings(Section):
 
     version: Literal[1] = 1
     calibration: Path | None = None
+    #: Whether sed's folder, user and system configs are added to ``calibration``, as sed does.
+    merge_calibration: bool = True
     geometry: Geometry | None = None
     axes: dict[str, Axis] | None = None
     window: WindowSettings = WindowSettings()

@@ -45,6 +45,8 @@ class Binner:
         self, grid: Grid, calibration: Calibration | None = None, jitter: bool = True
     ) -> None:
         self.grid = grid
+        #: What the calibration of the latest batch had to do without, as a sentence.
+        self.doubt = ""
         self._calibration = calibration or Calibration()
         self._jitters = jitter and calibration is not None
         self._names = ("kx", "ky", "energy", *([grid.fourth] if grid.fourth else []))
@@ -95,6 +97,7 @@ class Binner:
         with np.errstate(all="ignore"):
             plan.prepare(self.grid.fourth, self._jitters)
             packed = [_pack(plan.slots.get(slot), len(batch)) for slot in range(kernel.SLOTS)]
+        self.doubt = plan.doubt
         columns = tuple(raw for raw, _ in packed)
         kinds = np.array([kind for _, kind in packed], np.int64)
         first = np.uint64(batch.first_event % 2**64)
@@ -117,6 +120,7 @@ class _Plan:
         self._lines = [Linear(), Linear(), Linear()]
         self.slots: dict[int, Values] = {}
         self.chain = chain
+        self.doubt = ""
 
     def prepare(self, fourth: str | None, jitters: bool) -> None:
         self._momentum()
@@ -171,6 +175,11 @@ class _Plan:
         offset = total_offset(batch, steps.energy_offsets, self._means)
         if scale.adds_bias and (bias := find(batch, steps.roles.bias)) is not None:
             offset = offset + np.asarray(bias, float)
+        elif scale.adds_bias:
+            self.doubt = (
+                f"The events have no sample bias ({steps.roles.bias}). If the energy calibration "
+                "was made with one, all energies are off by it."
+            )
         self.slots[kernel.ENERGY_OFFSET] = scale.origin + scale.sign * offset
 
     def _delay(self, axis: str) -> None:
@@ -194,9 +203,12 @@ class _Plan:
 
     def _adc_line(self) -> Linear:
         scale = self._steps.delay
+        p1, p2, zero = (self._batch.values.get(name) for name in STAGE_VALUES)
+        if scale.fallback and None in (p1, p2, zero):
+            scale = scale.fallback
+            self.doubt = "The events bring no range of the delay stage; using another scan's."
         delays = scale.delays
         if delays is None:
-            p1, p2, zero = (self._batch.values.get(name) for name in STAGE_VALUES)
             if p1 is None or p2 is None or zero is None:
                 raise InputError(
                     "the delay stage's range is unknown: give delay.calibration.delay_range in the "

@@ -37,6 +37,7 @@ class Ingest:
         self._settings, self._binner, self._notices = settings, binner, notices
         self._interval = settings.refresh.seconds
         self._histogram = RollingHistogram(settings.grid, settings.window)
+        self._doubt = ""
         self.begin()
 
     def begin(
@@ -116,6 +117,12 @@ class Ingest:
                 raise
             self._notices.post("batch", f"A batch was rejected: {error}")
             return
+        if self._binner.doubt != self._doubt:
+            self._doubt = self._binner.doubt
+            if self._doubt:
+                self._notices.post("calibration", self._doubt, lasting=True)
+            else:
+                self._notices.withdraw("calibration")
         for stretch in self._timeline.order(voxels, batch.times()):
             yield from self._add(stretch)
         if self._timeline.unit != 1:

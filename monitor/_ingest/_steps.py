@@ -112,6 +112,8 @@ class DelayScale:
 
     readings: Pair = (1900.0, 25600.0)
     delays: Pair | None = None
+    #: For a batch that does not.
+    fallback: "DelayScale | None" = None
 
 
 @dataclass(frozen=True)

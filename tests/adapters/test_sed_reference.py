@@ -22,7 +22,7 @@ CASES = ["mpes_plain", "mpes_full", "flash_43878", "flash_43879", "sxp"]
 
 def events_of(data, case, config=None):
     expected = np.load(data / "events" / f"{case}.npz")
-    config = config or load_sed_config(data / "events" / f"{case}.yaml")
+    config = config or load_sed_config(data / "events" / f"{case}.yaml", merge=False)
     return EventFiles([data / "events" / str(expected["raw_file"])], config), expected
 
 

@@ -59,9 +59,8 @@ def command(
 
     settings = load_settings(config)
     grid = settings.grid
-    events = EventFiles(
-        files, load_sed_config(settings.calibration) if settings.calibration else None
-    )
+    sed = settings.calibration
+    events = EventFiles(files, load_sed_config(sed, settings.merge_calibration) if sed else None)
     check_output(out, overwrite, inputs=[config, *events.paths])
     with (
         dask_client(scheduler, workers) as client,
@@ -92,6 +91,9 @@ def command(
         click.echo(f"{tally['skipped_files']:,} of {len(events.paths):,} files skipped")
     for loss in [loss for loss in binned.losses if loss.rejected_events][:3]:
         logger.warning("%s (%s)", loss.reason, f"{loss.rejected_events:,}")
+    for loss in dict.fromkeys(binned.losses):
+        if not (loss.rejected_events or loss.skipped_files):
+            logger.warning("%s", loss.reason)
     if nearly_all_miss(tally["binned"], binned.events - tally["left_out"]):
         click.echo(f"Nearly all events miss the grid: {where_events_lie(events, grid)}", err=True)
     click.echo(f"Wrote {out}")

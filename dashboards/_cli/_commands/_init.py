@@ -16,6 +16,7 @@ from .._options import overwrite_option
     type=click.Path(path_type=Path),
     help="The sed config, if the events are raw.",
 )
+@click.option("--no-merge", is_flag=True, help="Use the sed config without sed's other files.")
 @click.option(
     "--out",
     default="bandwatch.yaml",
@@ -24,7 +25,9 @@ from .._options import overwrite_option
     help="The config to write, or - to print it.",
 )
 @overwrite_option
-def command(files: tuple[Path, ...], calibration: Path | None, out: Path, overwrite: bool) -> None:
+def command(
+    files: tuple[Path, ...], calibration: Path | None, no_merge: bool, out: Path, overwrite: bool
+) -> None:
     """Look at event files and write a commented config with axes that fit them.
 
     Raw events without a calibration get a picture, and a config that shows them as they are.
@@ -40,7 +43,7 @@ def command(files: tuple[Path, ...], calibration: Path | None, out: Path, overwr
     from ....adapters._io import atomic_write, check_output
     from ....solver._core import InputError
 
-    sed_config = load_sed_config(calibration) if calibration else None
+    sed_config = load_sed_config(calibration, not no_merge) if calibration else None
     events, prints = EventFiles(files, sed_config), str(out) == "-"
     if not prints:
         check_output(out, overwrite, inputs=[*events.paths, *filter(None, [calibration])])
@@ -60,9 +63,9 @@ def command(files: tuple[Path, ...], calibration: Path | None, out: Path, overwr
             calibration = Path(os.path.relpath(calibration, folder))
     name = events.paths[0].name
     text = (
-        starter_config(sample, name, calibration)
+        starter_config(sample, name, calibration, not no_merge)
         if sample
-        else first_light_config(name, calibration)
+        else first_light_config(name, calibration, not no_merge)
     )
     if prints:
         click.echo(text, nl=False)
