@@ -16,6 +16,7 @@ from ...adapters._io import atomic_write
 from ...monitor._offline import as_cut, band_labels, cut, node_axes, standard_bands, stored_settings
 from ...solver._analysis import Point
 from ...solver._core import Zone
+from ._residuals import draw_fit, has_model
 
 _WIDTH = 11  # inches
 _MAPS_A_ROW = 5
@@ -31,22 +32,24 @@ def plot_bands(
     cube: xr.DataArray,
     path: str | Sequence[Point] | None = None,
 ) -> Figure:
-    """The bands over a cut through ``cube``, a map of each, and their response to a fourth axis.
+    """The bands over a cut through ``cube``, their fit, their maps and their response.
 
     Without ``path`` the cut follows the zone's usual one, or else crosses the grid's middle.
     Where the data do not support a band it is dotted.
     """
     bands, cube = standard_bands(bands), as_cut(cube)
     names = list(node_axes(bands))
-    heights = [5.5]
     row = bands.sizes.get("ky") == 1
+    modelled = has_model(bands)
+    heights = [5.5, 3.4] if modelled else [5.5]
     if len(names) > 1 and not row:
         columns = min(bands.sizes["band"], _MAPS_A_ROW)
         heights.append(math.ceil(bands.sizes["band"] / columns) * min(0.85 * _WIDTH / columns, 3))
     if "response_shift" in bands:
         heights.append(2.8)
     figure = Figure((_WIDTH, sum(heights)), layout="constrained")
-    parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0].tolist()
+    fit_part = parts.pop(1) if modelled else None
     if "response_shift" in bands:
         _response(parts[-1].subplots(), bands, names[2])
     if len(names) > 2:
@@ -59,6 +62,8 @@ def plot_bands(
         bands = bands.squeeze("ky", drop=True).rename(kx="k")
     if len(names) == 1 or row:
         _overlay(parts[0].subplots(), bands, _near(cube, bands))
+        if fit_part:
+            draw_fit(fit_part, bands, cube, bands, parts[0].axes[0])
         return figure
     zone = stored_settings(bands).zone
     paths = [path] if path else _default_paths(bands, zone)
@@ -69,6 +74,8 @@ def plot_bands(
         panel.label_outer()
         if not path and len(paths) > 1:
             _as_axis(panel, points)
+    if fit_part:
+        draw_fit(fit_part, bands, cube, lines[0], panels[0])
     _maps(parts[1], bands, zone)
     return figure
 

@@ -7,7 +7,7 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from ...solver._core import BandFit, Counts
+from ...solver._core import NO_BAND, BandFit, Counts
 from ._drift import DelayResponse, Drift
 from ._window import RawView
 
@@ -86,6 +86,11 @@ class Result:
     @property
     def bands(self) -> tuple[int, ...]:
         return self.row.bands
+
+    @property
+    def no_band(self) -> bool:
+        """Whether the electrons sufficed for a fit, but show no band."""
+        return self.row.state == "waiting" and self.note.startswith(NO_BAND)
 
 
 @dataclass(frozen=True)

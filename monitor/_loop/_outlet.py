@@ -98,9 +98,9 @@ def describe(result: Result) -> str:
         return " ".join(alarm.text for alarm in row.drift.alarms)
     if row.state == "beam lost":
         return f"The beam is lost: {row.rate:,.0f} events a second."
-    if row.state == "waiting":
+    if row.state == "waiting" and not result.no_band:
         return f"waiting for {'a calibration' if result.raw else 'electrons'}: {result.note}"
-    if row.state == "fault":
+    if row.state in ("waiting", "fault"):
         return result.note
     if row.drift is None:
         return "The bands are live. The first full window will be the reference."

@@ -13,7 +13,7 @@ from . import _plots as plots
 from ._bands import MAP_SIDE, momentum_plot, zone_marks
 from ._drawing import Drawing, Panel
 
-ENERGY = "energy (eV)"
+ENERGY, ALONG = "energy (eV)", "along the cut (1/Å)"
 CUT_POINTS, CUT_ENERGIES, SPECTRUM_ENERGIES = 300, 400, 1000
 #: Single voxels are mostly empty, so each view sums this share of an axis to either side.
 ENERGY_REACH, MOMENTUM_REACH = 0.004, 0.012
@@ -34,8 +34,14 @@ class Path:
     def at(self, distance: np.ndarray) -> np.ndarray:
         return np.array([np.interp(distance, self.stations, c) for c in self.corners.T])
 
+    def samples(self, scene: Scene) -> np.ndarray:
+        """The middles of equal steps, each about a node long."""
+        step = min(scene.grid.axes[name].step for name in ("kx", "ky"))
+        count = int(np.clip(round(self.stations[-1] / step), 2, CUT_POINTS))
+        return (np.arange(count) + 0.5) * self.stations[-1] / count
 
-def _path(scene: Scene, choice: Choice) -> Path:
+
+def chosen_path(scene: Scene, choice: Choice) -> Path:
     if choice.line and math.dist(choice.line[:2], choice.line[2:]) > 1e-9:
         return Path(("A", "B"), np.reshape(choice.line, (2, 2)))
     points = scene.settings.zone.points() if scene.settings.zone else {}
@@ -63,7 +69,7 @@ def _nearest(scene: Scene, indices: np.ndarray) -> tuple[np.ndarray, ...]:
     )
 
 
-def _node_numbers(scene: Scene, choice: Choice, nodes: tuple[np.ndarray, ...]) -> np.ndarray:
+def node_numbers(scene: Scene, choice: Choice, nodes: tuple[np.ndarray, ...]) -> np.ndarray:
     index = scene.slice_index(choice)
     return np.ravel_multi_index(nodes if index is None else (*nodes, index), scene.grid.shape[:-1])
 
@@ -72,7 +78,7 @@ def _reach(scene: Scene) -> int:
     return round(MOMENTUM_REACH * min(scene.grid.shape[:2]))
 
 
-def _point(scene: Scene, choice: Choice) -> np.ndarray:
+def chosen_point(scene: Scene, choice: Choice) -> np.ndarray:
     if choice.point and scene.covers(*choice.point):
         return np.array(choice.point)
     left, bottom, width, height = scene.box
@@ -83,9 +89,47 @@ def _pooled(values: np.ndarray, choice: Choice, *limits: int) -> np.ndarray:
     """An image within ``limits``, or half of them where most pixels would hold no electron."""
     if choice.source != "raw":
         return plots.thinned(values, *limits)
-    sparse = values.mean() < 1
-    pooled = plots.thinned(values, *(limit // 2 if sparse else limit for limit in limits))
-    return pooled * (values.size / pooled.size)
+    return pooled_like(values, values, limits)
+
+
+def pooled_like(counts: np.ndarray, values: np.ndarray, limits: tuple[int, ...]) -> np.ndarray:
+    """``values`` summed over the blocks that suit ``counts``."""
+    sparse = np.nansum(counts) < np.isfinite(counts).sum()
+    means = plots.thinned(values, *(limit // 2 if sparse else limit for limit in limits))
+    return means * (values.size / means.size)
+
+
+def chosen_slab(scene: Scene, choice: Choice) -> tuple[int, int]:
+    """The first energy bin of a thin slab, and the one after its last."""
+    energy, wanted = scene.grid.energy, choice.energy
+    if wanted is None and scene.has_fit:
+        bands = scene.latest_bands(choice)
+        wanted = float(np.median(bands.energy[0][bands.supported[0] | ~bands.supported[0].any()]))
+    centre = len(energy) // 2 if wanted is None else int(np.abs(energy - wanted).argmin())
+    reach = round(ENERGY_REACH * len(energy))
+    return max(centre - reach, 0), min(centre + reach + 1, len(energy))
+
+
+def strip_nodes(scene: Scene, k: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The indices, as (point, across), of a narrow strip along the momenta ``k``."""
+    at, reach = _indices(scene, k), _reach(scene)
+    along = np.gradient(at, axis=1)
+    across = np.array([-along[1], along[0]]) / np.maximum(np.hypot(*along), 1e-12)
+    return _nearest(scene, at[..., None] + across[..., None] * np.arange(-reach, reach + 1))
+
+
+def fitted_lines(
+    scene: Scene, x: np.ndarray, lines: np.ndarray
+) -> tuple[dict[str, Any], list[tuple[str, str, str]]]:
+    """The sources and legend of `spectrum_plot` for each band's line, then the background."""
+    bands = scene.latest_bands(Choice()).numbers
+    shaded = zip(np.nan_to_num(lines), [*map(plots.band_colour, bands), plots.QUIET], strict=True)
+    parts = [(np.pad(x, 1, mode="edge"), np.pad(y, 1), colour) for y, colour in shaded]
+    legend = [("var(--ink)", "line", "fit"), (plots.QUIET, "area", "background")]
+    return {
+        "fit": {"x": x, "y": lines.sum(axis=0)},
+        "parts": plots.columns(parts, "xs", "ys", "colour"),
+    }, legend + plots.band_legend(scene, bands)
 
 
 def _intensity(values: np.ndarray, choice: Choice) -> dict[str, dict[str, Any]]:
@@ -106,18 +150,14 @@ def _slice_plot(theme: plots.Theme) -> figure:
 
 def _draw_slice(scene: Scene, choice: Choice) -> Drawing:
     counts, energy, axis = scene.counts, scene.grid.energy, scene.grid.axes["energy"]
-    wanted = choice.energy
-    if wanted is None and scene.has_fit:
-        wanted = float(np.median(scene.latest_bands(choice).energy[0]))
-    centre = len(energy) // 2 if wanted is None else int(np.abs(energy - wanted).argmin())
-    reach = round(ENERGY_REACH * len(energy))
-    first, stop = max(centre - reach, 0), min(centre + reach + 1, len(energy))
+    first, stop = chosen_slab(scene, choice)
+    centre = (first + stop) // 2
     if choice.source == "raw":
         values = scene.sliced(counts.per_node(first, stop), choice)
     else:
         values = scene.preprocessed(choice)[..., first:stop].mean(axis=-1)
     values = _pooled(values, choice, MAP_SIDE, MAP_SIDE)
-    path, point = _path(scene, choice), _point(scene, choice)
+    path, point = chosen_path(scene, choice), chosen_point(scene, choice)
     corners = zip(path.corners, path.names, strict=True)
     ends = [(*at, name, "#4fd6e8") for at, name in corners if name in ("A", "B")]
     slab = f"a slab {number(1000 * (stop - first) * axis.step, 0)} meV thick"
@@ -138,7 +178,7 @@ def _draw_slice(scene: Scene, choice: Choice) -> Drawing:
 
 
 def _cut_plot(theme: plots.Theme) -> figure:
-    plot = plots.make_plot(theme, "along the cut (1/Å)", ENERGY)
+    plot = plots.make_plot(theme, ALONG, ENERGY)
     plots.add_image(plot, theme, "gray", "electrons")
     plot.vspan("x", source=plots.source("stations", "x"), color="white", alpha=0.35)
     seed = plots.source("seed", "xs", "ys", "colour")
@@ -158,12 +198,9 @@ def _cut_plot(theme: plots.Theme) -> figure:
 
 def _cut_image(scene: Scene, choice: Choice, k: np.ndarray) -> np.ndarray:
     """(point, energy), summed over a narrow strip along the path."""
-    at, reach = _indices(scene, k), _reach(scene)
-    along = np.gradient(at, axis=1)
-    across = np.array([-along[1], along[0]]) / np.maximum(np.hypot(*along), 1e-12)
-    nodes = _nearest(scene, at[..., None] + across[..., None] * np.arange(-reach, reach + 1))
+    nodes = strip_nodes(scene, k)
     if choice.source == "raw":
-        values = scene.counts.spectra(_node_numbers(scene, choice, nodes)).sum(axis=1)
+        values = scene.counts.spectra(node_numbers(scene, choice, nodes)).sum(axis=1)
     else:
         values = scene.preprocessed(choice)[nodes].mean(axis=1)
     image = _pooled(values, choice, CUT_POINTS, CUT_ENERGIES)
@@ -198,11 +235,8 @@ def _cut_bands(scene: Scene, choice: Choice, distance: np.ndarray, k: np.ndarray
 
 
 def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
-    path, energy = _path(scene, choice), scene.grid.axes["energy"]
-    length = path.stations[-1]
-    step = min(scene.grid.axes[name].step for name in ("kx", "ky"))
-    count = int(np.clip(length / step, 2, CUT_POINTS))
-    distance = (np.arange(count) + 0.5) * length / count
+    path, energy = chosen_path(scene, choice), scene.grid.axes["energy"]
+    length, distance = path.stations[-1], path.samples(scene)
     if scene.has_fit and scene.result and scene.result.counts is None:
         values = np.zeros((1, 1))
     else:
@@ -230,7 +264,7 @@ def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
     )
 
 
-def _spectrum_plot(theme: plots.Theme) -> figure:
+def spectrum_plot(theme: plots.Theme) -> figure:
     plot = plots.make_plot(theme, ENERGY, "electrons")
     plot.x_range.update(range_padding=0)
     data = plots.source("counts", "x", "y")
@@ -238,19 +272,19 @@ def _spectrum_plot(theme: plots.Theme) -> figure:
     plot.patches("xs", "ys", source=parts, color="colour", fill_alpha=0.4, line_width=1.5)
     plot.line("x", "y", source=data, color=plots.QUIET, alpha=0.4)
     plot.scatter("x", "y", source=data, color=plots.QUIET, size=4)
-    plot.line("x", "y", source=plots.source("fit", "x", "y"), color="white", line_width=1.8)
+    plot.line("x", "y", source=plots.source("fit", "x", "y"), color=theme.ink, line_width=1.8)
     return plot
 
 
 def _draw_spectrum(scene: Scene, choice: Choice) -> Drawing:
-    counts, reach, point = scene.counts, _reach(scene), _point(scene, choice)
+    counts, reach, point = scene.counts, _reach(scene), chosen_point(scene, choice)
     i, j = map(int, _nearest(scene, _indices(scene, point)))
     spans = (
         np.arange(max(at - reach, 0), min(at + reach + 1, size))
         for at, size in zip((i, j), scene.grid.shape, strict=False)
     )
     nodes = tuple(np.meshgrid(*spans, indexing="ij"))
-    numbers, raw = _node_numbers(scene, choice, nodes).ravel(), choice.source == "raw"
+    numbers, raw = node_numbers(scene, choice, nodes).ravel(), choice.source == "raw"
     values = (
         counts.spectra(numbers).sum(0) if raw else scene.preprocessed(choice)[nodes].mean((0, 1))
     )
@@ -261,19 +295,16 @@ def _draw_spectrum(scene: Scene, choice: Choice) -> Drawing:
     legend = [(plots.QUIET, "dot", "data")]
     if scene.has_fit:
         fit, bands = scene.fit, scene.latest_bands(choice)
-        colours = [plots.band_colour(band) for band in bands.numbers]
         if raw and fit.lines is not None:
             lines = fit.lines.components(fit.energy, scene.grid.energy, numbers).sum(axis=0)
-            lines = plots.thinned(lines, SPECTRUM_ENERGIES)
-            shaded = zip(lines, [*colours, plots.QUIET], strict=True)
-            parts = [(np.pad(energy, 1, mode="edge"), np.pad(y, 1), c) for y, c in shaded]
-            sources["fit"] = {"x": energy, "y": lines.sum(axis=0)}
-            legend += [("white", "line", "fit"), (plots.QUIET, "area", "background")]
+            fitted, named = fitted_lines(scene, energy, plots.thinned(lines, SPECTRUM_ENERGIES))
+            sources, legend = sources | fitted, legend + named
         else:
+            colours = [plots.band_colour(band) for band in bands.numbers]
             centres = zip(bands.masked(bands.energy)[:, i, j], colours, strict=True)
             parts = [(np.full(2, e), np.array([0, values.max()]), c) for e, c in centres]
-        sources["parts"] = plots.columns(parts, "xs", "ys", "colour")
-        legend += plots.band_legend(scene, bands.numbers)
+            sources["parts"] = plots.columns(parts, "xs", "ys", "colour")
+            legend += plots.band_legend(scene, bands.numbers)
     size = "×".join(map(str, nodes[0].shape))
     return Drawing(
         sources,
@@ -297,5 +328,5 @@ PANELS = (
         ("source", "energy", "line", "point", "delay"),
     ),
     Panel("cut", "Cut", _draw_cut, _cut_plot, ("source", "line", "delay")),
-    Panel("spectrum", "Spectrum", _draw_spectrum, _spectrum_plot, ("source", "point", "delay")),
+    Panel("spectrum", "Spectrum", _draw_spectrum, spectrum_plot, ("source", "point", "delay")),
 )

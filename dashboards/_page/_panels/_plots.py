@@ -41,13 +41,14 @@ BAND_COLOURS = (
 
 @dataclass(frozen=True)
 class Theme:
-    """The colours of text and of grid lines."""
+    """The colours of text, of grid lines, and of a curve that must stand out."""
 
     text: str
     grid: str
+    ink: str
 
 
-DARK, LIGHT = Theme("#aab6c6", "#283140"), Theme("#3d4757", "#e1e5ec")
+DARK, LIGHT = Theme("#aab6c6", "#283140", "white"), Theme("#3d4757", "#e1e5ec", "black")
 
 
 def band_colour(band: int) -> str:

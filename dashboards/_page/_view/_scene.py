@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ....solver._core import BandFit, Counts, Problem, Seed
 from ._choice import Choice
 from ._history import Traces
 from ._words import clock, digits_for, local, number
+
+T = TypeVar("T")
 
 
 class NothingToDraw(Exception):
@@ -54,7 +57,14 @@ class Scene:
         self.grid = settings.grid
         self.kx, self.ky = self.grid.node_axes[:2]
         self._find_row = find_row
-        self._preprocessed: tuple[int | None, np.ndarray] | None = None
+        self._kept: dict[str, tuple[object, Any]] = {}
+
+    def kept(self, name: str, key: object, make: Callable[[], T]) -> T:
+        """What several panels need and is slow to make. Only the latest of each name is held."""
+        held = self._kept.get(name)
+        if held is None or held[0] != key:
+            held = self._kept[name] = key, make()
+        return held[1]
 
     @property
     def fit(self) -> BandFit:
@@ -181,14 +191,16 @@ class Scene:
         from ....solver._mrf import preprocess_for_display
 
         index, settings = self.slice_index(choice), self.settings
-        if self._preprocessed is None or self._preprocessed[0] != index:
-            axes, energy = self.grid.node_axes, self.grid.energy
-            problem = Problem(axes, energy, Seed(1), settings.symmetry, settings.solver)
-            self._preprocessed = index, preprocess_for_display(problem, self.counts, index)
-        return self._preprocessed[1]
+        axes, energy = self.grid.node_axes, self.grid.energy
+        problem = Problem(axes, energy, Seed(1), settings.symmetry, settings.solver)
+        return self.kept(
+            "preprocessed", index, lambda: preprocess_for_display(problem, self.counts, index)
+        )
 
     def _waiting(self) -> NothingToDraw:
         why = self.result.note if self.result else "The first refresh has not finished yet."
         if self.result and self.result.row.state == "fault":
             return NothingToDraw(f"no bands from this refresh\n{why}")
+        if self.result and self.result.no_band:
+            return NothingToDraw(f"no band\n{why}")
         return NothingToDraw(f"waiting for electrons\n{why}".strip())

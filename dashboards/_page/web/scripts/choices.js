@@ -12,6 +12,14 @@ function setOptions(select, options) {
 const bandOptions = (bands, labels) => bands.map((band) => [band, labels[band]]);
 const nearest = (values, x) => values.reduce((a, b) => (Math.abs(b - x) < Math.abs(a - x) ? b : a));
 const TIME_PANELS = ["distance", "shift", "rate", "traces", "tracked"];
+const FIT_PANELS = ["measured", "model", "residual"];
+
+function pointAlong({ stations, corners }, distance) {
+  const passed = stations.findLastIndex((station) => station <= distance);
+  const leg = clamp(passed, 0, corners.length - 2);
+  const share = clamp((distance - stations[leg]) / (stations[leg + 1] - stations[leg]), 0, 1);
+  return corners[leg].map((k, i) => k + share * (corners[leg + 1][i] - k));
+}
 
 class Choices {
   constructor(panels, onChange) {
@@ -92,16 +100,14 @@ class Choices {
       this.choose({ point });
     };
     panels.map.onTap = (...point) => this.choose({ point });
-    panels.cut.onTap = (distance) => {
-      const { stations, corners } = panels.cut.extra;
-      const leg = clamp(
-        stations.findLastIndex((station) => station <= distance),
-        0,
-        corners.length - 2,
-      );
-      const share = clamp((distance - stations[leg]) / (stations[leg + 1] - stations[leg]), 0, 1);
-      this.choose({ point: corners[leg].map((k, i) => k + share * (corners[leg + 1][i] - k)) });
-    };
+    panels.cut.onTap = (distance) => this.choose({ point: pointAlong(panels.cut.extra, distance) });
+    for (const name of FIT_PANELS) {
+      panels[name].linked = FIT_PANELS.map((other) => panels[other]);
+      panels[name].onTap = (distance, energy) => {
+        field("energy").value = energy;
+        this.choose({ point: pointAlong(panels[name].extra, distance), energy });
+      };
+    }
     panels.gallery.onTap = (x, y) => {
       const inside = ([, left, bottom, width, height]) =>
         x >= left && x <= left + width && y >= bottom && y <= bottom + height;
@@ -127,7 +133,7 @@ class Choices {
 
   setLine(line) {
     this.setDrawing(false);
-    this.panels.cut.resetZoom();
+    for (const name of ["cut", "measured", "mdc"]) this.panels[name].resetZoom();
     this.choose({ line });
   }
 

@@ -1,0 +1,119 @@
+"""How well the lines fit: data, model and residual along the cut, and a momentum curve."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+from bokeh.plotting import figure
+
+from .._view import Choice, NothingToDraw, Scene, number
+from . import _data as data
+from . import _plots as plots
+from ._drawing import Drawing, Panel
+
+Kind = Literal["data", "model", "residual"]
+#: The lines are summed in this many parts, since all at once could take a gigabyte.
+_PARTS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Strip:
+    """Electrons as (point, energy) along the chosen path; NaN off the grid."""
+
+    path: data.Path
+    distance: np.ndarray
+    counts: np.ndarray
+    #: (band + 1, point, energy): each line and the background, NaN where nothing was fitted.
+    parts: np.ndarray | None
+
+
+def _strip(scene: Scene, choice: Choice) -> Strip:
+    path = data.chosen_path(scene, choice)
+    distance = path.samples(scene)
+    k = path.at(distance)
+    nodes = data.node_numbers(scene, choice, data.strip_nodes(scene, k))
+    covered = np.where(scene.covers(*k), 1, np.nan)[:, None]
+    counts, parts = covered * scene.counts.spectra(nodes).sum(axis=1), None
+    if scene.has_fit and (lines := scene.fit.lines):
+        given = scene.fit.energy, scene.grid.energy
+        sums = [
+            lines.components(*given, some.ravel()).reshape(*some.shape, -1, len(given[1])).sum(1)
+            for some in np.array_split(nodes, min(_PARTS, len(nodes)))
+        ]
+        fitted = lines.fitted(*given, nodes[:, nodes.shape[1] // 2])
+        parts = np.where(fitted, covered * np.concatenate(sums).swapaxes(0, 1), np.nan)
+    return Strip(path, distance, counts, parts)
+
+
+def _shared_strip(scene: Scene, choice: Choice) -> Strip:
+    return scene.kept("strip", (choice.line, choice.delay), lambda: _strip(scene, choice))
+
+
+def _image_plot(theme: plots.Theme, colours: str) -> figure:
+    plot = plots.make_plot(theme, data.ALONG, data.ENERGY)
+    plots.add_image(plot, theme, colours, "electrons")
+    cross = plots.source("cross", "x", "y")
+    plot.vspan("x", source=cross, color="#35c08a", line_dash="dashed")
+    plot.hspan("y", source=cross, color="#35c08a", line_dash="dashed")
+    return plot
+
+
+def _draw_image(scene: Scene, choice: Choice, kind: Kind) -> Drawing:
+    strip, axis = _shared_strip(scene, choice), scene.grid.axes["energy"]
+    image = partial(data.pooled_like, strip.counts, limits=(data.CUT_POINTS, data.CUT_ENERGIES))
+    values = image(strip.counts)
+    limits = 0.0, plots.ceiling(values, 99.8)
+    if kind != "data":
+        if scene.fit.lines is None or strip.parts is None:
+            raise NothingToDraw(f"the method {scene.fit.method} fits no lines")
+        model = image(strip.parts.sum(axis=0))
+        values = model if kind == "model" else values - model
+    if kind == "residual":
+        limits = -plots.ceiling(values), plots.ceiling(values)
+    stations, first, stop = strip.path.stations, *data.chosen_slab(scene, choice)
+    apart = np.hypot(*(strip.path.at(strip.distance).T - data.chosen_point(scene, choice)).T)
+    # The spectrum may be that of a point elsewhere on the map.
+    on_path = apart.min() <= np.ptp(strip.distance[:2]) + 1e-9
+    return Drawing(
+        {
+            "image": plots.images([(values, 0, axis.min, stations[-1], axis.max - axis.min)]),
+            "cross": {
+                "x": [strip.distance[apart.argmin()] if on_path else np.nan],
+                "y": [scene.grid.energy[first:stop].mean()],
+            },
+        },
+        {"colours": {"low": limits[0], "high": limits[1]}},
+        reading="data − model" if kind == "residual" else "–".join(strip.path.names),
+        caption=scene.slice_words(choice) if kind == "data" else "blank where nothing was fitted",
+        extra={"stations": stations, "corners": strip.path.corners.tolist()},
+    )
+
+
+def _draw_mdc(scene: Scene, choice: Choice) -> Drawing:
+    strip, slab = _shared_strip(scene, choice), slice(*data.chosen_slab(scene, choice))
+    sources = {"counts": {"x": strip.distance, "y": strip.counts[:, slab].sum(axis=1)}}
+    legend = [(plots.QUIET, "dot", "data")]
+    if strip.parts is not None:
+        fitted, named = data.fitted_lines(scene, strip.distance, strip.parts[..., slab].sum(-1))
+        sources, legend = sources | fitted, legend + named
+    return Drawing(
+        sources,
+        {"x_axis": {"axis_label": data.ALONG}},
+        reading=f"at {number(scene.grid.energy[slab].mean(), 3)} eV",
+        caption=scene.slice_words(choice),
+        legend=legend,
+    )
+
+
+def _image_panel(name: str, kind: Kind, colours: str) -> Panel:
+    draw, plot = partial(_draw_image, kind=kind), partial(_image_plot, colours=colours)
+    return Panel(name, kind.capitalize(), draw, plot, ("line", "point", "energy", "delay"))
+
+
+PANELS = (
+    _image_panel("measured", "data", "inferno"),
+    _image_panel("model", "model", "inferno"),
+    _image_panel("residual", "residual", "RdBu_r"),
+    Panel("mdc", "Momentum curve", _draw_mdc, data.spectrum_plot, ("line", "energy", "delay")),
+)
