@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import zmq
@@ -15,6 +15,9 @@ from ._keys import Keys
 from ._sockets import EVENTS_ADDRESS, bound
 from ._wire import Message, encode
 
+BUFFER_BYTES = 256 * 2**20
+# ZeroMQ's queue for each receiver, which it counts in messages and not in bytes.
+_QUEUE = 1000
 _LINGER_MS = 5000
 _LOSSLESS_LINGER_MS = 60_000
 
@@ -25,6 +28,10 @@ class Publisher:
     By default sending never waits, and a monitor that falls behind misses messages. With
     ``lossless`` the sender waits for it instead, which suits recorded files but not a detector.
     ``push`` serves a monitor started with ``--pull``. Assign to ``run`` to begin another run.
+
+    What waits for a slow monitor takes at most ``buffer_bytes`` and one batch. Once half of that is
+    taken, batches go in pieces so small that its queue fills before the other half does. So it
+    alone misses events, where refusing to send would take them from every monitor.
     """
 
     def __init__(
@@ -35,11 +42,15 @@ class Publisher:
         push: bool = False,
         lossless: bool = False,
         keys: Keys | None = None,
+        buffer_bytes: int = BUFFER_BYTES,
     ) -> None:
-        options = {"linger": _LOSSLESS_LINGER_MS if lossless else _LINGER_MS}
+        options = {"linger": _LINGER_MS, "sndhwm": _QUEUE}
         if lossless:
-            # A short queue, since the mark counts messages and not their bytes.
-            options |= {"sndhwm": 16} | ({} if push else {"xpub_nodrop": 1})
+            options = {"linger": _LOSSLESS_LINGER_MS, "sndhwm": 16}
+            options |= {} if push else {"xpub_nodrop": 1}
+        self._half = buffer_bytes // 2
+        # The messages larger than a piece that ZeroMQ may still hold, and their sizes.
+        self._waiting: list[tuple[zmq.MessageTracker, int]] = []
         self._stack = ExitStack()
         # To subscribers XPUB is PUB, but it also tells the sender when one has joined.
         kind = zmq.PUSH if push else zmq.XPUB
@@ -101,11 +112,30 @@ class Publisher:
         self._time = time if time is not None and np.isfinite(time) else clock.time()
         batch = replace(batch, time=self._time, run=self.run)
         frames = encode(Message(self._stream, self._sequence, batch, end))
-        self._sequence += 1
+        size, piece = sum(frame.nbytes for frame in frames[1:]), self._half // _QUEUE
         self._events += len(batch)
+        if size <= piece:
+            self._put(frames)
+        elif self._waiting_bytes() < self._half:
+            # Only a frame that is not copied tells when ZeroMQ has let go of it.
+            header = zmq.Frame(frames[0], track=True, copy=False)
+            self._waiting.append((header.tracker, size))
+            self._put([header, *frames[1:]])
+        else:
+            rows = max(1, len(batch) * piece // size)
+            for start in range(0, len(batch), rows):
+                part = batch.rows(start, start + rows)
+                self._put(encode(Message(self._stream, self._sequence, part)))
+        while not self._push and self._socket.poll(0):
+            self._listening = self._socket.recv().startswith(b"\x01")
+
+    def _waiting_bytes(self) -> int:
+        self._waiting = [(tracker, size) for tracker, size in self._waiting if not tracker.done]
+        return sum(size for _, size in self._waiting)
+
+    def _put(self, frames: list[Any]) -> None:
+        self._sequence += 1
         try:
             self._socket.send_multipart(frames, self._flags)
         except zmq.Again:
             self.dropped += 1
-        while not self._push and self._socket.poll(0):
-            self._listening = self._socket.recv().startswith(b"\x01")

@@ -2,24 +2,22 @@
 
 import threading
 from collections import Counter, deque
-from contextlib import AbstractContextManager
 from dataclasses import asdict
 from typing import Self
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from ...monitor._contracts import EventBatch, Item, Loss
 from ...solver._core import InputError
 from ._keys import Keys
+from ._listener import LinkState, Listener
 from ._sequence import Sequencer
-from ._sockets import EVENTS_ADDRESS, POLL_MS, connected
+from ._sockets import EVENTS_ADDRESS
 from ._wire import MAX_MESSAGE_BYTES, decode
 
 BACKLOG_BYTES = 512 * 2**20
 # What an item costs beyond its columns, so that a flood of empty batches is bounded too.
 _ITEM_BYTES = 4096
-_REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
 class Backlog:
@@ -79,57 +77,30 @@ class Subscriber:
         keys: Keys | None = None,
         backlog_bytes: int = BACKLOG_BYTES,
     ) -> None:
-        self._address, self._kind, self._keys = address, zmq.PULL if pull else zmq.SUB, keys
-        self._backlog = Backlog(backlog_bytes)
+        self._address, self._backlog = address, Backlog(backlog_bytes)
         self._sequencer = Sequencer()
-        self._stop, self._opened = threading.Event(), threading.Event()
-        self._thread = threading.Thread(target=self._run, name="bandwatch-socket", daemon=True)
-        self._error: Exception | None = None
+        kind = zmq.PULL if pull else zmq.SUB
+        self._listener = Listener(
+            kind, address, keys, self._take, self._idle, maxmsgsize=MAX_MESSAGE_BYTES
+        )
 
     def receive(self, timeout: float) -> Item | None:
-        if self._error:
-            raise RuntimeError("the event socket has failed") from self._error
+        if self._listener.error:
+            raise RuntimeError("the event socket has failed") from self._listener.error
         return self._backlog.get(timeout)
 
     def __enter__(self) -> Self:
-        self._thread.start()
-        self._opened.wait()
-        if self._error:
-            raise self._error
+        self._listener.__enter__()
         return self
 
     def __exit__(self, *details: object) -> None:
-        self._stop.set()
-        self._thread.join()
+        self._listener.__exit__()
 
-    def _connect(self) -> AbstractContextManager[tuple[zmq.Socket, zmq.Socket]]:
-        events = zmq.EVENT_DISCONNECTED | _REFUSED
-        return connected(
-            self._kind, self._address, self._keys, events, maxmsgsize=MAX_MESSAGE_BYTES
-        )
-
-    def _run(self) -> None:
-        try:
-            # After an oversized frame or a refused key ZeroMQ never reconnects, so the socket is
-            # built anew whenever the link drops.
-            while not self._stop.is_set():
-                with self._connect() as (socket, link):
-                    self._opened.set()
-                    self._listen(socket, link)
-                self._stop.wait(POLL_MS / 1000)
-        except Exception as error:
-            self._error = error
-            self._opened.set()
-
-    def _listen(self, socket: zmq.Socket, link: zmq.Socket) -> None:
-        while not self._stop.is_set():
-            if socket.poll(POLL_MS):
-                self._take(socket.recv_multipart(copy=False))
-            elif link.poll(0) and not socket.poll(0):
-                if recv_monitor_message(link)["event"] & _REFUSED:
-                    reason = f"{self._address} refuses the link; check the keys and --pull."
-                    self._backlog.put(Loss(reason))
-                return
+    def _idle(self, link: LinkState) -> None:
+        for item in self._sequencer.settle():
+            self._backlog.put(item)
+        if link is LinkState.REFUSED:
+            self._backlog.put(Loss(f"{self._address} refuses the link; check the keys and --pull."))
 
     def _take(self, frames: list[zmq.Frame]) -> None:
         try:

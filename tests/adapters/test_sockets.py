@@ -1,5 +1,6 @@
 """Events and commands over real sockets on loopback, with and without CURVE."""
 
+import json
 import stat
 
 import msgpack
@@ -8,14 +9,17 @@ import pytest
 import zmq
 
 from bandwatch.adapters._zmq._control import ControlClient, ControlServer
+from bandwatch.adapters._zmq._documents import RunFollower
 from bandwatch.adapters._zmq._keys import Keys
 from bandwatch.adapters._zmq._publisher import Publisher
 from bandwatch.adapters._zmq._sending import send_paced
+from bandwatch.adapters._zmq._sockets import bound
 from bandwatch.adapters._zmq._subscriber import Subscriber
 from bandwatch.monitor._contracts._commands import ChooseBands, Pause
 from bandwatch.monitor._contracts._events import EventBatch, RunEnd
 from bandwatch.solver._core._errors import InputError
 from tests import rig
+from tests.support import eventually
 
 ANY_PORT = "tcp://127.0.0.1:0"
 COLUMNS = {"X": np.arange(5, dtype=np.uint16)}
@@ -62,6 +66,32 @@ def test_a_subscriber_that_never_reads_does_not_slow_the_sender():
         assert sum(1 for _ in iter(lambda: stuck.poll(500) and stuck.recv_multipart(), 0)) < 3000
 
 
+def test_a_stuck_monitor_holds_a_limited_number_of_bytes_and_takes_nothing_from_another():
+    limit, batch = 2**24, np.arange(2**17, dtype=np.uint64)
+    with (
+        Publisher(ANY_PORT, buffer_bytes=limit) as sender,
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as stuck,
+        Subscriber(sender.address) as sound,
+    ):
+        assert sender.wait_for_monitor(60)
+        stuck.rcvhwm, stuck.rcvbuf, stuck.linger = 1, 4096, 0
+        stuck.subscribe(b"")
+        stuck.connect(sender.address)
+        eventually(lambda: sender.send({}) or stuck.poll(10))
+        for number in range(50):
+            sender.send({"X": batch})
+            seen = 0
+            while seen < len(batch):
+                if len(piece := sound.receive(60)):
+                    assert piece.first_event == number * len(batch) + seen
+                    assert np.array_equal(piece.columns["X"], batch[seen : seen + len(piece)])
+                    seen += len(piece)
+        kept = iter(lambda: stuck.poll(1000) and stuck.recv_multipart(), 0)
+        # The system's own buffer for the connection holds up to 4 MiB more.
+        assert limit / 2 < sum(len(frames[-1]) for frames in kept) < limit + batch.nbytes + 2**22
+
+
 def test_a_push_sender_without_a_monitor_counts_what_it_drops():
     with Publisher(ANY_PORT, push=True) as sender:
         sender.send(COLUMNS)
@@ -103,6 +133,46 @@ def test_events_reach_a_listed_key_and_not_an_unknown_one(keys):
         assert not any(
             isinstance(item, EventBatch) for item in iter(lambda: stranger.receive(0), None)
         )
+
+
+def announce(proxy, kind, **document):
+    proxy.send(f" {kind} {json.dumps(document)}".encode())
+
+
+def test_a_documents_link_that_is_down_or_refused_is_named_and_remade(keys):
+    address, clock, runs, said = rig.free_address(), rig.Clock(), [], [""]
+    with RunFollower(address, runs.append, said.append, keys=keys("monitor", "daq"), clock=clock):
+        clock.sleep(4)
+        eventually(lambda: "does not answer" in said[-1])
+        with bound(zmq.XPUB, address, keys("daq", allow=["wall"])):
+            eventually(lambda: "refuses the link" in said[-1])
+        with bound(zmq.XPUB, address, keys("daq", allow=["monitor"])) as proxy:
+            assert proxy.poll(60_000)
+            announce(proxy, "start", uid="abc")
+            assert eventually(lambda: runs)[0].name == "abc"
+            assert "is linked now" in said[-1]
+        eventually(lambda: clock.sleep(1) or "does not answer" in said[-1])
+
+
+@pytest.mark.parametrize(
+    ("kind", "parent"),
+    [("descriptor", "run_start"), ("event", "descriptor"), ("stop", "run_start")],
+)
+def test_a_scan_joined_late_is_flagged_and_a_whole_one_is_not(kind, parent):
+    runs, said = [], []
+    with (
+        bound(zmq.XPUB, address := rig.free_address(), None) as proxy,
+        RunFollower(address, runs.append, said.append, clock=rig.Clock()),
+    ):
+        assert proxy.poll(60_000)
+        announce(proxy, "start", uid="whole")
+        announce(proxy, "descriptor", uid="d", run_start="whole")
+        announce(proxy, "event", descriptor="d")
+        announce(proxy, "stop", run_start="whole")
+        announce(proxy, kind, **{parent: "unknown"})
+        announce(proxy, "start", uid="next")
+        eventually(lambda: len(runs) == 2)
+    assert ["joined late" in text for text in said] == [True]
 
 
 def test_secret_keys_are_private_and_never_overwritten(keys, tmp_path, cli):

@@ -92,14 +92,18 @@ def test_what_cannot_be_sent_is_refused(columns):
 
 
 def admitted(*messages):
-    """For each (stream, run, sequence, time), what is passed on."""
-    sequencer, kinds = Sequencer(), []
-    for stream, run, sequence, time in messages:
-        batch = EventBatch({"kx": np.zeros(2)}, time, run=run)
-        for item in sequencer.admit(Message(stream, sequence, batch)):
-            loss = isinstance(item, Loss)
-            kinds.append((item.lost_messages, item.rejected_events) if loss else item.run)
-    return kinds
+    """For each (stream, run, sequence, time), what is passed on. A number is a wait in seconds."""
+    clock, items = rig.Clock(), []
+    sequencer = Sequencer(clock)
+    for message in messages:
+        if isinstance(message, tuple):
+            stream, run, sequence, time = message
+            batch = EventBatch({"kx": np.zeros(2)}, time, run=run)
+            items += sequencer.admit(Message(stream, sequence, batch))
+        else:
+            clock.sleep(message)
+            items += sequencer.settle()
+    return [(i.lost_messages, i.rejected_events) if isinstance(i, Loss) else i.run for i in items]
 
 
 def test_gaps_and_duplicates_are_counted_but_joining_late_is_no_loss():
@@ -116,6 +120,31 @@ def test_a_restarted_sender_is_believed(stream):
 def test_a_straggler_of_an_old_run_is_rejected(sequence):
     messages = [("s", "a", 3, 1), ("t", "b", 0, 2), ("s", "a", sequence, 3), ("t", "b", 1, 4)]
     assert admitted(*messages) == ["a", "b", (0, 2), "b"]
+
+
+A_THEN_B = [("s", "a", 3, 1), ("t", "b", 0, 2)]
+
+
+@pytest.mark.parametrize(
+    ("late", "goes_on"),
+    [
+        ([("t", "a", 1, 3)], ("t", "b", 2, 4)),
+        ([("t", "a", 1, 1), ("t", "a", 2, 1), 60], ("t", "b", 3, 4)),
+        ([("t", "a", 0, 3)], ("t", "b", 1, 4)),
+        ([("u", "a", 0, 3), 60], ("t", "b", 1, 4)),
+        ([("u", "a", 0, 3), ("u", "a", 1, 3), 1], ("u", "b", 2, 4)),
+    ],
+)
+def test_leftovers_of_a_restarted_sender_are_rejected_and_leave_no_gap(late, goes_on):
+    rejected = [(0, 2) for message in late if isinstance(message, tuple)]
+    assert admitted(*A_THEN_B, *late, goes_on) == ["a", "b", *rejected, "b"]
+
+
+@pytest.mark.parametrize("stream", ["u", "s", "t"])
+def test_a_sender_that_begins_an_earlier_run_again_is_believed_and_loses_nothing(stream):
+    again = [(stream, "a", n, 10 + n) for n in range(3)]
+    assert admitted(*A_THEN_B, *again[:2], 2) == ["a", "b"]
+    assert admitted(*A_THEN_B, *again[:2], 4, again[2]) == ["a", "b", "a", "a", "a"]
 
 
 def test_an_overloaded_backlog_drops_the_oldest_events_and_counts_them():
@@ -139,6 +168,25 @@ def test_a_start_document_names_a_run(payload):
     run = new_run(b"beamline start " + payload)
     assert (run.name, run.metadata["T"]) == ("scan7-abcdef01", "NaN")
     assert new_run(b"beamline start " + payload, prefix=b"other") is None
+
+
+def test_a_msgpack_start_document_may_hold_any_keys_and_numpy_values():
+    def packed(dtype, data, **more):
+        return {b"nd": bool(more), b"type": dtype, b"data": data} | {
+            key.encode(): value for key, value in more.items()
+        }
+
+    document = {
+        "uid": "abcdef012345",
+        "scan_id": packed("<i8", struct.pack("<q", 7)),
+        "slits": {1: 0.5, (2, 3): None},
+        "points": packed("<f4", struct.pack("<2f", 1.5, 2), kind=b"", shape=[1, 2]),
+        "objects": packed("|O", BAD["pickle"][0][0], kind=b"O", shape=[1]),
+    }
+    run = new_run(b" start " + msgpack.packb(document))
+    assert (run.name, run.metadata["points"]) == ("scan7-abcdef01", [[1.5, 2.0]])
+    assert run.metadata["slits"] == {"1": 0.5, "[2, 3]": None}
+    assert run.metadata["objects"] == "an array that is not of plain values"
 
 
 @pytest.mark.parametrize("message", [b"", b" stop {}", b" novelty {}", b" event \x80\x04"])
