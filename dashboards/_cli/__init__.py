@@ -33,11 +33,13 @@ class _Commands(click.Group):
         return importlib.import_module(f"._commands._{name}", __name__).command
 
     def invoke(self, ctx: click.Context) -> Any:
-        from ...solver._core import InputError
-
         try:
             return super().invoke(ctx)
-        except InputError as error:
+        except ValueError as error:
+            from ...solver._core import InputError
+
+            if not isinstance(error, InputError):
+                raise
             raise click.ClickException(str(error)) from None
         except BrokenPipeError:
             raise

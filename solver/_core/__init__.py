@@ -2,4 +2,9 @@
 
 import lazy_loader
 
+from ._compiling import prepare_numba
+
+# Every kernel's module is imported after this package.
+prepare_numba()
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

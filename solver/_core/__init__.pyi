@@ -1,3 +1,4 @@
+from ._compiling import compiling as compiling
 from ._counts import Counts as Counts
 from ._domain import Domain as Domain
 from ._domain import Sites as Sites
