@@ -47,7 +47,7 @@ class BandMonitor(Device):
     window and finishes with the first full one after that, which `read` then returns. With
     ``target_mev`` set, it instead keeps all electrons until that precision or ``time_limit``.
 
-    A trigger fails after ``silence`` seconds without a healthy monitor, or with no result
+    A trigger fails after ``silence`` seconds without a working monitor, or with no result
     ``timeout`` seconds after one was due, unless a suspender has paused the plan.
     """
 
@@ -247,9 +247,9 @@ class BandMonitor(Device):
                 self._show(None)
                 self._flight = None
                 self._waits.fail(error)
-            self._waits.expire(
-                self.healthy.get(), self._reading["message"] if self._reading else ""
-            )
+            last = None if self.state.get() == "silent" else self._reading
+            cause = last["message"] if last else "it does not answer"
+            self._waits.expire(SILENCE not in self.trouble.get(), cause)
 
     def _show(self, reading: Reading | None) -> None:
         values: dict[str, Any] = {"state": "silent", "healthy": False, "rate": math.nan}
@@ -263,7 +263,9 @@ class BandMonitor(Device):
         for name in values.keys() & set(self.component_names):
             _update(getattr(self, name), values[name])
         lost = reading is not None and reading["state"] == "beam lost"
-        reasons = {DRIFT: self.alarm.get(), BEAM_LOSS: lost, SILENCE: not values["healthy"]}
+        # Beam loss is unhealthy too, but has its own switch. Older monitors send one key for both.
+        working = reading is not None and reading.get("working", reading["healthy"])
+        reasons = {DRIFT: self.alarm.get(), BEAM_LOSS: lost, SILENCE: not working}
         # Pushed even when unchanged: a suspender that misses one update must get another.
         self.trouble.put(", ".join(name for name, on in reasons.items() if on), internal=True)
 

@@ -24,7 +24,7 @@ class Waits:
     def __init__(self, silence: float, timeout: float, clock: Callable[[], float]) -> None:
         self._silence, self._timeout, self._clock = silence, timeout, clock
         self._waits: dict[str, _Wait] = {}
-        self._healthy_at = clock()
+        self._working_at = clock()
         self._held = False
 
     def add(
@@ -46,7 +46,7 @@ class Waits:
 
     def hold(self, held: bool) -> None:
         """No deadline runs while a plan is paused, and each starts again afterwards."""
-        now = self._healthy_at = self._clock()
+        now = self._working_at = self._clock()
         for wait in list(self._waits.values()):
             wait.due = max(wait.due, now)
         self._held = held
@@ -58,13 +58,13 @@ class Waits:
             if self._waits.get(name) is wait and wait.ready(row):
                 self._settle(name)
 
-    def expire(self, healthy: bool, cause: str) -> None:
+    def expire(self, working: bool, cause: str) -> None:
         now = self._clock()
-        if healthy:
-            self._healthy_at = now
+        if working:
+            self._working_at = now
         for name, wait in [] if self._held else list(self._waits.items()):
-            if now - self._healthy_at > self._silence:
-                self._settle(name, TimeoutError("the monitor has gone silent"))
+            if now - self._working_at > self._silence:
+                self._settle(name, TimeoutError(f"the monitor is silent or in trouble: {cause}"))
             elif now - wait.due > self._timeout:
                 self._settle(name, TimeoutError(f"the monitor gave no result: {cause}"))
 

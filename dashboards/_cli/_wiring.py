@@ -101,10 +101,11 @@ def watch(monitor: Monitor, live: Live, done: Callable[[], bool] = lambda: False
             live.check()
             _return_free_memory()
             status = monitor.status()
-            # The other states come with a result, and are logged with it.
-            unlogged = monitor.silent or status.state in ("ended", "paused", "fault")
-            if status.state != state and unlogged:
-                log.warning("%s", status.message)
+            # The states that come with a result are logged with it.
+            latest = monitor.latest()
+            logged = "waiting" if latest is None else latest.row.state
+            if status.state not in (state, logged):
+                log.warning("%s", printable(status.message))
             state = status.state
             if time.monotonic() - reported >= _REPORT_SECONDS:
                 reported = time.monotonic()

@@ -41,6 +41,11 @@ class Notices:
         with self._lock:
             self._topics.pop(topic, None)
 
+    def text(self, topic: str) -> str:
+        """The last word on a topic, unless it was withdrawn."""
+        with self._lock:
+            return self._topics[topic].text if topic in self._topics else ""
+
     def current(self) -> tuple[str, ...]:
         now = self._clock()
         with self._lock:

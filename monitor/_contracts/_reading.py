@@ -57,6 +57,7 @@ class LocalLink:
             "state": status.state,
             "message": status.message,
             "healthy": status.healthy,
+            "working": status.working,
             "run": status.run,
             "epoch": status.epoch,
             "rate": float(status.rate),

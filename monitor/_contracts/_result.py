@@ -124,8 +124,10 @@ class Status:
     #: Rises whenever the history is cleared (a new run, a seek), so that viewers start afresh.
     epoch: int = 0
     playback: Playback | None = None
-    #: Whether results can be relied on to keep coming: the source is heard, and the solver works.
+    #: Whether usable electrons are becoming fresh results. If not, ``message`` says why.
     healthy: bool = False
+    #: Whether waiting may be enough: the source is heard, with no fault, pause or end of the run.
+    working: bool = False
 
 
 class Sink(Protocol):

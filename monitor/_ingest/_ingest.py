@@ -88,6 +88,11 @@ class Ingest:
     def electrons(self) -> int:
         return self._histogram.electrons
 
+    @property
+    def now(self) -> float | None:
+        """The events' own time, which empty batches move too."""
+        return self._timeline.now
+
     def count(self, **more: int) -> None:
         """Add to the counters in one step, so that a reader always sees them add up."""
         totals = {name: getattr(self.counters, name) + n for name, n in more.items()}

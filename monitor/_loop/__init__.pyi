@@ -1,9 +1,9 @@
-from ._live import FOLDER_PATIENCE as FOLDER_PATIENCE
-from ._live import SOCKET_PATIENCE as SOCKET_PATIENCE
 from ._live import Live as Live
 from ._monitor import Monitor as Monitor
 from ._pacing import Pace as Pace
 from ._pacing import slices as slices
 from ._replay import Replay as Replay
+from ._supply import FOLDER_PATIENCE as FOLDER_PATIENCE
+from ._supply import SOCKET_PATIENCE as SOCKET_PATIENCE
 from ._tracked import check_tracked as check_tracked
 from ._tracked import measure_tracked as measure_tracked

@@ -10,26 +10,32 @@ from .._contracts import (
     Loss,
     Lull,
     NewRun,
+    Notices,
     Settings,
     Window,
     WindowSettings,
 )
 from .._ingest import Ingest
 from ._jobs import Job, Jobs
+from ._supply import Supply, Trouble
 
 
 class Intake:
     """The thread that feeds the monitor calls the methods. Any may read the public attributes."""
 
     def __init__(
-        self, settings: Settings, ingest: Ingest, jobs: Jobs, clock: Callable[[], float]
+        self,
+        settings: Settings,
+        ingest: Ingest,
+        jobs: Jobs,
+        notices: Notices,
+        clock: Callable[[], float],
     ) -> None:
         self.settings, self.ingest = settings, ingest
-        self._jobs, self._clock = jobs, clock
+        self._jobs, self._notices = jobs, notices
         #: The run's name for people.
         self.run = ""
-        #: When the last batch came.
-        self.heard: float | None = None
+        self.supply = Supply(settings.refresh.seconds, clock)
         self.paused = False
         #: Once the run's last event has come, the job that will close it.
         self.end: Job | None = None
@@ -46,15 +52,18 @@ class Intake:
     def take(self, item: Item, strict: bool) -> Iterator[Window]:
         if isinstance(item, Loss):
             self.ingest.lose(item)
+            if not (item.lost_messages or item.dropped_events):
+                refused = item.rejected_messages or item.skipped_files
+                self.supply.spoil(Trouble("fault" if refused else "waiting", item.reason))
         elif isinstance(item, Lull):
             yield from self._queued(self.ingest.flush())
         elif isinstance(item, EventBatch):
-            self.heard = self._clock()
             if self.paused:
                 self.ingest.count(dropped=len(item))
             elif len(item) or (not self.end and item.run == self._run_id):
                 yield from self._follow_run(item.run)
-                yield from self._queued(self.ingest.take(item, strict))
+                yield from self._bin(item, strict)
+            self.supply.hear()
         elif item.run in ("", self._run_id):
             yield from self._end_run()
 
@@ -94,6 +103,23 @@ class Intake:
         job = Job(task, self.settings, counters, now, self._ticket, self.run, self._run_id)
         self._jobs.put(job)
         return job
+
+    def _bin(self, batch: EventBatch, strict: bool) -> Iterator[Window]:
+        before = self.ingest.counters
+        for window in self._queued(self.ingest.take(batch, strict)):
+            # A replay stays within one batch for many windows.
+            self.supply.batch(self.ingest.now, 0, self.ingest.counters.binned - before.binned)
+            yield window
+        after = self.ingest.counters
+        binned, outside = after.binned - before.binned, after.outside - before.outside
+        self.supply.batch(self.ingest.now, binned + outside, binned)
+        misses = self._notices.text("grid")
+        if after.rejected_messages > before.rejected_messages:
+            self.supply.spoil(Trouble("fault", self._notices.text("batch")))
+        elif not binned and outside and misses:
+            self.supply.spoil(Trouble("waiting", misses))
+        elif not binned and after.rejected > before.rejected:
+            self.supply.spoil(Trouble("fault", misses or "Coordinates or times are NaN."))
 
     def _queued(self, windows: Iterator[Window]) -> Iterator[Window]:
         for window in windows:

@@ -12,12 +12,10 @@ from ...solver._core import InputError
 from .._contracts import Command, EventBatch, Item, Lull, RunEnd, Source
 from ._effects import effect_of
 from ._monitor import Monitor
+from ._supply import SOCKET_PATIENCE
 
 log = logging.getLogger(__name__)
 
-#: Seconds without a batch before a source counts as silent. Files come far apart.
-SOCKET_PATIENCE = 3.0
-FOLDER_PATIENCE = 300.0
 _POLL_SECONDS = 0.05
 # How long to wait for the batch that was being gathered when a reset was asked for.
 _STRADDLE_SECONDS = 1.0
@@ -91,9 +89,10 @@ class Live:
             commands = monitor.waiting_commands()
             if any(effect_of(command).empties for _, command in commands):
                 self._catch_up()
-            for _, command in commands:
-                self._record(command)
-            monitor.obey(commands)
+            with monitor.busy():
+                for _, command in commands:
+                    self._record(command)
+                monitor.obey(commands)
         self._drain(_STRADDLE_SECONDS)
         list(monitor.take(RunEnd()))
 
@@ -113,14 +112,15 @@ class Live:
     def _receive(self, timeout: float) -> Item | None:
         item = self._source.receive(timeout)
         if item is not None:
+            self._take(item)
             if isinstance(item, EventBatch) and len(item):
                 self._events_at = self._clock()
-            self._take(item)
         return item
 
     def _take(self, item: Item) -> None:
-        self._record(item)
-        list(self._monitor.take(item, strict=False))
+        with self._monitor.busy():
+            self._record(item)
+            list(self._monitor.take(item, strict=False))
 
     def _record(self, item: Item | Command) -> None:
         try:

@@ -4,6 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from ...solver._core import BandFit, InputError, Seed
@@ -18,21 +19,19 @@ from .._contracts import (
     Row,
     Settings,
     Sink,
-    State,
     Status,
     Window,
 )
 from .._ingest import Binner, Calibration, FirstLight, Ingest
 from ._effects import effect_of, refusal
+from ._health import diagnose
 from ._intake import Intake
 from ._jobs import Jobs
-from ._outlet import Outlet, describe
+from ._outlet import Outlet
 from ._refresher import MakeTracker, Refresher
 from ._solving import Solving
 
 MOST_WAITING_COMMANDS = 1000
-# A solve is reported as stuck once it has taken this long, and ten times as long as the last.
-_SLOW_SECONDS = 30.0
 
 
 class Monitor:
@@ -60,7 +59,7 @@ class Monitor:
         self._jobs = Jobs()
         binner, light = Binner(settings.grid, calibration), FirstLight(settings, calibration)
         ingest = Ingest(settings, binner, notices, self._make_room, light)
-        self._intake = Intake(settings, ingest, self._jobs, clock)
+        self._intake = Intake(settings, ingest, self._jobs, notices, clock)
         self._outlet = Outlet(sinks, archive, notices, clock)
         refresher = Refresher(settings, seed, reference, make_tracker, notices)
         self._solving = Solving(refresher, self._outlet, notices, clock)
@@ -102,7 +101,7 @@ class Monitor:
 
     def status(self) -> Status:
         intake, outlet, published = self._intake, self._outlet, self._outlet.published_at
-        state, message = self._state()
+        state, message, healthy = diagnose(intake, self._solving, self.patience, self.clock())
         flowing = not (intake.end or intake.paused or self.silent)
         return Status(
             state,
@@ -116,14 +115,14 @@ class Monitor:
             self.notices.current(),
             self._seed.count,
             outlet.epoch,
-            healthy=state != "fault" and flowing and intake.heard is not None,
+            healthy=healthy,
+            working=state != "fault" and flowing and intake.supply.heard is not None,
         )
 
     @property
     def silent(self) -> bool:
         """Whether a live source that was delivering has stopped without ending its run."""
-        heard = self._intake.heard
-        return heard is not None and self.clock() - heard > self.patience
+        return self._intake.supply.silence() > self.patience
 
     # ---- For the one thread that feeds it
 
@@ -140,6 +139,10 @@ class Monitor:
         A batch that cannot be binned is counted, and raises `InputError` only if ``strict``.
         """
         return self._intake.take(item, strict)
+
+    def busy(self) -> AbstractContextManager[None]:
+        """Mark a time in which a live source is not being listened to."""
+        return self._intake.supply.busy()
 
     def name_run(self, name: str) -> None:
         """Name the present run, whose events bring no name of their own."""
@@ -200,26 +203,3 @@ class Monitor:
     def _make_room(self) -> None:
         if self._jobs.make_room(self._solving.refresher.needs_reference):
             self._intake.ingest.count(skipped_refreshes=1)
-
-    def _state(self) -> tuple[State, str]:
-        result, since, now = self.latest(), self._solving.solving_since, self.clock()
-        intake = self._intake
-        if intake.end and intake.end is self._solving.closed:
-            if result and result.row.state == "waiting":
-                return "ended", f"The run has ended, still {describe(result)}"
-            return "ended", "The run has ended."
-        if intake.paused:
-            return "paused", "Paused. Events that arrive now are counted as dropped."
-        if result and result.fit and since is not None:
-            slow = max(_SLOW_SECONDS, 10 * result.row.solve_seconds)
-            if now - since > slow:
-                return "fault", f"The solver has not answered for {now - since:.0f} s."
-        if self.silent and intake.heard is not None and not intake.end:
-            return (
-                "beam lost",
-                f"Nothing has arrived from the source for {now - intake.heard:.0f} s.",
-            )
-        if result is None:
-            first = "Reconstructing the first window." if since is not None else None
-            return "waiting", first or "waiting for electrons"
-        return result.row.state, describe(result)

@@ -23,6 +23,7 @@ class Outlet:
         self.epoch = 0
         #: When the latest result was published.
         self.published_at: float | None = None
+        self.storing = False
         self.clear()
 
     def clear(self) -> None:
@@ -74,6 +75,7 @@ class Outlet:
     def _store(self, action: Callable[[Archive], None]) -> None:
         if self._archive is None:
             return
+        self.storing = True
         try:
             action(self._archive)
         except OSError as error:
@@ -81,6 +83,7 @@ class Outlet:
             self._notices.post("disk", text, lasting=True)
         else:
             self._notices.withdraw("disk")
+        self.storing = False
 
     def _log_change(self, result: Result) -> None:
         before = self.latest

@@ -40,7 +40,7 @@ class _MonitorCollector(Collector):
         row = result.row if result else None
         drift = row.drift if row else None
         for name, words, value in (
-            ("healthy", "1 while the source is heard and the solver works.", status.healthy),
+            ("healthy", "1 while usable electrons become fresh results.", status.healthy),
             ("events_per_second", "The count rate.", status.rate),
             ("window_electrons", "Electrons in the window.", status.electrons),
             ("result_age_seconds", "Time since the last result.", status.result_age),
