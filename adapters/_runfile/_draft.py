@@ -5,35 +5,24 @@ import os
 from pathlib import Path
 from typing import Any
 
-try:
-    import fcntl
-except ImportError:  # Windows refuses to swap a file that a reader holds, and needs no lock.
-    fcntl = None  # type: ignore[assignment]
-
 
 class Draft(io.FileIO):
     """HDF5 crashes the whole process when a write fails, as on a full disk.
 
-    So a failed write is kept in memory, where HDF5 can read it back, and `check` raises the error
-    once HDF5 has let go. Opening raises `OSError` while a reader holds HDF5's usual lock.
+    So a failed write is kept in memory, where HDF5 can read it back, and `commit` raises the error
+    once HDF5 has let go.
     """
 
     def __init__(self, path: Path, mode: str) -> None:
         super().__init__(path, mode)
         self._error: OSError | None = None
         self._unwritten: list[tuple[int, bytes]] = []
-        try:
-            if fcntl:
-                fcntl.flock(self, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self.close()
-            raise
-        except OSError:
-            pass  # Some network file systems have no locks.
 
-    def check(self) -> None:
+    def commit(self) -> None:
+        """Wait until all that was written is on the disk."""
         if self._error:
             raise self._error
+        os.fsync(self.fileno())
 
     def write(self, data: Any) -> int:
         view, start = memoryview(data).cast("B"), self.tell()

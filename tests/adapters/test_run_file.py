@@ -1,11 +1,14 @@
 """RUN.h5 and recordings: layout, reading back, resuming, and readers that hold the file open."""
 
 import json
+import os
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 
+from bandwatch.adapters._runfile import _disk, _twin
 from bandwatch.adapters._runfile._archive import RunArchive
 from bandwatch.adapters._runfile._recording import Recorder, Recording
 from bandwatch.adapters._runfile._view import newest_of_series, open_run, read_resume
@@ -98,6 +101,63 @@ def test_a_reader_neither_blocks_the_monitor_nor_sees_the_file_change(path):
             monitor.feed(part)
         assert len(reader["history/time"][()]) == 2
     assert rig.history(path)["number"].tolist() == [1, 2, 3, 4, 5]
+
+
+def count_up(twin, numbers):
+    for number in numbers:
+        with twin.update() as (file, _):
+            file.attrs["number"] = number
+
+
+@pytest.mark.parametrize("reader", ["open", "link"])
+def test_a_reader_that_takes_no_lock_keeps_its_version(path, reader):
+    twin = _twin.TwinFile(path)
+    count_up(twin, range(3))
+    before = path.read_bytes()
+    if reader == "link":
+        os.link(path, path.with_name("backup"))
+    with path.open("rb") if reader == "open" else Path(os.devnull).open() as held:
+        count_up(twin, range(3, 7))
+        assert (held.read() or path.with_name("backup").read_bytes()) == before
+    with h5py.File(path) as file:
+        assert file.attrs["number"] == 6
+
+
+def test_on_a_local_disk_without_readers_nothing_is_copied(path, monkeypatch):
+    monkeypatch.setattr(_disk, "file_system", lambda _: "xfs")
+    twin = _twin.TwinFile(path)
+    count_up(twin, range(2))
+    monkeypatch.delattr(_twin.shutil, "copyfile")
+    count_up(twin, range(2, 6))
+    with h5py.File(path) as file:
+        assert file.attrs["number"] == 5
+
+
+def test_the_kind_of_file_system_is_read():
+    with Path("/proc/version").open() as file:
+        assert _disk.file_system(file.fileno()) == "proc"
+
+
+@pytest.mark.parametrize("kind", ["nfs4", "gpfs"])
+def test_on_a_shared_disk_a_version_never_changes_and_outlives_its_name(path, monkeypatch, kind):
+    monkeypatch.setattr(_disk, "file_system", lambda _: kind)
+    twin = _twin.TwinFile(path)
+    count_up(twin, range(3))
+    # A reader on another machine holds no more than the file's number.
+    handle, before = path.stat().st_ino, path.read_bytes()
+    count_up(twin, range(3, 33))
+    assert [f.read_bytes() for f in path.parent.iterdir() if f.stat().st_ino == handle] == [before]
+    count_up(twin, range(33, 40))
+    assert len(list(path.parent.iterdir())) == 31
+    _twin.TwinFile(path, carry_on=True).tidy()
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_refresh_reaches_the_disk_before_its_name_does(path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda fd: synced.append((os.fstat(fd).st_ino, path.exists())))
+    count_up(_twin.TwinFile(path), [0])
+    assert synced == [(path.stat().st_ino, False), (path.parent.stat().st_ino, True)]
 
 
 def test_the_file_grows_by_its_rows_alone(path):
