@@ -18,7 +18,9 @@ optional_config_option = click.option(
     type=FILE,
     help="The YAML config. Without one, raw events are shown as they are.",
 )
-headless_option = click.option("--headless", is_flag=True, help="Serve no page.")
+headless_option = click.option(
+    "--headless", is_flag=True, help="Serve no page. With --port, serve /healthz and /metrics."
+)
 out_option = click.option(
     "--out", type=FILE, help="The run file. [default: bandwatch-DATE-TIME.h5 in this folder]"
 )

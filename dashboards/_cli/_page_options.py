@@ -13,15 +13,14 @@ if TYPE_CHECKING:
     from ...monitor._contracts import MonitorView
     from .._page import Access, PageServer
 
+DEFAULT_PORT = 5006
 MAX_TOKEN_BYTES = 4096
 _TOKEN_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _OPTIONS = (
     click.option(
         "--port",
         type=click.IntRange(0, 65_535),
-        default=5006,
-        show_default=True,
-        help="The page's port; 0 picks a free one.",
+        help=f"The page's port; 0 picks a free one. [default: {DEFAULT_PORT}]",
     ),
     click.option(
         "--address",
@@ -61,7 +60,7 @@ _OPTIONS = (
 
 @dataclass(frozen=True)
 class PageOptions:
-    port: int
+    port: int | None
     address: str
     read_only: bool
     view_token_file: Path | None
@@ -70,12 +69,17 @@ class PageOptions:
     prefix: str
     origins: tuple[str, ...]
 
-    def server(self, view: "MonitorView") -> "PageServer":
+    def server(self, view: "MonitorView", headless: bool = False) -> "PageServer":
         """The page of ``view``, which is served once the result is entered as a context."""
         from .._page import PageServer
 
         return PageServer(
-            view, address=self.address, port=self.port, access=self._access(), prefix=self.prefix
+            view,
+            address=self.address,
+            port=DEFAULT_PORT if self.port is None else self.port,
+            access=self._access(),
+            prefix=self.prefix,
+            headless=headless,
         )
 
     def _access(self) -> "Access":

@@ -47,6 +47,7 @@ def replay_run(
     overwrite: bool,
     speed: float = math.inf,
     page: PageOptions | None = None,
+    headless: bool = True,
 ) -> str:
     """Play ``files`` as one run, and return its closing lines. A page stays up until a signal."""
     settings, sed, seed = wiring.read_monitor_config(config)
@@ -60,8 +61,8 @@ def replay_run(
         stack.enter_context(on_stop(replay.stop))
         stack.enter_context(logging_redirect_tqdm())
         if page:
-            stack.enter_context(wiring.serving(replay, page, headless=False))
-        replay.run(linger=page is not None)
+            stack.enter_context(wiring.serving(replay, page, headless))
+        replay.run(linger=not headless)
     latest, counters = monitor.latest(), monitor.status().counters
     if latest and counters.failed_refreshes == latest.row.number:
         raise InputError(f"every refresh failed. {latest.note}")

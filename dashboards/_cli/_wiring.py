@@ -84,11 +84,12 @@ def build_monitor(
 
 @contextmanager
 def serving(view: MonitorView, page: PageOptions, headless: bool) -> Iterator[None]:
-    if headless:
+    if headless and page.port is None:
         yield
         return
-    with page.server(view) as server:
-        click.echo(f"The page is at {server.url}")
+    with page.server(view, headless) as server:
+        checks = f"Health and metrics are at {server.url}healthz and {server.url}metrics"
+        click.echo(checks if headless else f"The page is at {server.url}")
         yield
 
 

@@ -1,6 +1,7 @@
 """A real monitor process meets each fault, and then gives correct results again unaided."""
 
 import contextlib
+import json
 import resource
 import select
 import shutil
@@ -9,6 +10,8 @@ import socket
 import subprocess
 import threading
 from dataclasses import replace
+from urllib.error import HTTPError
+from urllib.request import ProxyHandler, build_opener
 
 import h5py
 import numpy as np
@@ -67,6 +70,19 @@ class Running(Process):
     def __exit__(self, *details):
         self.client.close()
         super().__exit__(*details)
+
+
+def test_a_headless_monitor_given_a_port_serves_its_health_and_no_page(tmp_path):
+    with (
+        Publisher("tcp://127.0.0.1:0") as sender,
+        Running(tmp_path, sender.address, "--port", "0") as monitor,
+    ):
+        url = monitor.says(r"are at (\S+)healthz")[1]
+        fetch = build_opener(ProxyHandler({})).open
+        assert json.load(fetch(f"{url}healthz"))["state"] == "waiting"
+        assert b"bandwatch_healthy 0.0" in fetch(f"{url}metrics").read()
+        with pytest.raises(HTTPError, match="404"):
+            fetch(url)
 
 
 def is_right(row, shift=0.0):

@@ -19,9 +19,11 @@ from tornado.websocket import websocket_connect
 
 from bandwatch.dashboards._cli._page_options import page_options
 from bandwatch.dashboards._page._server._access import Access, Right
+from bandwatch.dashboards._page._server._attempts import Attempts
 from bandwatch.dashboards._page._server._server import PageServer
 from bandwatch.monitor._loop._monitor import Monitor
 from bandwatch.solver._core._errors import InputError
+from tests import rig
 from tests.dashboards.page_support import Beamline, opened
 from tests.support import eventually, missing
 
@@ -85,6 +87,36 @@ def test_a_missing_or_wrong_token_is_refused_everywhere_and_never_logged(monitor
         assert get(server, "/healthz")[0] == 200
     assert "refused a wrong token" in caplog.text
     assert "token-" not in caplog.text + repr(TOKENS)
+
+
+@pytest.mark.parametrize("as_cookie", [False, True])
+def test_guessing_is_cut_off_but_a_browser_that_has_signed_in_is_not(monitor, as_cookie):
+    with PageServer(monitor, port=0, access=TOKENS) as server:
+        signed_in = {"Cookie": get(server, f"/?token={VIEW}")[2]["Set-Cookie"].split(";")[0]}
+        guesses = [
+            {"Cookie": f"bandwatch-{server.port}={n}"} if as_cookie else bearer(WRONG)
+            for n in range(12)
+        ]
+        answers = [get(server, "/metrics", guess)[0] for guess in guesses]
+        assert answers == [401 if as_cookie else 403] * 10 + [429] * 2
+        status, text, headers = get(server, f"/?token={CONTROL}")
+        assert (status, headers["Retry-After"], "Wait a minute" in text) == (429, "60", True)
+        assert talk(server, headers=bearer(CONTROL)) == 429
+        assert get(server, "/metrics", signed_in)[0] == get(server, "/healthz")[0] == 200
+
+
+def test_wrong_attempts_count_by_address_for_a_minute_and_an_old_cookie_once():
+    clock = rig.Clock()
+    attempts = Attempts(clock)
+    for _ in range(10):
+        attempts.fail("guesser", False, None)
+        attempts.fail("wall", False, "outdated")
+    assert (attempts.allowed("guesser", False), attempts.allowed("wall", False)) == (False, True)
+    for address in range(1000):
+        attempts.fail(str(address), False, None)
+    assert (attempts.allowed("wall", False), attempts.allowed("wall", True)) == (False, True)
+    clock.sleep(61)
+    assert attempts.allowed("guesser", False)
 
 
 def test_a_token_in_the_address_is_swapped_for_a_cookie(monitor):

@@ -57,4 +57,4 @@ def command(
             click.echo(lines)
         return
     speed = speed or (math.inf if headless else 1.0)
-    click.echo(replay_run(files, config, out, overwrite, speed, None if headless else page))
+    click.echo(replay_run(files, config, out, overwrite, speed, page, headless))

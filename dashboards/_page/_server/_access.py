@@ -65,10 +65,10 @@ class Access:
         if not self.has_tokens:
             right = Right.CONTROL
         elif token is not None:
-            right = self._held(cookie_for(token))
+            right = self.held(cookie_for(token))
         else:
             anyone = Right.VIEW if self.insecure and not self.view_token else Right.NONE
-            right = max(self._held(cookie or ""), anyone)
+            right = max(self.held(cookie or ""), anyone)
         return min(right, Right.VIEW) if self.read_only else right
 
     def allows_origin(self, origin: str, host: str) -> bool:
@@ -85,7 +85,7 @@ class Access:
         guarded = self.right() is Right.NONE
         return site == _site(host) and (guarded or _is_ours(site[0]))
 
-    def _held(self, cookie: str) -> Right:
+    def held(self, cookie: str) -> Right:
         for right, token in ((Right.CONTROL, self.control_token), (Right.VIEW, self.view_token)):
             if token and hmac.compare_digest(cookie.encode(), cookie_for(token).encode()):
                 return right

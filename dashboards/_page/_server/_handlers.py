@@ -1,6 +1,7 @@
 """The page's HTTP routes and its websocket."""
 
 import asyncio
+import hmac
 import json
 import logging
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from ....monitor._contracts import Command, MonitorView
 from ....solver._core import InputError
 from .._view import Choice
 from ._access import Access, Right, cookie_for
+from ._attempts import MEMORY_SECONDS, Attempts
 from ._feed import Feed, Viewer
 from ._html import login_html, page_html
 
@@ -40,6 +42,7 @@ class Site:
     #: The empty plots, which take a second to make.
     plots: asyncio.Future[dict[str, Any]]
     sockets: set["Socket"] = field(default_factory=set)
+    attempts: Attempts = field(default_factory=Attempts)
 
 
 class Request(BaseModel, extra="forbid"):
@@ -69,8 +72,20 @@ class Route(RequestHandler):
         return self.get_argument("token", bearer.strip() if scheme.lower() == "bearer" else None)
 
     def right(self) -> Right:
-        token = self.offered_token()
-        right = self.site.access.right(token, self.get_cookie(self.site.cookie))
+        access, attempts, token = self.site.access, self.site.attempts, self.offered_token()
+        cookie, _, badge = (self.get_cookie(self.site.cookie) or "").partition(".")
+        known = hmac.compare_digest(badge.encode(), attempts.badge.encode())
+        client = str(self.request.remote_ip), known
+        offered = cookie if token is None else cookie_for(token)
+        if access.has_tokens and offered:
+            # A right token is refused too, or the answer would still tell it from a wrong one.
+            if not attempts.allowed(*client):
+                self.set_status(429)
+                self.set_header("Retry-After", MEMORY_SECONDS)
+                return Right.NONE
+            if access.held(offered) is Right.NONE:
+                attempts.fail(*client, cookie if token is None else None)
+        right = access.right(token, cookie)
         if right is Right.NONE:
             self.set_status(401 if token is None else 403)
             self.set_header("WWW-Authenticate", 'Bearer realm="bandwatch"')
@@ -85,7 +100,7 @@ class Page(Route):
         wall = self.get_query_argument("read-only", None) is not None
         signing_in = token is None and self.get_query_argument("sign-in", None) is not None
         if right is Right.NONE or signing_in:
-            self.finish(login_html(refused=self.get_status() == 403))
+            self.finish(login_html(self.get_status()))
         elif token is not None:
             self._remember(token)
             self.redirect("./?read-only" if wall else "./", status=303)
@@ -102,7 +117,7 @@ class Page(Route):
     def _remember(self, token: str) -> None:
         self.set_cookie(
             self.site.cookie,
-            cookie_for(token),
+            f"{cookie_for(token)}.{self.site.attempts.badge}",
             path=self.site.prefix or "/",
             expires_days=COOKIE_DAYS,
             httponly=True,
@@ -126,7 +141,9 @@ class Health(Route):
 class Metrics(Route):
     def get(self) -> None:
         if self.right() is Right.NONE:
-            self.finish("a token is needed\n")
+            self.finish(
+                "too many attempts\n" if self.get_status() == 429 else "a token is needed\n"
+            )
         else:
             self.set_header("Content-Type", CONTENT_TYPE_LATEST)
             self.finish(generate_latest(self.site.registry))

@@ -31,8 +31,8 @@ def page_html(plots: dict[str, Any], control: bool, offer_sign_in: bool) -> str:
     )
 
 
-def login_html(refused: bool) -> str:
-    return render("login.html", refused=refused)
+def login_html(status: int) -> str:
+    return render("login.html", status=status)
 
 
 @cache

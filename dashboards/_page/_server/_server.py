@@ -8,7 +8,7 @@ import socket
 import threading
 from concurrent.futures import Future
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from bokeh.settings import settings as bokeh_settings
 from tornado.httpserver import HTTPServer
@@ -36,6 +36,7 @@ class PageServer:
     """The page, ``/healthz`` and ``/metrics`` of a monitor, served while the context is open.
 
     Port 0 picks a free one. ``prefix`` is the path under which a proxy passes requests on.
+    ``headless`` leaves the page out.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class PageServer:
         port: int = 5006,
         access: Access | None = None,
         prefix: str = "",
+        headless: bool = False,
     ) -> None:
         self._access = access or Access()
         self._access.check_address(address)
@@ -53,6 +55,7 @@ class PageServer:
         if not re.fullmatch(r"(/[\w~-][\w.~-]*)*", self._prefix, re.ASCII):
             raise InputError(f"the prefix {prefix!r} must be a plain path such as /bandwatch")
         self._view, self._address, self.port = view, address, port
+        self._headless = headless
 
     @property
     def url(self) -> str:
@@ -93,13 +96,16 @@ class PageServer:
         with Feed(self._view) as feed:
             registry = make_registry(self._view, lambda: len(site.sockets))
             cookie = f"bandwatch-{self.port}"
-            plots = asyncio.create_task(asyncio.to_thread(empty_plots, DARK))
+            plots = asyncio.create_task(
+                asyncio.to_thread(lambda: {} if self._headless else empty_plots(DARK))
+            )
             site: Site = Site(self._view, feed, self._access, registry, self._prefix, cookie, plots)
-            server = HTTPServer(_application(site), max_body_size=MAX_REQUEST_BYTES)
+            server = HTTPServer(_application(site, self._headless), max_body_size=MAX_REQUEST_BYTES)
             server.add_socket(listener)
             closing = asyncio.wrap_future(self._closing)
             while not closing.done():
-                feed.keep_up()
+                if not self._headless:
+                    feed.keep_up()
                 await asyncio.wait([closing], timeout=KEEP_UP_SECONDS)
             server.stop()
             for viewer in list(site.sockets):
@@ -107,18 +113,18 @@ class PageServer:
             await server.close_all_connections()
 
 
-def _application(site: Site) -> Application:
+def _application(site: Site, headless: bool) -> Application:
     root, shared = re.escape(site.prefix), {"site": site}
     scripts = {"path": Path(bokeh_settings.bokehjs_path()) / "js"}
+    page: list[Any] = [
+        (f"{root}/", Page, shared),
+        (f"{root}/ws", Socket, shared),
+        (rf"{root}/static/(bokeh\.min\.js)", StaticFileHandler, scripts),
+        (f"(?:{root}|/)", RedirectHandler, {"url": f"{site.prefix}/", "permanent": False}),
+    ]
+    checks: list[Any] = [(f"{root}/healthz", Health, shared), (f"{root}/metrics", Metrics, shared)]
     return Application(
-        [
-            (f"{root}/", Page, shared),
-            (f"{root}/ws", Socket, shared),
-            (f"{root}/healthz", Health, shared),
-            (f"{root}/metrics", Metrics, shared),
-            (rf"{root}/static/(bokeh\.min\.js)", StaticFileHandler, scripts),
-            (f"(?:{root}|/)", RedirectHandler, {"url": f"{site.prefix}/", "permanent": False}),
-        ],
+        checks if headless else checks + page,
         default_handler_class=Missing,
         default_handler_args=shared,
         log_function=_log_request,
