@@ -10,6 +10,7 @@ from ._contracts import Command as Command
 from ._contracts import Counters as Counters
 from ._contracts import DelayResponse as DelayResponse
 from ._contracts import Drift as Drift
+from ._contracts import Dynamics as Dynamics
 from ._contracts import EventBatch as EventBatch
 from ._contracts import Geometry as Geometry
 from ._contracts import Grid as Grid

@@ -21,7 +21,10 @@ _PLAIN = {
     "precision": "f8",
     "seconds_to_target": "f8",
     "solve_seconds": "f8",
+    "time_zero": "f8",
+    "time_zero_error": "f8",
 }
+_LIFETIMES = ("lifetime", "lifetime_error")
 _DRIFT = {field.name: field.type for field in fields(Drift) if field.name != "alarms"}
 _CHUNK_BYTES = 16_384
 
@@ -38,6 +41,8 @@ def append_rows(group: h5py.Group, rows: Sequence[Row], bands: int, tracked: Seq
     columns["compared"] = np.array([row.drift is not None for row in rows], bool)
     columns["followed"] = np.array([np.isin(range(bands), row.bands) for row in rows])
     columns["coefficients"] = _per_band(rows, [row.coefficients for row in rows], bands, 1)
+    for name in _LIFETIMES:
+        columns[name] = _per_band(rows, [getattr(row, name) for row in rows], bands, 0)
     for name, kind in _DRIFT.items():
         values = [getattr(row.drift, name, None) for row in rows]
         if kind is np.ndarray:
@@ -123,7 +128,8 @@ def _row(cells: dict[str, Any], tracked: Sequence[str]) -> Row:
     coefficients = cells["coefficients"][bands]
     pairs = zip(tracked, cells.get("tracked", ()), strict=True)
     return Row(
-        **{name: cells[name].item() for name in _PLAIN},
+        **{name: cells[name].item() for name in _PLAIN if name in cells},
+        **{n: cells[n][bands] for n in _LIFETIMES if np.isfinite(cells.get(n, np.nan)).any()},
         state=cells["state"].decode(),
         bands=tuple(bands.tolist()),
         coefficients=coefficients if np.isfinite(coefficients).any() else None,

@@ -1,6 +1,7 @@
 """The parts of a run file that describe the latest refresh. docs/run-file.md gives the layout."""
 
 import json
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any
@@ -12,6 +13,7 @@ from ...monitor._contracts import (
     Checkpoint,
     Counters,
     DelayResponse,
+    Dynamics,
     RawView,
     Result,
     Row,
@@ -44,7 +46,8 @@ def write_state(
         held.pop("/last_fit", None)
     reference = {} if result.reference is None else {"energy": result.reference}
     _sync(file, "reference", reference, held)
-    _sync(file, "response", vars(result.response) if result.response else {}, held)
+    parts = (vars(part) for part in (result.response, result.dynamics) if part)
+    _sync(file, "response", dict(ChainMap(*parts)), held)
     _sync(file, "raw", vars(result.raw) if result.raw else {}, held)
     _sync(file, "drift", checkpoint.drift, held)
     file.pop("counts", None)
@@ -97,10 +100,17 @@ def read_result(file: h5py.File, row: Row, run: str) -> Result:
         Counts(tuple(file["counts"].attrs["shape"].tolist()), **counts) if counts else None,
         read_fit(file) if np.isfinite(file["bands/energy"][()]).any() else None,
         _arrays(file, "reference").get("energy"),
-        DelayResponse(*(response[f.name] for f in fields(DelayResponse))) if response else None,
+        _part(DelayResponse, response),
         json.loads(file["run"].attrs["note"]),
         raw=RawView(**_arrays(file, "raw")) if "raw" in file else None,
+        dynamics=_part(Dynamics, response),
     )
+
+
+def _part(kind: type, arrays: Mapping[str, np.ndarray]) -> Any:
+    """The dataclass, if all its fields are among ``arrays``."""
+    names = [field.name for field in fields(kind)]
+    return kind(*(arrays[name][()] for name in names)) if {*names} <= {*arrays} else None
 
 
 def _blank(bands: int, settings: Settings) -> BandFit:

@@ -22,6 +22,7 @@ from ._commands import SetWindow as SetWindow
 from ._drift import Alarm as Alarm
 from ._drift import DelayResponse as DelayResponse
 from ._drift import Drift as Drift
+from ._drift import Dynamics as Dynamics
 from ._events import INVALID as INVALID
 from ._events import OUTSIDE as OUTSIDE
 from ._events import TIME_COLUMN as TIME_COLUMN
@@ -47,6 +48,7 @@ from ._reading import live_values as live_values
 from ._reading import row_values as row_values
 from ._reading import tracked_key as tracked_key
 from ._reading import value_unit as value_unit
+from ._result import TIMING as TIMING
 from ._result import Counters as Counters
 from ._result import Playback as Playback
 from ._result import Result as Result

@@ -63,3 +63,35 @@ class DelayResponse:
     #: (bin,): the electrons in each bin, and which bins form the baseline.
     electrons: np.ndarray
     baseline: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """What the pump fills, empties and heats. Times are in ps; what the data do not tell is NaN.
+
+    A fit is a decay, convolved with the pulse and averaged over each delay bin.
+    """
+
+    #: (band, delay): the band's electrons, as a share of all that come without the pump.
+    population: np.ndarray
+    population_error: np.ndarray
+    population_fit: np.ndarray
+    #: (band,)
+    lifetime: np.ndarray
+    lifetime_error: np.ndarray
+    time_zero: float
+    time_zero_error: float
+    #: (delay,): a metal's electron temperature in K.
+    temperature: np.ndarray
+    temperature_error: np.ndarray
+    temperature_fit: np.ndarray
+    cooling_time: float
+    cooling_time_error: float
+    #: (delay, energy): the electrons of all momenta.
+    spectrum: np.ndarray
+    #: (delay,): the electrons that would have come without the pump, and the bins before it.
+    exposure: np.ndarray
+    unpumped: np.ndarray
+    #: (1 + band + 1, delay): how far one more electron lowers the variance of time zero, of each
+    #: lifetime and of the cooling time.
+    benefit: np.ndarray

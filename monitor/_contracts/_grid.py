@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ...solver._core import InputError
+from ._units import conversion, quantity_of
 
 MAX_BINS = 65_535
 MAX_VOXELS = 1_000_000_000
@@ -85,6 +86,13 @@ class Grid:
     @property
     def energy(self) -> np.ndarray:
         return self.axes["energy"].centres
+
+    @property
+    def delays(self) -> np.ndarray | None:
+        """The fourth axis's centres in ps, if it is a time."""
+        if self.fourth is None or quantity_of(unit := self.unit(self.fourth)) != "delay":
+            return None
+        return conversion(self.fourth, unit, "delay")(self.axes[self.fourth].centres)
 
     def unit(self, name: str) -> str:
         return self.axes[name].unit or UNITS.get(name, "")

@@ -8,10 +8,12 @@ from typing import Literal, Protocol
 import numpy as np
 
 from ...solver._core import NO_BAND, BandFit, Counts
-from ._drift import DelayResponse, Drift
+from ._drift import DelayResponse, Drift, Dynamics
 from ._window import RawView
 
 State = Literal["waiting", "live", "alarm", "beam lost", "paused", "fault", "ended"]
+#: What a row keeps of the `Dynamics`.
+TIMING = ("time_zero", "time_zero_error", "lifetime", "lifetime_error")
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,11 @@ class Row:
     solve_seconds: float = math.nan
     #: The last command that had taken effect when the window closed.
     ticket: int = 0
+    #: In ps. The lifetimes are for each band, and may be None where there are none.
+    time_zero: float = math.nan
+    time_zero_error: float = math.nan
+    lifetime: np.ndarray | None = None
+    lifetime_error: np.ndarray | None = None
 
     @property
     def alarm(self) -> bool:
@@ -82,6 +89,8 @@ class Result:
     note: str = ""
     #: In place of counts and bands, while the events are raw and there is no calibration.
     raw: RawView | None = None
+    #: None without bands or a delay axis.
+    dynamics: Dynamics | None = None
 
     @property
     def bands(self) -> tuple[int, ...]:

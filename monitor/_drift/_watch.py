@@ -152,13 +152,17 @@ class DriftWatch:
             return drift
         return replace(drift, alarms=(unrecognised(drift.distance),))
 
+    def lines(self, window: Window, fit: BandFit) -> Lines:
+        """The fit's own, or else earlier ones: they are slow to fit, and roughly right will do."""
+        if fit.lines is not None:
+            return fit.lines
+        if self._lines is None or window.electrons > 2 * self._lines[0]:
+            self._lines = window.electrons, fit_lines(self._problem, window.counts, fit.energy)
+        return self._lines[1]
+
     def _response(self, window: Window, fit: BandFit) -> DelayResponse | None:
         problem, settings = self._problem, self._settings
-        if fit.lines is None:
-            # Lines are slow to fit, and any that are roughly right will do.
-            if self._lines is None or window.electrons > 2 * self._lines[0]:
-                self._lines = window.electrons, fit_lines(problem, window.counts, fit.energy)
-            fit = replace(fit, lines=self._lines[1])
+        fit = replace(fit, lines=self.lines(window, fit))
         return delay_response(
             problem, window.counts, fit, self._zone, settings.order, settings.time_zero
         )

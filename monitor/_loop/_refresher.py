@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ...solver._core import BandFit, Counts, InputError, Problem, Seed, TooFewElectrons, Tracker
-from .._contracts import Checkpoint, Notices, Result, Row, Settings, State, Window
-from .._drift import DriftWatch
+from .._contracts import TIMING, Checkpoint, Notices, Result, Row, Settings, State, Window
+from .._drift import DriftWatch, measure_dynamics
 from ._tracked import measure_tracked
 
 log = logging.getLogger(__name__)
@@ -141,6 +141,11 @@ class Refresher:
             fit = self._reconstruct(window, timeout)
             seen = self.watch.observe(window, fit)
             tracked = measure_tracked(settings, fit, self.selection.bands)
+            dynamics = None
+            if (delays := settings.grid.delays) is not None:
+                lines = self.watch.lines(window, fit)
+                dynamics = measure_dynamics(delays, settings.grid.energy, window.counts, fit, lines)
+                row = replace(row, **{name: getattr(dynamics, name) for name in TIMING})
         except TooFewElectrons as reason:
             return Result(row, run, window.counts, note=str(reason))
         except Exception as error:
@@ -162,7 +167,8 @@ class Refresher:
             drift=seen.drift,
             tracked=tracked,
         )
-        return Result(row, run, window.counts, fit, self.watch.reference_bands, seen.response)
+        reference = self.watch.reference_bands
+        return Result(row, run, window.counts, fit, reference, seen.response, dynamics=dynamics)
 
     def _reconstruct(self, window: Window, timeout: float | None) -> BandFit:
         if not window.electrons:

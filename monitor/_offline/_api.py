@@ -9,12 +9,13 @@ import xarray as xr
 
 from ...solver._analysis import sample
 from ...solver._core import Counts, InputError, Problem, Seed, Symmetry
+from ...solver._refine import fit_lines
 from ...solver._tracker import fit_mdcs
 from .._angles import in_angles, to_momentum
-from .._contracts import SEED_KEYS, Settings
-from .._drift import delay_response
+from .._contracts import SEED_KEYS, Settings, conversion, quantity_of
+from .._drift import delay_response, measure_dynamics
 from ._cubes import NOTES
-from ._labelled import label_fit, label_response, with_sections
+from ._labelled import label_dynamics, label_fit, label_response, with_sections
 from ._seeding import choose_seed
 from ._spectra import as_cut, as_row, evenly, solvable
 from ._spread import Client, fit_cube
@@ -79,6 +80,11 @@ def reconstruct(
                 problem, counts, fit, settings.zone, drift.order, drift.time_zero
             )
             extra = label_response(response, names[2]) if response else {}
+            if quantity_of(unit := cube[names[2]].attrs["units"]) == "delay":
+                delays = conversion(names[2], unit, "delay")(problem.axes[2])
+                lines = fit.lines or fit_lines(problem, counts, fit.energy)
+                dynamics = measure_dynamics(delays, problem.energy, counts, fit, lines)
+                extra |= label_dynamics(dynamics, names[2])
     numbers = settings.bands.select if settings.bands else None
     bands = label_fit(
         fit, dict(zip(names, problem.axes, strict=True)), settings, None, numbers or ()

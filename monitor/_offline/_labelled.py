@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from ...solver._analysis import correlated_nodes
 from ...solver._core import LINES_DIMENSIONS, BandFit, InputError, Lines, Seed
-from .._contracts import UNITS, DelayResponse, Settings, band_label
+from .._contracts import UNITS, DelayResponse, Dynamics, Settings, band_label
 from ._cubes import axis_name, check_axis
 
 _EV = {"units": "eV"}
@@ -70,6 +70,24 @@ def label_response(response: DelayResponse, axis: str) -> dict[str, tuple]:
     return {
         f"response_{name}": (("band", axis), array, _EV) if array.ndim == 2 else (axis, array)
         for name, array in arrays.items()
+    }
+
+
+def label_dynamics(dynamics: Dynamics, axis: str) -> dict[str, tuple]:
+    """The variables that hold what a pump does. Errors and fits are laid out as their values."""
+    layout: dict[str, tuple] = {
+        "population": (("band", axis), ""),
+        "lifetime": ("band", "ps"),
+        "time_zero": ((), "ps"),
+        "unpumped": (axis, ""),
+    }
+    if np.isfinite(dynamics.temperature).any():
+        layout |= {"temperature": (axis, "K"), "cooling_time": ((), "ps")}
+    return {
+        f"response_{name}": (over, values, {"units": unit})
+        for stem, (over, unit) in layout.items()
+        for name, values in vars(dynamics).items()
+        if name.startswith(stem)
     }
 
 

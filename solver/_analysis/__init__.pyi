@@ -1,4 +1,6 @@
 from ._approximation import largest_terms as largest_terms
+from ._decay import Decays as Decays
+from ._decay import fit_decays as fit_decays
 from ._distance import coefficient_distance as coefficient_distance
 from ._distance import cosine_similarity as cosine_similarity
 from ._fermi_edge import Edge as Edge
@@ -18,9 +20,12 @@ from ._path import k_path as k_path
 from ._path import locate as locate
 from ._polish import symmetry_mean as symmetry_mean
 from ._polish import total_variation as total_variation
+from ._population import delay_spectra as delay_spectra
+from ._population import populations as populations
 from ._sampling import sample as sample
 from ._surfaces import correlated_nodes as correlated_nodes
 from ._surfaces import surfaces as surfaces
+from ._temperature import electron_temperatures as electron_temperatures
 from ._tiling import tile as tile
 from ._zernike import MAX_ORDER as MAX_ORDER
 from ._zernike import ZernikeBasis as ZernikeBasis
