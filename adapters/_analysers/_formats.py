@@ -79,8 +79,11 @@ def _format_of(path: Path) -> tuple[Format | None, bool]:
     return next((kind for kind in FORMATS if path.suffix.lower() in kind.suffixes), None), False
 
 
-def is_spectrum(path: Path) -> bool:
-    """Whether this is an analyser's file, as opposed to events, a cube or a note."""
+def is_spectrum(path: Path, damaged: bool = False) -> bool:
+    """Whether this is an analyser's file, and not events, a cube or a note.
+
+    ``damaged`` is the answer for a file that cannot be opened to tell.
+    """
     with contextlib.suppress(OSError, InputError):
         kind, signed = _format_of(path)
         if kind is HDF5 and signed:
@@ -91,7 +94,7 @@ def is_spectrum(path: Path) -> bool:
             return True
         readers = [read for suffix, read in _site_readers() if suffix == path.suffix.lower()]
         return bool(readers) and (kind is None or any(r(path) is not None for r in readers))
-    return False
+    return damaged
 
 
 def read_file(path: Path, region: str | None = None) -> xr.DataArray:

@@ -1,13 +1,14 @@
 """Reading a spectrum, which may be spread over a folder of slices."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...monitor._angles import as_geometry, label_spectrum, to_momentum, with_gold
+from ...monitor._angles import SCANS, as_geometry, label_spectrum, to_momentum, with_gold
 from ...monitor._contracts import Geometry
 from ...solver._core import InputError
 from .._arrays import read_cube
@@ -18,6 +19,7 @@ from ._ses import SLICE
 
 log = logging.getLogger(__name__)
 
+_NOTES = (".txt", ".yaml", ".png", ".log")
 #: What may be stepped from file to file: its role and unit, and the least span that is no jitter.
 _STEPPED = {
     "photon_energy_eV": ("photon_energy", "eV", 0.1),
@@ -45,7 +47,7 @@ def read_spectrum(
     if not paths:
         raise InputError(f"{path} holds no analyser's files")
     if named := SLICE.fullmatch(paths[0].name):
-        others = {other: SLICE.fullmatch(other.name) for other in _files_in(paths[0].parent)}
+        others = {other: SLICE.fullmatch(other.name) for other in files_in(paths[0].parent)}
         scan = [p for p, n in others.items() if n and (n[1], n[3]) == (named[1], named[3])]
         if paths[0] in scan and len(scan) > 1:
             log.info("Reading the %d slices of %s*_%s.", len(scan), named[1], named[3])
@@ -91,27 +93,49 @@ def load_geometry(geometry: Geometry | dict[str, Any] | None) -> Geometry:
     return geometry
 
 
-def _files_in(folder: Path) -> list[Path]:
+def files_in(folder: Path) -> list[Path]:
     """Hidden files are passed over: copying tools write to one and then rename it."""
     known = suffixes()
     found = [p for p in folder.iterdir() if p.suffix.lower() in known and p.name[0] not in ".~"]
     return sorted(found, key=natural_key)
 
 
-def spectra_in(folder: Path) -> list[Path]:
+def spectra_in(folder: Path, damaged: bool = True) -> list[Path]:
     """In natural order. A spectrum that was saved in several formats is listed once."""
-    found = {path.stem: path for path in reversed(_files_in(folder)) if is_spectrum(path)}
+    found = {path.stem: path for path in reversed(files_in(folder)) if is_spectrum(path, damaged)}
     return sorted(found.values(), key=natural_key)
 
 
-def _stacked(paths: list[Path], slices: list[xr.DataArray]) -> xr.DataArray:
-    first = slices[0]
-    role, attrs, steps = "sweep", {"units": ""}, np.arange(len(slices), dtype=float)
+def spectra_among(paths: Sequence[Path], expected: bool = False) -> list[Path]:
+    """The analyser's files among files and in folders, if they are ``expected`` or are the most."""
+    found = [path for path in paths if path.is_file() and is_spectrum(path)]
+    found += [file for path in paths if path.is_dir() for file in spectra_in(path, expected)]
+    # Other formats of the same sweep are no rivals.
+    listed = [file for p in paths for file in (p.iterdir() if p.is_dir() else [p])]
+    rivals = {file.stem for file in listed if file.suffix.lower() not in _NOTES}
+    rivals -= {file.stem for file in found}
+    return sorted({*found}, key=natural_key) if expected or len(found) >= len(rivals) else []
+
+
+def first_spectrum(paths: list[Path], region: str | None) -> xr.DataArray:
+    """What a run of these files shows at one time: the first, or all if they are a map's slices."""
+    slices = [read_file(path, region) for path in (paths[0], paths[len(paths) // 2])]
+    if _stepped(slices)[0] in SCANS:
+        return _stacked(paths, [read_file(path, region) for path in paths])
+    return slices[0]
+
+
+def _stepped(slices: list[xr.DataArray]) -> tuple[str, np.ndarray, dict[str, str]]:
+    """The role, steps and attributes of the axis that leads from one file to the next."""
     for fact, (name, unit, least) in _STEPPED.items():
         values = np.array([one.attrs.get(fact, np.nan) for one in slices])
-        if np.ptp(values) > least and name not in first.dims:
-            role, attrs, steps = name, {"units": unit, "long_name": fact.rpartition("_")[0]}, values
-            break
+        if np.ptp(values) > least and name not in slices[0].dims:
+            return name, values, {"units": unit, "long_name": fact.rpartition("_")[0]}
+    return "sweep", np.arange(len(slices), dtype=float), {"units": ""}
+
+
+def _stacked(paths: list[Path], slices: list[xr.DataArray]) -> xr.DataArray:
+    first, (role, steps, attrs) = slices[0], _stepped(slices)
     shifts = np.zeros(len(slices))
     for number, (path, one) in enumerate(zip(paths, slices, strict=True)):
         alike = one.sizes == first.sizes and one.dims == first.dims

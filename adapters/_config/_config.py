@@ -10,7 +10,7 @@ from ...solver._core import InputError
 from .._io import nearest, parse_number, quoted
 from ._yaml import read_yaml
 
-_AXES = ("kx", "ky", "energy", "delay")
+_AXES = ("kx", "ky", "energy", "delay", "k")
 
 
 def load_settings(path: str | Path) -> Settings:
@@ -99,7 +99,7 @@ class _Speller:
             inner = fields[name] if fields else schema.get("additionalProperties")
             tidy[name] = self._value(value, inner if isinstance(inner, dict) else {}, prefix + name)
         if where == "axes":
-            for axis in _AXES[:3]:
+            for axis in _AXES[2 if "k" in tidy else 0 : 3]:
                 if axis not in tidy and (typo := nearest(axis, tidy.keys() - set(_AXES))):
                     raise _unknown_key(prefix, typo, [axis])
         # A section whose lines are all commented out is as good as none.

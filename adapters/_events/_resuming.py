@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...monitor._contracts import TIME_COLUMN, EventBatch, Item, Source
+from ...monitor._contracts import EventBatch, Item, Source
 
 
 class After:
@@ -18,7 +18,7 @@ class After:
             return item
         if not isinstance(item, EventBatch):
             return None
-        counted = np.flatnonzero(item.columns[TIME_COLUMN] <= self._time)
+        counted = np.flatnonzero(item.times() <= self._time)
         first = int(counted[-1]) + 1 if len(counted) else 0
-        self._reached = first < len(item)
+        self._reached = first < len(item.times())
         return item.rows(first, len(item)) if self._reached else None

@@ -101,12 +101,12 @@ class Recording:
     """The contents of recordings, in order. A record cut short by a crash is reported."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
-        self._paths = paths
+        self.paths = paths
 
     def size(self) -> tuple[int, float, float]:
         """The number of events, and their first and last time."""
         total, start, end = 0, math.nan, math.nan
-        for path in self._paths:
+        for path in self.paths:
             with path.open("rb") as file:
                 for _, events, first, last in _records(file, path):
                     total += events
@@ -115,7 +115,7 @@ class Recording:
         return total, start, end
 
     def __iter__(self) -> Iterator[Item | Command]:
-        for path in self._paths:
+        for path in self.paths:
             with path.open("rb") as file:
                 for size, events, *_ in _records(file, path):
                     try:

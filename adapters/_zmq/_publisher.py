@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import zmq
@@ -14,6 +14,9 @@ from ...monitor._contracts import TIME_COLUMN, EventBatch
 from ._keys import Keys
 from ._sockets import EVENTS_ADDRESS, bound
 from ._wire import Message, encode
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 BUFFER_BYTES = 256 * 2**20
 # ZeroMQ's queue for each receiver, which it counts in messages and not in bytes.
@@ -63,7 +66,7 @@ class Publisher:
         self.run = run
         #: The address as bound, with the port filled in where it was given as 0 or *.
         self.address: str = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
-        #: Messages that a PUSH socket could not take. PUB cannot know; the monitor counts those.
+        #: Frames without room, and messages that PUSH could not take. The monitor counts the rest.
         self.dropped = 0
 
     def wait_for_monitor(self, timeout: float | None = None) -> bool:
@@ -86,6 +89,19 @@ class Publisher:
         sending empty batches: that is how the monitor tells beam loss from a dead sender.
         """
         self.send_batch(EventBatch(columns, time, values or {}, self._events))
+
+    def send_frame(
+        self,
+        frame: "xr.DataArray",
+        time: float | None = None,
+        values: Mapping[str, float] | None = None,
+    ) -> None:
+        """Send an analyser's image that ended at ``time``, holding only the counts since the last.
+
+        It is labelled as `read_spectrum` gives it, or with axes such as "Kinetic Energy [eV]" and
+        "Angle [deg]". ``values`` may place it on the monitor's fourth axis.
+        """
+        self.send_batch(EventBatch({}, time, values or {}, self._events, frame=frame))
 
     def send_batch(self, batch: EventBatch) -> None:
         self._send(batch, end=False)
@@ -121,6 +137,10 @@ class Publisher:
             header = zmq.Frame(frames[0], track=True, copy=False)
             self._waiting.append((header.tracker, size))
             self._put([header, *frames[1:]])
+        elif batch.frame is not None:
+            # A frame cannot go in pieces. The gap in the numbers tells each monitor of its loss.
+            self._sequence += 1
+            self.dropped += 1
         else:
             rows = max(1, len(batch) * piece // size)
             for start in range(0, len(batch), rows):

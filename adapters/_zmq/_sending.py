@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 
-from ...monitor._contracts import TIME_COLUMN, EventBatch, Source
+from ...monitor._contracts import EventBatch, Source
 from ...monitor._loop import FOLDER_PATIENCE, Pace, slices
 from ._publisher import Publisher
 
@@ -40,7 +40,7 @@ def kept_alive(source: Source, clock: Callable[[], float] = time.monotonic) -> I
     while True:
         item = source.receive(_HEARTBEAT_SECONDS)
         if isinstance(item, EventBatch) and len(item):
-            last, found_at = float(item.columns[TIME_COLUMN][-1]), clock()
+            last, found_at = float(item.times()[-1]), clock()
             yield item
         elif clock() - found_at < FOLDER_PATIENCE:
             yield EventBatch({}, last)

@@ -89,7 +89,7 @@ class Sequencer:
             self._claim = _Claim(key, self._clock())
         self._claim.held.append(message)
         self._claim.messages += 1
-        self._claim.size += sum(column.nbytes for column in message.batch.columns.values())
+        self._claim.size += message.batch.nbytes
         yield from self.settle()
 
     def _dismiss(self) -> Iterator[Loss]:

@@ -58,8 +58,7 @@ class Backlog:
 
 
 def _size(item: Item) -> int:
-    columns = item.columns.values() if isinstance(item, EventBatch) else ()
-    return _ITEM_BYTES + sum(column.nbytes for column in columns)
+    return _ITEM_BYTES + (item.nbytes if isinstance(item, EventBatch) else 0)
 
 
 class Subscriber:

@@ -1,7 +1,7 @@
 """The event message, as functions that touch no socket. docs/wire.md is its definition."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
 import msgpack
@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ...monitor._contracts import EventBatch
 from ...solver._core import InputError
+from ._frames import FrameLayout, layout_of
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 256 * 2**20
@@ -43,6 +44,7 @@ class _Header(BaseModel):
     values: dict[Name, float] = Field(default_factory=dict)
     first_event: Count | None = None
     end: bool = False
+    frame: FrameLayout | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +61,10 @@ class Message:
 def encode(message: Message) -> list[Any]:
     """The frames of a message: the header, then one buffer for each column."""
     batch, arrays = message.batch, []
-    for name, column in batch.columns.items():
+    columns = batch.columns if batch.frame is None else {"frame": batch.frame.data.ravel()}
+    for name, column in columns.items():
         array = np.asarray(column)
-        if array.ndim != 1 or len(array) != len(batch):
+        if batch.frame is None and (array.ndim != 1 or len(array) != len(batch)):
             raise InputError(f"column {name!r} is not a 1-D array of {len(batch)} values")
         if array.dtype.name not in get_args(DType):
             raise InputError(f"column {name!r} has type {array.dtype}, which cannot be sent")
@@ -77,12 +80,14 @@ def encode(message: Message) -> list[Any]:
         "time": float(batch.time),
         "columns": [
             {"name": name, "dtype": array.dtype.name}
-            for name, array in zip(batch.columns, arrays, strict=True)
+            for name, array in zip(columns, arrays, strict=True)
         ],
         "values": {name: float(value) for name, value in batch.values.items()},
         "first_event": int(batch.first_event) if message.numbered else None,
         "end": message.end,
     }
+    if batch.frame is not None:
+        header["frame"] = layout_of(batch.frame)
     return [msgpack.packb(header), *(array.data for array in arrays)]
 
 
@@ -105,6 +110,10 @@ def decode(frames: Sequence[Any]) -> Message:
     if len({len(column) for column in columns.values()}) > 1:
         raise InputError("the columns differ in length")
     batch = EventBatch(columns, header.time, header.values, header.first_event or 0, header.run)
+    if header.frame:
+        if [*columns] != ["frame"]:
+            raise InputError("a frame's counts must be the only column, named 'frame'")
+        batch = replace(batch, columns={}, frame=header.frame.filled(columns["frame"]))
     return Message(
         header.stream, header.sequence, batch, header.end, header.first_event is not None
     )

@@ -3,18 +3,19 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
 
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
+from ...adapters._analysers import SweepFolder, Sweeps, spectra_among
 from ...adapters._config import SedConfig
 from ...adapters._dask import dask_client, spread
-from ...adapters._events import EventFiles
+from ...adapters._events import EventFiles, FolderSource
 from ...adapters._io import check_output
 from ...adapters._runfile import Recording, is_recording
-from ...monitor._contracts import Command, EventBatch, Item
+from ...monitor._contracts import Command, EventBatch, Item, Settings, Source
 from ...monitor._loop import Replay
 from ...solver._core import InputError
 from . import _wiring as wiring
@@ -25,8 +26,21 @@ from ._signals import on_stop
 _RUN = re.compile(r"Scan\d+|(?<![A-Za-z])run\d+|(?<=RAW-)R\d+")
 
 
-def open_events(files: Sequence[Path], sed: SedConfig | None) -> EventFiles | Recording:
+def open_events(
+    files: Sequence[Path], settings: Settings, sed: SedConfig | None
+) -> EventFiles | Recording | Sweeps:
+    if not sed and (sweeps := spectra_among(files, settings.geometry is not None)):
+        return Sweeps(sweeps, settings)
     return Recording(files) if all(map(is_recording, files)) else EventFiles(files, sed)
+
+
+def follow_folder(
+    folder: Path, settings: Settings, sed: SedConfig | None
+) -> AbstractContextManager[Source]:
+    is_cut = settings.axes and settings.grid.is_cut
+    if not sed and (settings.geometry or is_cut or spectra_among([folder])):
+        return nullcontext(SweepFolder(folder, settings))
+    return FolderSource(folder, sed)
 
 
 class _WithProgress:
@@ -52,7 +66,7 @@ def replay_run(
     """Play ``files`` as one run, and return its closing lines. A page stays up until a signal."""
     settings, sed, seed = wiring.read_monitor_config(config)
     check_output(out, overwrite, inputs=files)
-    events = open_events(files, sed)
+    events = open_events(files, settings, sed)
     total, start, end = events.size()
     monitor, archive = wiring.build_monitor(settings, sed, seed, out, overwrite)
     items, strict = _WithProgress(events, total), not isinstance(events, Recording)
@@ -91,8 +105,8 @@ def replay_runs(
     workers: int | None,
 ) -> Iterator[str]:
     """Replay each run on a worker. A run is never split, since each refresh needs the last."""
-    _, sed, _ = wiring.read_monitor_config(config)
-    runs = group_runs(files if all(map(is_recording, files)) else EventFiles(files, sed).paths)
+    settings, sed, _ = wiring.read_monitor_config(config)
+    runs = group_runs(open_events(files, settings, sed).paths)
     calls = []
     for name, paths in runs.items():
         target = out.with_stem(f"{out.stem}-{name}") if len(runs) > 1 else out

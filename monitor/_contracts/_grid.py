@@ -68,6 +68,11 @@ class Grid:
         return next((name for name in self.axes if name not in ("kx", "ky", "energy")), None)
 
     @property
+    def is_cut(self) -> bool:
+        """A cut is a map with one row, whose kx runs along it."""
+        return self.axes["ky"].bins == 1
+
+    @property
     def names(self) -> tuple[str, ...]:
         return ("kx", "ky", self.fourth, "energy") if self.fourth else ("kx", "ky", "energy")
 

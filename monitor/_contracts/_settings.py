@@ -141,6 +141,10 @@ class Settings(Section):
     @field_validator("axes")
     @classmethod
     def _form_a_grid(cls, axes: dict[str, Axis] | None) -> dict[str, Axis] | None:
+        if axes and "k" in axes and not axes.keys() & {"kx", "ky"}:
+            half = axes["k"].step / 2
+            row = {"kx": axes["k"], "ky": Axis(min=-half, max=half, bins=1)}
+            axes = row | {name: axis for name, axis in axes.items() if name != "k"}
         if axes is not None:
             Grid(axes)
         return axes

@@ -23,10 +23,16 @@ class _Block:
     offsets: np.ndarray
     #: The mean time between electrons, where that stands in for ``offsets``.
     spacing: float = 0.0
+    #: A frame's electrons in each of ``voxels``. They all leave at once.
+    weights: np.ndarray | None = None
+
+    @property
+    def electrons(self) -> int:
+        return len(self.voxels) if self.weights is None else int(self.weights.sum())
 
     def takes(self, time: float) -> bool:
         """Whether electrons up to ``time`` should join this block."""
-        small = len(self.voxels) < _SMALL_BLOCK and not self.spacing
+        small = len(self.voxels) < _SMALL_BLOCK and not self.spacing and self.weights is None
         return small and time - self.origin < _EXACT_SECONDS
 
 
@@ -72,6 +78,18 @@ class RollingHistogram:
                 self._forget(self.electrons - (self.window.events or self._capacity))
         return outside, invalid
 
+    def add_frame(self, counts: np.ndarray, time: float) -> None:
+        """Add the electrons of each voxel. A window of events keeps the frames that it needs."""
+        voxels = np.flatnonzero(counts).astype(np.uint32)
+        if len(voxels):
+            weights = counts[voxels].astype(np.uint32)
+            block = _Block(voxels, time, np.zeros(1, np.float32), weights=weights)
+            self._cube[voxels] += weights
+            self._snapshot, self.electrons = None, self.electrons + block.electrons
+            if self.window.rolls:
+                self._blocks.append(block)
+                self._forget(self.electrons - (self.window.events or self._capacity))
+
     def expire(self, end: float) -> None:
         """Forget what lies before the window of seconds that closes at ``end``."""
         if not self.window.seconds:
@@ -81,7 +99,7 @@ class RollingHistogram:
             if block.origin + float(block.offsets[-1]) >= cut:
                 expired += int(np.count_nonzero(block.offsets < np.float64(cut - block.origin)))
                 break
-            expired += len(block.voxels)
+            expired += block.electrons
         self._forget(expired)
 
     def resize(self, window: WindowSettings) -> None:
@@ -126,8 +144,13 @@ class RollingHistogram:
     def _forget(self, count: int) -> None:
         while count > 0:
             block = self._blocks[0]
-            gone = min(count, len(block.voxels))
-            scatter(self._cube, block.voxels[:gone], -1)
+            gone = min(count, block.electrons)
+            if block.weights is None:
+                scatter(self._cube, block.voxels[:gone], -1)
+            elif gone == block.electrons:
+                self._cube[block.voxels] -= block.weights
+            else:
+                return
             block.voxels, block.offsets = block.voxels[gone:], block.offsets[gone:]
             block.origin += gone * block.spacing
             if not len(block.voxels):

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...solver._core import InputError
+from .._angles import Frames
 from .._contracts import Counters, EventBatch, Loss, Notices, Settings, Window, WindowSettings
 from ._beam import BeamWatch
 from ._binner import Binner
@@ -19,6 +20,8 @@ from ._timeline import Stretch, Timeline
 MOST_EMPTY_REFRESHES = 1000
 # Events are judged against the grid in samples of at least this many.
 _MISS_SAMPLE = 1000
+# Sums of intervals may fall short of a window by this much.
+_ROUNDING_SECONDS = 1e-5
 
 
 class Ingest:
@@ -38,6 +41,7 @@ class Ingest:
         self._interval = settings.refresh.seconds
         self._histogram = RollingHistogram(settings.grid, settings.window)
         self._doubt = ""
+        self.frames = Frames(settings, notices)
         self.begin()
 
     def begin(
@@ -47,6 +51,8 @@ class Ingest:
         self.rate = 0.0
         #: The time of the last event that has been counted.
         self.counted_until = math.nan
+        #: The events' own time between the last two frames; NaN after the first, None for events.
+        self.frame_seconds: float | None = None
         self._timeline = Timeline()
         self._quiet_until = quiet_until
         self.trust_rate()
@@ -73,7 +79,7 @@ class Ingest:
         """Keep the window, but let the time until the next event pass without refreshes."""
         self._origin: float | None = None
         self._refreshes = 0
-        self._in_interval = 0
+        self._in_interval = self._frames_in_interval = 0
         self._unseen = False
 
     def resize(self, window: WindowSettings) -> None:
@@ -115,6 +121,9 @@ class Ingest:
     def take(self, batch: EventBatch, strict: bool = True) -> Iterator[Window]:
         """Bin a batch, pausing at each refresh that falls due."""
         try:
+            if batch.frame is not None:
+                yield from self._add_frame(*self.frames.electrons(batch), batch.times()[0])
+                return
             voxels = self._voxels(batch) if len(batch) else np.empty(0, np.uint32)
         except InputError as error:
             self.count(rejected=len(batch), rejected_messages=1)
@@ -166,8 +175,7 @@ class Ingest:
             self.count(rejected=len(voxels))
             return
         if stretch.restart:
-            self._notices.post("clock", "The sender's clock was changed, so the window restarts.")
-            self.reset()
+            self._restart()
         while len(times):
             if self._origin is None:
                 # After a reset, empty batches must still bring the refresh that shows beam loss.
@@ -188,6 +196,45 @@ class Ingest:
                 self._in_interval += stop
                 self._unseen, self.counted_until = True, float(times[stop - 1])
             voxels, times = voxels[stop:], times[stop:]
+
+    def _add_frame(self, counts: np.ndarray, outside: int, time: float) -> Iterator[Window]:
+        """Refreshes follow the frames, since the time between two is no time without beam."""
+        stretch = self._timeline.jump(time)
+        time, binned = float(stretch.times[0]), int(counts.sum())
+        if math.isnan(time):
+            raise InputError("the frame's time is impossible")
+        if stretch.restart:
+            self._restart()
+        self._histogram.add_frame(counts, time)
+        self.count(binned=binned, outside=outside)
+        if nearly_all_miss(binned, binned + outside):
+            text = "Nearly all of a frame misses the grid; check the axes and the geometry section."
+            self._notices.post("grid", text, lasting=True)
+        else:
+            self._notices.withdraw("grid")
+        self._in_interval += binned + outside
+        self._frames_in_interval += 1
+        self.frame_seconds = time - self.counted_until
+        self._unseen, self.counted_until = True, time
+        if self._origin is None:
+            self._origin = time
+            if math.isnan(self._filled_since):
+                self._filled_since = time
+        elif time < self._due() - _ROUNDING_SECONDS:
+            return
+        # A late sweep is no dim one, so the beam is judged by the electrons in a frame.
+        seconds = max(time - self._origin, self._interval)
+        self._beam.update(self._in_interval / self._frames_in_interval, seconds)
+        if self._beam.lost:
+            self._beam_since = time
+        window = self._window(time) if time >= self._quiet_until else None
+        self.reschedule()
+        self._origin = time
+        yield from filter(None, [window])
+
+    def _restart(self) -> None:
+        self._notices.post("clock", "The sender's clock was changed, so the window restarts.")
+        self.reset()
 
     def _refresh_until(self, time: float) -> Iterator[Window]:
         for _ in range(MOST_EMPTY_REFRESHES):
@@ -215,8 +262,7 @@ class Ingest:
         histogram.expire(end)
         start, full = self._filled_since, True
         if length.seconds:
-            # Sums of intervals may fall short of the window by a rounding error.
-            full = end - max(start, self._beam_since) >= length.seconds - 1e-5
+            full = end - max(start, self._beam_since) >= length.seconds - _ROUNDING_SECONDS
             start = max(start, end - length.seconds)
         elif length.events:
             full = histogram.electrons >= length.events

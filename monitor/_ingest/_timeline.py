@@ -63,6 +63,14 @@ class Timeline:
         for start, stop in spans:
             yield from self._place(Stretch(voxels[start:stop], times[start:stop]))
 
+    def jump(self, time: float) -> Stretch:
+        """Go to a frame's time. Frames come too far apart to wait for the next one's word."""
+        stretch = self._cleaned(np.empty(0, np.uint32), np.array([time]))[:2]
+        if not len(stretch[1]):
+            return self._retimed(stretch[0])
+        steady = self._continues(self.now, stretch[1][0]) or self._is_pause(Stretch(*stretch))
+        return self._accepted(Stretch(*stretch), restart=not steady)
+
     def release(self) -> Iterator[Stretch]:
         """Decide on held events when nothing follows to confirm them."""
         held, self._held = self._held, None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+from .._angles import as_geometry
 from .._contracts import (
     Checkpoint,
     Command,
@@ -17,7 +18,12 @@ from .._contracts import (
 )
 from .._ingest import Ingest
 from ._jobs import Job, Jobs
-from ._supply import Supply, Trouble
+from ._supply import FOLDER_PATIENCE, Supply, Trouble
+
+# Values of the geometry section that leave it to the data, which a resumed run has settled already.
+_UNSAID = (None, "edge", "mirror")
+# A source of frames counts as silent after this many of their intervals.
+_MISSED_FRAMES = 3
 
 
 class Intake:
@@ -48,6 +54,9 @@ class Intake:
         self.ingest.begin(saved.counters, saved.next_electron)
         self.ingest.counted_until = saved.counted_until
         self.run, self._run_id = saved.run, saved.run_id
+        if earlier := saved.settings.geometry:
+            given = {k: v for k, v in self.settings.geometry or () if v not in _UNSAID}
+            self.ingest.frames.geometry = as_geometry(earlier, given)
 
     def take(self, item: Item, strict: bool) -> Iterator[Window]:
         if isinstance(item, Loss):
@@ -58,6 +67,8 @@ class Intake:
         elif isinstance(item, Lull):
             yield from self._queued(self.ingest.flush())
         elif isinstance(item, EventBatch):
+            if self.ingest.frame_seconds is not None and item.frame is None and not len(item):
+                return  # Between two frames, an empty batch says nothing of the beam.
             if self.paused:
                 self.ingest.count(dropped=len(item))
             elif len(item) or (not self.end and item.run == self._run_id):
@@ -66,6 +77,12 @@ class Intake:
             self.supply.hear()
         elif item.run in ("", self._run_id):
             yield from self._end_run()
+
+    def patience(self, usual: float) -> float:
+        """The seconds without a batch after which the source counts as silent."""
+        if (gap := self.ingest.frame_seconds) is None:
+            return usual
+        return max(usual, _MISSED_FRAMES * gap if gap >= 0 else FOLDER_PATIENCE)
 
     def name_run(self, name: str) -> None:
         self.run = name
@@ -124,6 +141,8 @@ class Intake:
     def _queued(self, windows: Iterator[Window]) -> Iterator[Window]:
         for window in windows:
             self._announced = False
+            if (geometry := self.ingest.frames.geometry) != self.settings.geometry:
+                self.settings = self.settings.model_copy(update={"geometry": geometry})
             self.queue(window)
             yield window
 

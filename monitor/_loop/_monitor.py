@@ -101,7 +101,8 @@ class Monitor:
 
     def status(self) -> Status:
         intake, outlet, published = self._intake, self._outlet, self._outlet.published_at
-        state, message, healthy = diagnose(intake, self._solving, self.patience, self.clock())
+        patience = intake.patience(self.patience)
+        state, message, healthy = diagnose(intake, self._solving, patience, self.clock())
         flowing = not (intake.end or intake.paused or self.silent)
         return Status(
             state,
@@ -122,7 +123,7 @@ class Monitor:
     @property
     def silent(self) -> bool:
         """Whether a live source that was delivering has stopped without ending its run."""
-        return self._intake.supply.silence() > self.patience
+        return self._intake.supply.silence() > self._intake.patience(self.patience)
 
     # ---- For the one thread that feeds it
 

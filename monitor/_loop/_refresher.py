@@ -11,7 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from ...solver._core import BandFit, Counts, InputError, Problem, Seed, TooFewElectrons, Tracker
+from ...solver._core import (
+    BandFit,
+    Counts,
+    InputError,
+    Problem,
+    Seed,
+    Symmetry,
+    TooFewElectrons,
+    Tracker,
+)
 from .._contracts import TIMING, Checkpoint, Notices, Result, Row, Settings, State, Window
 from .._drift import DriftWatch, measure_dynamics
 from ._tracked import measure_tracked
@@ -50,7 +59,8 @@ class Selection:
                 own[name] = tuple(map(values.get, chosen)) if {*chosen} <= {*values} else None
         options = replace(settings.solver, **own)
         grid = settings.grid
-        return Problem(grid.node_axes, grid.energy, seed, settings.symmetry, options)
+        symmetry = Symmetry() if grid.is_cut else settings.symmetry
+        return Problem(grid.node_axes, grid.energy, seed, symmetry, options)
 
 
 class Refresher:

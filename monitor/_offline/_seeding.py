@@ -24,6 +24,9 @@ def choose_seed(
         theory = standard_bands(theory)
         if axes and len(axes) == 2 and theory["energy"].ndim == 4:
             theory = theory[["energy"]].mean(theory["energy"].dims[-1:])
+        if axes and len(axes) > 1 and len(axes[1]) == 1 and "k" in theory.dims:
+            row = theory["energy"].drop_vars(["kx", "ky"], errors="ignore").rename(k="kx")
+            theory = standard_bands(row.expand_dims(ky=axes[1], axis=2))
         seed = seed_of(theory)
     elif wanted and wanted.energies:
         seed = Seed.of(np.array(wanted.energies))

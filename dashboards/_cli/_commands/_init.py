@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from .._options import overwrite_option
+from .._options import geometry_option, overwrite_option
 
 
 @click.command("init")
@@ -24,14 +24,45 @@ from .._options import overwrite_option
     type=click.Path(path_type=Path, allow_dash=True),
     help="The config to write, or - to print it.",
 )
+@geometry_option
 @overwrite_option
 def command(
-    files: tuple[Path, ...], calibration: Path | None, no_merge: bool, out: Path, overwrite: bool
+    files: tuple[Path, ...],
+    calibration: Path | None,
+    no_merge: bool,
+    geometry: tuple[str, ...],
+    out: Path,
+    overwrite: bool,
 ) -> None:
-    """Look at event files and write a commented config with axes that fit them.
+    """Look at event files or an analyser's, and write a commented config with axes that fit them.
 
     Raw events without a calibration get a picture, and a config that shows them as they are.
     """
+    from ....adapters._analysers import first_spectrum, spectra_among
+    from ....adapters._config import sweep_config
+    from ....adapters._io import atomic_write, check_output
+    from ....monitor._angles import to_momentum
+    from .._offline import with_keys
+
+    if sweeps := [] if calibration else spectra_among(files, bool(geometry)):
+        check_output(out, overwrite or str(out) == "-", inputs=sweeps)
+        known = with_keys(None, geometry)
+        text = sweep_config(
+            to_momentum(first_spectrum(sweeps, known.region), known), sweeps[0].name
+        )
+    else:
+        text = _for_events(files, calibration, no_merge, out, overwrite)
+    if str(out) == "-":
+        click.echo(text, nl=False)
+        return
+    with atomic_write(out) as draft:
+        draft.write_text(text, encoding="utf-8")
+    click.echo(f"Wrote {out}. Try it: bandwatch replay {files[0]} --config {out}")
+
+
+def _for_events(
+    files: tuple[Path, ...], calibration: Path | None, no_merge: bool, out: Path, overwrite: bool
+) -> str:
     from ....adapters._config import (
         first_light_config,
         load_sed_config,
@@ -40,7 +71,7 @@ def command(
         take_sample,
     )
     from ....adapters._events import EventFiles
-    from ....adapters._io import atomic_write, check_output
+    from ....adapters._io import check_output
     from ....solver._core import InputError
 
     sed_config = load_sed_config(calibration, not no_merge) if calibration else None
@@ -67,15 +98,10 @@ def command(
         if sample
         else first_light_config(name, calibration, not no_merge)
     )
-    if prints:
-        click.echo(text, nl=False)
-        return
-    if raw:
+    if raw and not prints:
         from ..._reports import plot_raw, save_figure
 
         picture = check_output(out.with_name(f"{out.stem}-raw.png"), overwrite)
         save_figure(plot_raw(*raw), picture)
         click.echo(f"There is no calibration yet. {picture} shows {raw[1]}.")
-    with atomic_write(out) as draft:
-        draft.write_text(text, encoding="utf-8")
-    click.echo(f"Wrote {out}. Try it: bandwatch replay {files[0]} --config {out}")
+    return text

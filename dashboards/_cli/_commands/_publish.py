@@ -32,20 +32,19 @@ def command(
     import math
     from dataclasses import replace
 
-    from ....adapters._events import FolderSource
     from ....adapters._zmq import kept_alive
-    from .._replaying import open_events
+    from .._replaying import follow_folder, open_events
     from .._wiring import read_config
 
     if bool(files) == bool(follow):
         raise click.UsageError("give event files or --follow, but not both")
-    _, sed = read_config(config)
+    settings, sed = read_config(config)
     if follow:
-        with FolderSource(follow, sed) as source:
+        with follow_folder(follow, settings, sed) as source:
             # The acquisition sets the pace.
             send(replace(sender, speed=math.inf), kept_alive(source), run or follow.resolve().name)
     else:
-        events = open_events(files, sed)
+        events = open_events(files, settings, sed)
         send(sender, _batches(events), run or files[0].stem, events.size()[0])
 
 

@@ -66,14 +66,15 @@ def command(
     headless: bool,
     page: PageOptions,
 ) -> None:
-    """Monitor live events from ZeroMQ or from a folder."""
-    from ....adapters._events import After, FolderSource
+    """Monitor live events or frames from ZeroMQ or from a folder."""
+    from ....adapters._events import After
     from ....adapters._io import check_output
     from ....adapters._runfile import Recorder
     from ....adapters._zmq import EVENTS_ADDRESS, ControlServer, RunFollower, Subscriber
     from ....monitor._contracts import Source
     from ....monitor._loop import FOLDER_PATIENCE, SOCKET_PATIENCE, Live
     from .. import _wiring as wiring
+    from .._replaying import follow_folder
 
     if follow and (connect or pull):
         raise click.UsageError("give --follow or --connect, not both")
@@ -117,7 +118,7 @@ def command(
             stack.enter_context(follower)
         source: Source
         if follow:
-            source = stack.enter_context(FolderSource(follow, sed))
+            source = stack.enter_context(follow_folder(follow, settings, sed))
             if monitor.resumed_from is not None:
                 source = After(source, monitor.resumed_from)
         else:
