@@ -47,6 +47,8 @@ from ._offline import Theory as Theory
 from ._offline import approximate as approximate
 from ._offline import compare as compare
 from ._offline import cut as cut
+from ._offline import fermi_surface as fermi_surface
+from ._offline import line_widths as line_widths
 from ._offline import local_parameters as local_parameters
 from ._offline import reconstruct as reconstruct
 from ._offline import smooth as smooth

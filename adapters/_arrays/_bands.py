@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -9,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ...monitor._contracts import UNITS, Settings, printable
-from ...monitor._offline import NOTES, fit_of, label_fit, standard_bands
+from ...monitor._offline import NOTES, fermi_surface, fit_of, label_fit, line_widths, standard_bands
 from ...solver._core import BandFit, InputError
 from .._io import atomic_write, check_output, check_version, datasets, numbers, text
 
@@ -59,12 +60,22 @@ def _store(group: h5py.Group, bands: xr.Dataset) -> None:
             place = f"coordinates/{name}"
         else:
             place = f"{prefix}/{rest}" if prefix in _GROUPS else f"bands/{name}"
-        group.pop(place, None)
-        dataset = group.create_dataset(place, data=variable.to_numpy())
-        dataset.attrs.update(variable.attrs, dimensions=json.dumps(variable.dims))
+        _write(group, place, variable)
+    # These follow from the bands, so they are made afresh here, and never read back.
+    for name, derive in (("fermi", fermi_surface), ("widths", line_widths)):
+        group.pop(name, None)
+        with suppress(InputError):  # Not all bands have a Fermi edge, or fitted widths.
+            for key, variable in derive(bands).data_vars.variables.items():
+                _write(group, f"{name}/{key}", variable)
     group["bands"].attrs.update({name: bands.attrs[name] for name in _NOTES if name in bands.attrs})
     group.attrs["format_version"] = FORMAT_VERSION
     group.attrs["settings"] = bands.attrs.get("settings", "{}")
+
+
+def _write(group: h5py.Group, place: str, variable: xr.Variable) -> None:
+    group.pop(place, None)
+    dataset = group.create_dataset(place, data=variable.to_numpy())
+    dataset.attrs.update(variable.attrs, dimensions=json.dumps(variable.dims))
 
 
 def stored_bands(group: h5py.Group) -> xr.Dataset:

@@ -7,5 +7,6 @@ from ._tables import approximation_table as approximation_table
 from ._tables import comparison_tables as comparison_tables
 from ._tables import edge_table as edge_table
 from ._tables import local_table as local_table
+from ._tables import metal_tables as metal_tables
 from ._tables import summary as summary
 from ._tables import tracked_table as tracked_table

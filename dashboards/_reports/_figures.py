@@ -13,7 +13,16 @@ from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
 from ...adapters._io import atomic_write
-from ...monitor._offline import as_cut, band_labels, cut, node_axes, standard_bands, stored_settings
+from ...monitor._offline import (
+    as_cut,
+    band_labels,
+    cut,
+    fermi_surface,
+    fit_of,
+    node_axes,
+    standard_bands,
+    stored_settings,
+)
 from ...solver._analysis import Point
 from ...solver._core import Zone
 from ._residuals import draw_fit, has_model
@@ -129,6 +138,10 @@ def _near(cube: xr.DataArray, *lines: xr.Dataset) -> xr.DataArray:
     return cube.isel(energy=near) if near.sum() > 1 else cube
 
 
+def _crossings(bands: xr.Dataset) -> xr.Dataset | None:
+    return fermi_surface(bands) if "fermi_level" in fit_of(bands).tuning else None
+
+
 def _overlay(panel: Axes, bands: xr.Dataset, data: xr.DataArray) -> None:
     data = data.sortby("energy").transpose("energy", "k")
     energy = bands["energy"].where(bands["supported"])
@@ -146,6 +159,9 @@ def _overlay(panel: Axes, bands: xr.Dataset, data: xr.DataArray) -> None:
         panel.fill_between(bands["k"], line - error, line + error, color=colour, alpha=0.35, lw=0)
         panel.plot(bands["k"], bands["energy"][number], ":", color=colour, lw=0.7)
         panel.plot(bands["k"], line, color=colour, lw=1.1)
+    if (found := _crossings(bands)) is not None:
+        panel.axhline(found["level"].item(), color="grey", lw=0.6, ls="--")
+        panel.plot(found["k"], found["level"].broadcast_like(found["k"]), "o", mfc="w", mec="k")
     if "mdc_k" in bands:
         peaks = bands["mdc_k"].where(bands["mdc_supported"])
         panel.plot(peaks.T, bands["energy_bin"], ".", color="gold", ms=2)
@@ -159,7 +175,7 @@ def _overlay(panel: Axes, bands: xr.Dataset, data: xr.DataArray) -> None:
 
 
 def _maps(part: SubFigure, bands: xr.Dataset, zone: Zone | None) -> None:
-    count, labels = bands.sizes["band"], band_labels(bands)
+    count, labels, found = bands.sizes["band"], band_labels(bands), _crossings(bands)
     columns = min(count, _MAPS_A_ROW)
     panels = part.subplots(math.ceil(count / columns), columns, squeeze=False).ravel()
     for number, panel in enumerate(panels[:count]):
@@ -171,6 +187,10 @@ def _maps(part: SubFigure, bands: xr.Dataset, zone: Zone | None) -> None:
             bar.ax.tick_params(labelsize=7)
         else:
             panel.text(0.5, 0.5, "unsupported", ha="center", transform=panel.transAxes)
+        if found is not None:
+            for contour in np.unique(found["contour"][found["band"] == band["band"].item()]):
+                piece = found.isel(crossing=found["contour"] == contour)
+                panel.plot(piece["kx"], piece["ky"], color="red", lw=1)
         if zone:
             panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())
             panel.fill(*zone.outline().T, fill=False, color="white", lw=0.8, ls="--")

@@ -41,7 +41,7 @@ def _sections(tracked: Iterable[str]) -> dict[str, Section]:
         "uncertainty": Section("gallery", Choice(quantity="uncertainty"), "Uncertainty"),
         "change": Section("gallery", Choice(quantity="difference"), "Change from the reference"),
         **usual("cut", "slice", "measured", "model", "residual", "spectrum", "mdc"),
-        **usual("distance", "shift", "traces", "rate"),
+        **usual("contour", "widths", "crossings", "distance", "shift", "traces", "rate"),
         **{
             f"tracked-{i}": Section("tracked", Choice(tracked=name), name)
             for i, name in enumerate(tracked)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from ...monitor._offline import band_labels, fit_of
+from ...monitor._offline import band_labels, fermi_surface, fit_of, line_widths
 
 _LOCAL = {
     "energy": "energy (eV)",
@@ -16,6 +16,12 @@ _LOCAL = {
     "angle": "along (°)",
     "mass_2": "mass 2",
     "warping": "warping (eV Å³)",
+}
+_POCKET = {
+    "area": "area (1/Å²)",
+    "density": "density (10¹³/cm²)",
+    "k_fermi": "mean k_F (1/Å)",
+    "mean_velocity": "mean v_F (eV Å)",
 }
 
 
@@ -62,16 +68,52 @@ def edge_table(edges: xr.Dataset) -> str:
     return table([*further, "Fermi edge (meV)", "its width as kT (meV)"], rows)
 
 
+def metal_tables(bands: xr.Dataset) -> list[str]:
+    """The crossings of a cut or the pockets of a map, and the widths, as far as they are known."""
+    names = dict(zip(bands["band"].to_numpy(), band_labels(bands, ""), strict=True))
+    tables = []
+    if "fermi_level" in fit_of(bands).tuning:
+        tables.append(_fermi_table(fermi_surface(bands), names))
+    if "lines_width_error" in bands:
+        # Every step is in the file; three show the trend.
+        some = line_widths(bands)
+        some = some.isel(step=[0, some.sizes["step"] // 2, -1])
+        some = some.stack(row=("band", "step")).dropna("row")
+        pairs = zip(some["band"].values, some["energy"].values, strict=True)
+        owners = [f"{names[band]} at {energy:z.3f} eV" for band, energy in pairs]
+        tables.append(_with_errors(1e3 * some, owners, {"width": "width (meV)"}))
+    return tables
+
+
+def _fermi_table(found: xr.Dataset, names: Mapping[int, str]) -> str:
+    lines = [f"Fermi level {with_error(found['level'].item(), found['level_error'].item())} eV"]
+    if not found.sizes["crossing"]:
+        lines.append("No band is seen to cross it.")
+    elif "k" in found:
+        k, speed = (found[name].units or "by points" for name in ("k", "velocity"))
+        owners = [names[band] for band in found["band"].values]
+        lines.append(_with_errors(found, owners, {"k": f"k_F ({k})", "velocity": f"v_F ({speed})"}))
+    else:
+        pairs = zip(found["pocket_band"].values, found["holes"].values, strict=True)
+        if owners := [f"{names[n]}, {'holes' if holes else 'electrons'}" for n, holes in pairs]:
+            scaled = found.assign(found[["density", "density_error"]] / 1e13)
+            lines.append(_with_errors(scaled, owners, _POCKET))
+        if unclosed := len(np.unique(found["contour"])) - len(owners):
+            lines.append(f"Pieces of contour that do not close: {unclosed}")
+    return "\n".join(lines)
+
+
+def _with_errors(found: xr.Dataset, owners: Sequence[str], titles: Mapping[str, str]) -> str:
+    columns = (map(with_error, found[n].values, found[f"{n}_error"].values) for n in titles)
+    return table(["band", *titles.values()], list(zip(owners, *columns, strict=True)))
+
+
 def local_table(parameters: xr.Dataset) -> str:
     axes = ["k"] if "k" in parameters else ["kx", "ky"]
     place = ", ".join(f"{k} = {parameters[k].item():z.3f}" for k in axes)
-    names = [name for name in _LOCAL if name in parameters]
-    columns = [
-        map(with_error, parameters[n].values, parameters[f"{n}_error"].values) for n in names
-    ]
-    rows = list(zip(band_labels(parameters, ""), *columns, strict=True))
+    titles = {name: title for name, title in _LOCAL.items() if name in parameters}
     heading = f"Within {parameters.attrs['radius']:g} 1/Å of {place}\n"
-    return heading + table(["band", *(_LOCAL[name] for name in names)], rows)
+    return heading + _with_errors(parameters, band_labels(parameters, ""), titles)
 
 
 def comparison_tables(comparison: xr.Dataset) -> str:

@@ -53,17 +53,17 @@ class DriftSettings(Section):
 
 
 class Tracked(Section):
-    """A gap between two bands, or one band's mass, at a named point of the zone or at (kx, ky)."""
+    """A quantity at a named point of the zone, at (kx, ky), or at k on a cut."""
 
-    kind: Literal["gap", "mass", "energy"]
-    at: str | tuple[float, float]
+    kind: Literal["gap", "mass", "energy", "width", "k_fermi", "velocity", "density"]
+    at: str | float | tuple[float, float]
     bands: tuple[int, ...] = Field(min_length=1, max_length=2)
     radius: float = Field(0.15, gt=0)
 
     @model_validator(mode="after")
     def _band_count(self) -> Self:
         if (len(self.bands) == 2) != (self.kind == "gap"):
-            raise ValueError("a gap takes two bands, a mass or an energy one")
+            raise ValueError("a gap takes two bands, and any other kind one")
         return self
 
 

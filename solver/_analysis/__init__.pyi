@@ -7,6 +7,8 @@ from ._fermi_edge import Edge as Edge
 from ._fermi_edge import edge_curve as edge_curve
 from ._fermi_edge import fit_edge as fit_edge
 from ._fermi_edge import shared_edge as shared_edge
+from ._fermi_surface import Contour as Contour
+from ._fermi_surface import fermi_contours as fermi_contours
 from ._local import LocalFit as LocalFit
 from ._local import Measured as Measured
 from ._local import Surface as Surface
@@ -25,6 +27,8 @@ from ._population import populations as populations
 from ._sampling import sample as sample
 from ._surfaces import correlated_nodes as correlated_nodes
 from ._surfaces import surfaces as surfaces
+from ._surfaces import width_against_energy as width_against_energy
+from ._surfaces import widths as widths
 from ._temperature import electron_temperatures as electron_temperatures
 from ._tiling import tile as tile
 from ._zernike import MAX_ORDER as MAX_ORDER

@@ -13,7 +13,7 @@ from .._core import FREE_ELECTRON, InputError, Symmetry
 Measured = tuple[float, float]
 
 #: The powers of qx and qy in each term, by the number of momentum axes.
-_POWERS = {
+POWERS = {
     1: np.array([[0], [1], [2], [3]]),
     2: np.array([[0, 0], [1, 0], [0, 1], [2, 0], [1, 1], [0, 2], [3, 0], [2, 1], [1, 2], [0, 3]]),
 }
@@ -101,7 +101,7 @@ class LocalFit:
 
 def fit_local(surface: Surface, at: np.ndarray, radius: float) -> LocalFit:
     """Raises `InputError` where too little of the disc is measured to carry a cubic."""
-    powers, used = _POWERS[len(surface.axes)], surface.near(at, radius)
+    powers, used = POWERS[len(surface.axes)], surface.near(at, radius)
     design = np.prod((surface.offsets(at)[used] / radius)[:, None] ** powers, axis=-1)
     if len(design) < len(powers) + 2 or np.linalg.cond(design) > _MAX_CONDITION:
         place = ", ".join(f"{k:.3g}" for k in at)
@@ -113,8 +113,8 @@ def fit_local(surface: Surface, at: np.ndarray, radius: float) -> LocalFit:
     box = ndimage.find_objects(used.astype(int))[0]
     maps = np.zeros((len(powers), *used[box].shape))
     maps[:, used[box]] = weights * surface.uncertainty[used]
-    covariance = maps.reshape(len(maps), -1) @ _correlated(maps, surface).reshape(len(maps), -1).T
-    covariance *= _copies(surface, at, radius)
+    covariance = maps.reshape(len(maps), -1) @ correlated(maps, surface).reshape(len(maps), -1).T
+    covariance *= copies(surface, at, radius)
     return LocalFit(np.array(at), weights @ surface.energy[used], covariance)
 
 
@@ -146,7 +146,7 @@ def best_covered(surface: Surface, candidates: np.ndarray, radius: float) -> np.
     return candidates[np.argmax(covered >= 0.8 * covered.max())]
 
 
-def _correlated(maps: np.ndarray, surface: Surface) -> np.ndarray:
+def correlated(maps: np.ndarray, surface: Surface) -> np.ndarray:
     """Each map convolved with a correlation that is 1 at zero and sums to ``correlated_nodes``.
 
     A smoothness prior passes errors up to some wavenumber and hardly any beyond. A Gaussian
@@ -166,7 +166,7 @@ def _correlated(maps: np.ndarray, surface: Surface) -> np.ndarray:
     return np.fft.ifftn(waves, axes=axes).real[(slice(None), *map(slice, shape))]
 
 
-def _copies(surface: Surface, at: np.ndarray, radius: float) -> float:
+def copies(surface: Surface, at: np.ndarray, radius: float) -> float:
     """How many times over the disc holds each independent node."""
     if surface.symmetry is None or len(at) != 2:
         return 1.0

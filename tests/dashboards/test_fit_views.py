@@ -49,6 +49,25 @@ def test_a_click_gives_both_curves_with_their_lines(monitor, browser):
             tab.until(panel, "model('parts').data.ys.length === 3")
 
 
+def test_the_page_shows_the_fermi_surface_and_the_widths(monitor):
+    result = monitor.latest()
+    kx, ky = np.meshgrid(*monitor.settings.grid.node_axes, indexing="ij")
+    energy = np.array([kx**2 + ky**2 - 1.5, 0 * kx - 2])
+    lines = replace(result.fit.lines, width_map=-energy / 10, width_error=energy**0, level=None)
+    fit = replace(result.fit, energy=energy, supported=energy < -0.5, lines=lines)
+    scene = scene_of(monitor, replace(result, fit=replace(fit, tuning={"fermi_level": -0.5})))
+    contour, crossings, widths = (
+        PANELS[name].render(scene, Choice()) for name in ("contour", "crossings", "widths")
+    )
+    np.testing.assert_allclose(
+        np.hypot(*map(contour.sources["contours"].get, ("xs", "ys"))), 1, 1e-5
+    )
+    assert crossings.table[1][1].startswith("159.")
+    assert "electrons per cm²" in crossings.table[1][1]
+    curves = widths.sources["lines"]
+    np.testing.assert_allclose(curves["ys"][0], -100 * curves["xs"][0])
+
+
 def test_the_report_holds_the_three_images(monitor):
     html = report_html(monitor)
     assert all(f'id="{name}"' in html for name in ("measured", "model", "residual"))

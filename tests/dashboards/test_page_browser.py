@@ -103,9 +103,11 @@ def test_it_waits_then_follows_the_run_and_keeps_the_zoom(browser):
 def test_every_view_fits_a_wall_and_a_laptop(charged):
     for size in (WALL, LAPTOP):
         charged.page.set_viewport_size(size)
-        for view in ("Bands", "Data", "Fit", "Drift", "Run", "Overview"):
+        for view in ("Bands", "Data", "Fit", "Fermi surface", "Drift", "Run", "Overview"):
             charged.view(view)
-            expect(charged.page.locator("body")).to_have_attribute("data-view", view.lower())
+            expect(charged.page.locator("body")).to_have_attribute(
+                "data-view", view.lower().split()[0]
+            )
             scrolled = "({scrollWidth: width, scrollHeight: height}) => ({width, height})"
             assert charged.page.locator("html").evaluate(scrolled) == size
 

@@ -181,12 +181,12 @@ def _with_path(bands: "xr.Dataset", path: str) -> "xr.Dataset":
 def _report(bands: "xr.Dataset", settings: "Settings", points: tuple, radius: float) -> None:
     from ....monitor._loop import measure_tracked
     from ....monitor._offline import fit_of, local_parameters, node_axes
-    from ..._reports import local_table, summary, tracked_table
+    from ..._reports import local_table, metal_tables, summary, tracked_table
     from .._offline import naming
 
-    click.echo(summary(bands))
+    click.echo("\n\n".join([summary(bands), *metal_tables(bands)]))
     axes = tuple(node_axes(bands).values())
-    if settings.track and len(axes) > 1:
+    if settings.track:
         values = measure_tracked(settings, fit_of(bands), bands["band"].to_numpy().tolist(), axes)
         click.echo("\n" + tracked_table(values))
     for at in points:

@@ -139,7 +139,7 @@ def _intensity(values: np.ndarray, choice: Choice) -> dict[str, dict[str, Any]]:
     return {"colours": {"low": 0, "high": top}, "bar": {"title": title}}
 
 
-def _slice_plot(theme: plots.Theme) -> figure:
+def slice_plot(theme: plots.Theme) -> figure:
     plot = momentum_plot(theme, "inferno", "electrons")
     plot.line("x", "y", source=plots.source("path", "x", "y"), color="#4fd6e8", line_width=2)
     plots.add_labels(plot, "ends", text_align="center", y_offset=-4, **plots.BACKED)
@@ -148,7 +148,7 @@ def _slice_plot(theme: plots.Theme) -> figure:
     return plot
 
 
-def _draw_slice(scene: Scene, choice: Choice) -> Drawing:
+def draw_slice(scene: Scene, choice: Choice) -> Drawing:
     counts, energy, axis = scene.counts, scene.grid.energy, scene.grid.axes["energy"]
     first, stop = chosen_slab(scene, choice)
     centre = (first + stop) // 2
@@ -323,8 +323,8 @@ PANELS = (
     Panel(
         "slice",
         "Constant energy",
-        _draw_slice,
-        _slice_plot,
+        draw_slice,
+        slice_plot,
         ("source", "energy", "line", "point", "delay"),
     ),
     Panel("cut", "Cut", _draw_cut, _cut_plot, ("source", "line", "delay")),

@@ -152,6 +152,15 @@ def _draw_traces(scene: Scene, choice: Choice) -> Drawing:
     )
 
 
+#: The factor and the unit of each kind that is not an energy.
+_TRACKED_UNITS = {
+    "mass": (1, "mₑ"),
+    "k_fermi": (1, "1/Å"),
+    "velocity": (1, "eV Å"),
+    "density": (1e-13, "× 10¹³/cm²"),
+}
+
+
 def _draw_tracked(scene: Scene, choice: Choice) -> Drawing:
     track = scene.settings.track
     if not track:
@@ -160,7 +169,7 @@ def _draw_tracked(scene: Scene, choice: Choice) -> Drawing:
     assert name is not None
 
     def unit(name: str) -> tuple[float, str]:
-        return (1, "mₑ") if track[name].kind == "mass" else (1000, "meV")
+        return _TRACKED_UNITS.get(track[name].kind, (1000, "meV"))
 
     def reading(name: str) -> str:
         value, error = scene.row(choice).tracked.get(name, (np.nan, np.nan))

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from .._view import Choice, Scene, mev, number
-from . import _bands, _data, _delay, _drift, _fit, _raw, _surfaces
+from . import _bands, _data, _delay, _drift, _fermi, _fit, _raw, _surfaces
 from ._drawing import Drawing, Panel
 
 
@@ -49,6 +49,7 @@ PANELS = {
         *_bands.PANELS,
         *_data.PANELS,
         *_fit.PANELS,
+        *_fermi.PANELS,
         *_drift.PANELS,
         *_delay.PANELS,
         *_raw.PANELS,

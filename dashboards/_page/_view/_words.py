@@ -28,7 +28,7 @@ def measured(value: float, error: float, unit: str, signed: bool = False) -> str
 
 def digits_for(step: float) -> int:
     """The decimals that show ``step`` to one or two figures."""
-    return min(3, max(0, -math.floor(math.log10(step / 3)))) if 0 < step < math.inf else 1
+    return min(5, max(0, -math.floor(math.log10(step / 3)))) if 0 < step < math.inf else 1
 
 
 def duration(seconds: float) -> str:
