@@ -23,6 +23,7 @@ from .._page import (
 )
 
 FORMAT_VERSION = 1
+_MAPS = ("surfaces", "gallery", "slice", "difference")
 
 
 class Section(NamedTuple):
@@ -40,6 +41,7 @@ def _sections(tracked: Iterable[str]) -> dict[str, Section]:
         **usual("detector", "flight", "alarms", "surfaces", "gallery"),
         "uncertainty": Section("gallery", Choice(quantity="uncertainty"), "Uncertainty"),
         "change": Section("gallery", Choice(quantity="difference"), "Change from the reference"),
+        "along": Section("change"),
         **usual("cut", "slice", "measured", "model", "residual", "spectrum", "mdc"),
         **usual("contour", "widths", "crossings", "distance", "shift", "traces", "rate"),
         **{
@@ -56,6 +58,8 @@ def report_html(view: MonitorView) -> str:
     scene = Scene(view.settings, view.latest(), history.update(status.epoch), history.row)
     sections, drawings = [], {}
     for key, (name, choice, title) in _sections(view.settings.track).items():
+        if scene.grid.is_cut and name in _MAPS:
+            continue
         drawing = PANELS[name].render(scene, choice)
         if not drawing.note or key in ("alarms", "gallery"):
             sections.append((key, name, title))

@@ -17,9 +17,12 @@ from bandwatch.adapters._runfile._state import read_checkpoint
 from bandwatch.adapters._simulator._simulator import Change
 from bandwatch.dashboards._page._server._access import Access
 from bandwatch.dashboards._page._server._server import PageServer
+from bandwatch.monitor import Axis, EventBatch, Monitor, Settings
 from bandwatch.monitor._contracts._commands import NewRun
 from bandwatch.monitor._contracts._events import Loss, RunEnd
 from bandwatch.monitor._loop._replay import Replay
+from bandwatch.solver import Seed
+from tests.analyser_samples import cut
 from tests.dashboards.page_support import HOSTILE, LAPTOP, START, WALL, Beamline, opened
 from tests.support import eventually
 
@@ -377,3 +380,18 @@ def test_report_and_view_refuse_what_they_should(cli, finished, tmp_path):
         assert answer.exit_code == 1
         assert reason in answer.output
     assert [path.read_text() for path in tmp_path.iterdir()] == ["notes"]
+
+
+def test_a_cut_has_its_momenta_on_the_axis_and_no_maps(browser):
+    axes = {"k": Axis(min=-0.3, max=0.3, bins=30), "energy": Axis(min=-0.99, max=0.15, bins=76)}
+    monitor = Monitor(Settings(axes=axes), Seed.of([-0.5]))
+    for n in range(2):
+        monitor.feed(EventBatch({}, START + 10 * n, frame=cut(seed=n)))
+    with PageServer(monitor, port=0) as server, opened(browser, server.url) as tab:
+        tab.until("cut", "model('image').data.x[0] === -0.3")
+        tab.until("change", "model('lines').data.xs[0]?.length === 30")
+        for name in ("surfaces", "gallery"):
+            expect(tab.page.locator(f"#{name}")).to_be_hidden()
+        expect(tab.page.locator('[name="view"][value="bands"]')).to_be_hidden()
+        tab.click("cut", 0.21, -0.5)
+        expect(tab.page.locator("#spectrum .reading")).to_have_text("at 0.210 1/Å")

@@ -8,9 +8,9 @@ import numpy as np
 from bokeh.plotting import figure
 from scipy import ndimage
 
-from .._view import Choice, Scene, number
+from .._view import Choice, NothingToDraw, Scene, number
 from . import _plots as plots
-from ._bands import MAP_SIDE, momentum_plot, zone_marks
+from ._bands import MAP_SIDE, chosen_maps, momentum_plot, zone_marks
 from ._drawing import Drawing, Panel
 
 ENERGY, ALONG = "energy (eV)", "along the cut (1/Å)"
@@ -25,11 +25,17 @@ class Path:
 
     names: tuple[str, ...]
     corners: np.ndarray
+    #: The first corner's place on the plot's axis.
+    start: float = 0.0
 
     @property
     def stations(self) -> np.ndarray:
         """How far along the path each corner lies."""
-        return np.append(0, np.hypot(*np.diff(self.corners, axis=0).T).cumsum())
+        return self.start + np.append(0, np.hypot(*np.diff(self.corners, axis=0).T).cumsum())
+
+    @property
+    def length(self) -> float:
+        return self.stations[-1] - self.start
 
     def at(self, distance: np.ndarray) -> np.ndarray:
         return np.array([np.interp(distance, self.stations, c) for c in self.corners.T])
@@ -37,11 +43,15 @@ class Path:
     def samples(self, scene: Scene) -> np.ndarray:
         """The middles of equal steps, each about a node long."""
         step = min(scene.grid.axes[name].step for name in ("kx", "ky"))
-        count = int(np.clip(round(self.stations[-1] / step), 2, CUT_POINTS))
-        return (np.arange(count) + 0.5) * self.stations[-1] / count
+        count = int(np.clip(round(self.length / step), 2, CUT_POINTS))
+        return self.start + (np.arange(count) + 0.5) * self.length / count
 
 
 def chosen_path(scene: Scene, choice: Choice) -> Path:
+    left, bottom, width, height = scene.box
+    middle = np.array([[left, bottom + height / 2], [left + width, bottom + height / 2]])
+    if scene.grid.is_cut:
+        return Path(("", ""), middle, left)
     if choice.line and math.dist(choice.line[:2], choice.line[2:]) > 1e-9:
         return Path(("A", "B"), np.reshape(choice.line, (2, 2)))
     points = scene.settings.zone.points() if scene.settings.zone else {}
@@ -50,10 +60,7 @@ def chosen_path(scene: Scene, choice: Choice) -> Path:
         path = Path(names, np.array([points[name] for name in names]))
         if scene.covers(*path.at(np.linspace(0, path.stations[-1]))).mean() > 0.5:
             return path
-    left, bottom, width, height = scene.box
-    return Path(
-        ("A", "B"), np.array([[left, bottom + height / 2], [left + width, bottom + height / 2]])
-    )
+    return Path(("A", "B"), middle)
 
 
 def _indices(scene: Scene, k: np.ndarray) -> np.ndarray:
@@ -236,7 +243,7 @@ def _cut_bands(scene: Scene, choice: Choice, distance: np.ndarray, k: np.ndarray
 
 def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
     path, energy = chosen_path(scene, choice), scene.grid.axes["energy"]
-    length, distance = path.stations[-1], path.samples(scene)
+    length, distance = path.length, path.samples(scene)
     if scene.has_fit and scene.result and scene.result.counts is None:
         values = np.zeros((1, 1))
     else:
@@ -244,20 +251,20 @@ def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
     inset = np.clip(path.stations, 0.025 * length, 0.975 * length)
     corners = [(x, energy.max, name, "white") for x, name in zip(inset, path.names, strict=True)]
     sources = {
-        "image": plots.images([(values, 0, energy.min, length, energy.max - energy.min)]),
+        "image": plots.images([(values, path.start, energy.min, length, energy.max - energy.min)]),
         "stations": {"x": path.stations[1:-1]},
         "corners": plots.columns(corners, "x", "y", "text", "colour"),
     }
     ends = " to ".join(f"({number(x, 2)}, {number(y, 2)})" for x, y in path.corners) + " 1/Å"
     legend = []
     if scene.has_fit:
-        distance = np.union1d(np.linspace(0, length, CUT_POINTS // 2), path.stations)
+        distance = np.union1d(path.start + np.linspace(0, length, CUT_POINTS // 2), path.stations)
         sources |= _cut_bands(scene, choice, distance, path.at(distance))
         legend = [(plots.QUIET, "line", "fit ± 1σ"), (plots.QUIET, "dotted", "seed")]
     return Drawing(
         sources,
         _intensity(values, choice),
-        reading="–".join(path.names),
+        reading="–".join(filter(None, path.names)),
         caption=_joined(scene.slice_words(choice), ends if "A" in path.names else ""),
         legend=legend,
         extra={"stations": path.stations, "corners": path.corners.tolist()},
@@ -306,13 +313,34 @@ def _draw_spectrum(scene: Scene, choice: Choice) -> Drawing:
             sources["parts"] = plots.columns(parts, "xs", "ys", "colour")
             legend += plots.band_legend(scene, bands.numbers)
     size = "×".join(map(str, nodes[0].shape))
+    place = f"({number(scene.kx[i], 2)}, {number(scene.ky[j], 2)}) 1/Å, over {size} pixels"
     return Drawing(
         sources,
         {"y_axis": {"axis_label": "electrons" if raw else "intensity"}},
-        reading=f"at ({number(scene.kx[i], 2)}, {number(scene.ky[j], 2)}) 1/Å, over {size} pixels",
+        reading=f"at {number(scene.kx[i], 3)} 1/Å" if scene.grid.is_cut else f"at {place}",
         caption=scene.slice_words(choice),
         legend=legend,
     )
+
+
+def _change_plot(theme: plots.Theme) -> figure:
+    plot = plots.make_plot(theme, ALONG, "minus reference (meV)")
+    plots.add_curves(plot)
+    return plot
+
+
+def _draw_change(scene: Scene, choice: Choice) -> Drawing:
+    """What a map's gallery shows as colours."""
+    if not scene.grid.is_cut:
+        raise NothingToDraw("the data are a map")
+    maps = chosen_maps(scene, choice.model_copy(update={"quantity": "difference"}))
+    errors = scene.bands(choice).uncertainty
+    lines = [
+        (maps.values[i, :, 0], None if errors is None else 1000 * errors[i, :, 0], colour)
+        for i, colour in enumerate(map(plots.band_colour, maps.numbers))
+    ]
+    legend = plots.band_legend(scene, maps.numbers)
+    return Drawing(plots.curves(scene.kx, *lines), caption=maps.caption, legend=legend)
 
 
 def _joined(*parts: str) -> str:
@@ -328,5 +356,6 @@ PANELS = (
         ("source", "energy", "line", "point", "delay"),
     ),
     Panel("cut", "Cut", _draw_cut, _cut_plot, ("source", "line", "delay")),
+    Panel("change", "Change along the cut", _draw_change, _change_plot, ("delay", "past")),
     Panel("spectrum", "Spectrum", _draw_spectrum, spectrum_plot, ("source", "point", "delay")),
 )

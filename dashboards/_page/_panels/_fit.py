@@ -77,14 +77,16 @@ def _draw_image(scene: Scene, choice: Choice, kind: Kind) -> Drawing:
     on_path = apart.min() <= np.ptp(strip.distance[:2]) + 1e-9
     return Drawing(
         {
-            "image": plots.images([(values, 0, axis.min, stations[-1], axis.max - axis.min)]),
+            "image": plots.images(
+                [(values, stations[0], axis.min, np.ptp(stations), axis.max - axis.min)]
+            ),
             "cross": {
                 "x": [strip.distance[apart.argmin()] if on_path else np.nan],
                 "y": [scene.grid.energy[first:stop].mean()],
             },
         },
         {"colours": {"low": limits[0], "high": limits[1]}},
-        reading="data − model" if kind == "residual" else "–".join(strip.path.names),
+        reading="data − model" if kind == "residual" else "–".join(filter(None, strip.path.names)),
         caption=scene.slice_words(choice) if kind == "data" else "blank where nothing was fitted",
         extra={"stations": stations, "corners": strip.path.corners.tolist()},
     )

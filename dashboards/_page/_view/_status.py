@@ -101,6 +101,7 @@ def _setup(status: Status, result: Result | None, settings: Settings) -> dict[st
         "energy": {"min": grid.energy[0], "max": grid.energy[-1], "step": energy.step},
         "tracked": list(settings.track),
         "raw": bool(result.raw) if result else settings.axes == NO_AXES,
+        "cut": grid.is_cut,
         "fourth": None,
         "playback": None,
     }

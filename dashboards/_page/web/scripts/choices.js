@@ -11,6 +11,7 @@ function setOptions(select, options) {
 
 const bandOptions = (bands, labels) => bands.map((band) => [band, labels[band]]);
 const nearest = (values, x) => values.reduce((a, b) => (Math.abs(b - x) < Math.abs(a - x) ? b : a));
+const MAP_VIEWS = ["bands", "data"];
 const TIME_PANELS = ["distance", "shift", "rate", "traces", "tracked"];
 const FIT_PANELS = ["measured", "model", "residual"];
 
@@ -72,15 +73,21 @@ class Choices {
     }
   }
 
+  /** Raw events have a view of their own, and a cut has no maps. */
+  offers(view) {
+    if (this.cut && MAP_VIEWS.includes(view)) return false;
+    return view === "run" || (view === "raw") === Boolean(this.raw);
+  }
+
   showView() {
-    const tabs = findAll('[name="view"]').filter(
-      ({ value }) => value === "run" || (value === "raw") === Boolean(this.raw),
-    );
+    const tabs = findAll('[name="view"]').filter(({ value }) => this.offers(value));
     const tab = tabs.find(({ value }) => `#${value}` === location.hash) ?? tabs[0];
     tab.checked = true;
     document.body.dataset.view = tab.value;
-    for (const part of findAll("[data-views]"))
-      part.hidden = !part.dataset.views.split(" ").includes(tab.value);
+    for (const part of findAll("[data-views]")) {
+      const { views, cutViews = views } = part.dataset;
+      part.hidden = !(this.cut ? cutViews : views).split(" ").includes(tab.value);
+    }
     this.setDrawing(false);
   }
 
@@ -141,11 +148,11 @@ class Choices {
   update({ setup, epoch }) {
     if (epoch !== this.epoch && this.chosen.past) this.choose({ past: null });
     this.epoch = epoch;
-    // Raw events have a view of their own, and nothing to show in those of the bands.
-    if (setup.raw !== this.raw) {
-      this.raw = setup.raw;
+    if (setup.raw !== this.raw || setup.cut !== this.cut) {
+      Object.assign(this, { raw: setup.raw, cut: setup.cut });
+      document.body.classList.toggle("cut", setup.cut);
       for (const { value, parentElement: tab } of findAll('[name="view"]'))
-        tab.hidden = value !== "run" && (value === "raw") !== setup.raw;
+        tab.hidden = !this.offers(value);
       this.showView();
     }
     setOptions(field("band"), bandOptions(setup.bands, setup.labels));
