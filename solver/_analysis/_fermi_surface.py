@@ -11,7 +11,7 @@ from ._local import POWERS, Measured, Surface, copies, correlated
 from ._surfaces import surfaces
 
 #: A quadratic is fitted within this many nodes, or this share of a finer axis. The band is carried
-#: half as far beyond its support, which may end at the last node below the edge.
+#: about half as far beyond its support, which may end at the last node below the edge.
 _LEAST_RADIUS, _RADIUS_SHARE = 4, 1 / 32
 #: A band that stays within so many errors of the level does not cross it.
 _SIGNIFICANT = 3
@@ -95,8 +95,9 @@ def _zeros(surface: Surface) -> list[np.ndarray]:
     apart, nearest = ndimage.distance_transform_edt(~good, return_indices=True)
     filled = energy[tuple(nearest)]
     within_reach = np.abs(filled) <= 2 * ndimage.morphological_gradient(filled, 2 * radius + 1)
-    rim = np.argwhere(~good & (apart <= radius / 2) & within_reach)
-    nodes, weights = _quadratics(surface, rim, radius)
+    # One node more, since a contour needs all four corners of each cell that it passes.
+    rim = np.argwhere(~good & (apart <= radius / 2 + 1) & within_reach)
+    nodes, weights = _quadratics(surface, rim, 2 * radius)
     energy[tuple(rim.T)] = np.sum(weights[:, 0] * np.nan_to_num(energy)[nodes], axis=-1)
     clear = good & (np.abs(energy) > _SIGNIFICANT * surface.uncertainty)
     # Above the level a band cannot be seen, so there the end of its support is evidence too.

@@ -94,6 +94,11 @@ def test_a_pocket_gives_its_area_as_a_density(sign):
     assert found["holes"].item() == (sign < 0)
 
 
+def test_a_pocket_closes_where_its_support_ends_a_node_short():
+    found = fermi_surface(labelled(fit_to(KX**2 + KY**2 - 0.25, top=-0.03)))
+    assert found["area"].item() == pytest.approx(math.pi / 4, rel=2e-4)
+
+
 def test_a_pocket_with_an_unmeasured_side_has_a_contour_but_no_area():
     fit = fit_to(POCKET)
     found = fermi_surface(labelled(replace(fit, supported=fit.supported & (KX < 0.3))))
