@@ -10,14 +10,17 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
-from ...solver._core import InputError
+from ...solver._core import CORES, InputError
 
 T = TypeVar("T")
 
 CONNECT_SECONDS = 10
-_NO_WEB_PAGES: dict[str, list[str]] = {
+_LOCAL_CONFIG: dict[str, Any] = {
+    # No web pages are served.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
+    # Dask's own value has the memory of every batch given back to the system and fetched again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
 }
 
 logger = logging.getLogger(__name__)
@@ -37,7 +40,7 @@ def dask_client(scheduler: str | None = None, workers: int | None = None) -> Ite
         raise InputError("this needs Dask: pip install '.[dask]' in the checkout") from None
     if not logger.isEnabledFor(logging.DEBUG):
         logging.getLogger("distributed").setLevel(logging.ERROR)
-    with _connect(scheduler) if scheduler else _start_local(workers) as client:
+    with _connect(scheduler) if scheduler else _start_local(workers or 1) as client:
         try:
             yield client
         except KilledWorker:
@@ -59,22 +62,24 @@ def _connect(scheduler: str) -> Iterator[Any]:
 
 
 @contextmanager
-def _start_local(workers: int | None) -> Iterator[Any]:
+def _start_local(workers: int) -> Iterator[Any]:
     import dask
     from distributed import Client, LocalCluster
 
     with (
-        dask.config.set(_NO_WEB_PAGES),
+        dask.config.set(_LOCAL_CONFIG),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
+            # Otherwise each worker's kernels would start a thread for every core.
+            env={"NUMBA_NUM_THREADS": str(max(1, CORES // workers))},
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             memory_limit=None,
             silence_logs=logging.CRITICAL,
         ) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        Client(cluster, set_as_default=False, direct_to_workers=True) as client,
     ):
         yield client
 

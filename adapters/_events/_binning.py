@@ -1,8 +1,9 @@
 """Binning the files of a run into one histogram, here or on a Dask cluster."""
 
+import heapq
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,6 +23,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 logger = logging.getLogger(__name__)
+
+# Clearing, sending and adding a cube costs each task the same, so a task should read this many
+# times the cube's bytes.
+_READ_PER_CUBE = 16
 
 
 @dataclass(eq=False)
@@ -60,7 +65,7 @@ def bin_files(
     client: Any = None,
     progress: Callable[[int], object] = lambda events: None,
 ) -> Binned:
-    """With a Dask ``client`` each file is a task, and the result is the same to the last count."""
+    """A Dask ``client`` shares the files out, and the result is the same to the last count."""
     binner = _binner(files, grid, jitter)
     try:
         if client is not None:
@@ -128,8 +133,13 @@ def _bin_on_cluster(
         surveys = dict(spread(client, _survey_task, [(p, document, columns) for p in paths]))
         means, inherited = combine(surveys[i] for i in range(len(paths)))
     axes = {name: axis.model_dump() for name, axis in grid.axes.items()}
-    calls = [(path, i, document, axes, jitter, means, inherited[i]) for i, path in enumerate(paths)]
     result = Binned(grid, np.zeros(grid.shape, np.uint32))
+    sizes = [path.stat().st_size if path.exists() else 0 for path in files.paths]
+    shares = _shares(sizes, sum(client.nthreads().values()) or 1, result.counts.nbytes)
+    calls = [
+        ([(paths[i], i, inherited[i]) for i in share], document, axes, jitter, means)
+        for share in shares
+    ]
     for _, (voxels, counts, tally, losses) in spread(client, _bin_task, calls):
         result.counts.reshape(-1)[voxels] += counts
         result.tally.update(tally)
@@ -143,6 +153,16 @@ def _bin_on_cluster(
     return result
 
 
+def _shares(sizes: list[int], workers: int, cube_bytes: int) -> list[list[int]]:
+    """The files' numbers in tasks of about equal bytes, and equally many for each worker."""
+    rounds = max(1, sum(sizes) // (workers * _READ_PER_CUBE * cube_bytes))
+    tasks: list[tuple[int, list[int]]] = [(0, []) for _ in range(min(workers * rounds, len(sizes)))]
+    for number in sorted(range(len(sizes)), key=lambda i: -sizes[i]):
+        load, share = tasks[0]
+        heapq.heapreplace(tasks, (load + sizes[number], [*share, number]))
+    return [sorted(share) for _, share in tasks if share]
+
+
 def _reachable(path: str) -> Path:
     if not Path(path).exists():
         raise InputError(f"a worker cannot see {path}; all nodes need the files under one path")
@@ -154,19 +174,26 @@ def _survey_task(path: str, document: dict[str, Any], columns: list[str]) -> dic
 
 
 def _bin_task(
-    path: str,
-    ordinal: int,
+    share: list[tuple[str, int, dict[str, float]]],
     document: dict[str, Any],
     axes: dict[str, dict[str, Any]],
     jitter: bool,
     means: dict[str, float],
-    inherited: dict[str, float],
-) -> tuple[np.ndarray, np.ndarray, dict[str, int], list[dict[str, Any]]]:
-    """One file's occupied voxels, their counts, its tally and its losses."""
-    files = EventFiles([_reachable(path)], parse_sed_config(document))
+) -> tuple[np.ndarray | slice, np.ndarray, dict[str, int], list[dict[str, Any]]]:
+    """The voxels, counts, tally and losses of some (path, ordinal, inherited values)."""
+    files = EventFiles([_reachable(path) for path, *_ in share], parse_sed_config(document))
     binner = _binner(files, Grid({name: Axis(**axis) for name, axis in axes.items()}), jitter)
-    joiner = Joiner(files.config, dict(inherited), means, needs_time=False)
-    part = _bin(read_file(Path(path), ordinal, joiner, binner.columns), binner, lambda events: None)
+
+    def items() -> Iterator[EventBatch | Loss]:
+        for path, ordinal, inherited in share:
+            joiner = Joiner(files.config, dict(inherited), means, needs_time=False)
+            yield from read_file(Path(path), ordinal, joiner, binner.columns)
+
+    part = _bin(items(), binner, lambda events: None)
     counts = part.counts.reshape(-1)
-    voxels = np.flatnonzero(counts > 0).astype(np.uint32)
-    return voxels, counts[voxels], dict(part.tally), [vars(loss) for loss in part.losses]
+    voxels: np.ndarray | slice = slice(None)
+    # A listed voxel takes about five bytes, where a whole cube takes one for each.
+    if 5 * np.count_nonzero(counts) < counts.size:
+        voxels = np.flatnonzero(counts > 0).astype(np.uint32)
+    counts = counts[voxels].astype(np.min_scalar_type(counts.max()))
+    return voxels, counts, dict(part.tally), [vars(loss) for loss in part.losses]

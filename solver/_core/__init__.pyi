@@ -46,5 +46,6 @@ from ._spectrum import PHASES as PHASES
 from ._spectrum import EnergyAxis as EnergyAxis
 from ._spectrum import Tables as Tables
 from ._spectrum import voigt as voigt
+from ._threads import CORES as CORES
 from ._threads import in_blocks as in_blocks
 from ._threads import serial_blas as serial_blas

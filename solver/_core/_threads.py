@@ -4,7 +4,6 @@ numba's own parallel layers abort the process when two threads enter them, or af
 unless TBB is installed. A plain thread pool has neither fault.
 """
 
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,12 +11,14 @@ from contextlib import ContextDecorator, ExitStack
 from itertools import pairwise
 from typing import TypeVar
 
+import numba
 import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+#: Every core that the process may use, unless NUMBA_NUM_THREADS says otherwise.
+CORES: int = numba.config.NUMBA_NUM_THREADS
 _POOL = ThreadPoolExecutor(CORES, thread_name_prefix="bandwatch-kernel")
 
 

@@ -8,7 +8,8 @@ import pytest
 
 from bandwatch.adapters._config._sed_config import parse_sed_config
 from bandwatch.adapters._dask._cluster import dask_client
-from bandwatch.adapters._events._binning import bin_files
+from bandwatch.adapters._events import _binning
+from bandwatch.adapters._events._binning import _shares, bin_files
 from bandwatch.adapters._events._files import EventFiles
 from bandwatch.solver._core._errors import InputError
 from tests.event_samples import FLASH, MPES, grid_of, write_config, write_flash, write_mpes
@@ -57,7 +58,9 @@ def test_bad_input_on_a_worker_is_an_ordinary_message(client, cli, tmp_path):
     assert "no column 'kx'" in result.output
 
 
-def test_a_worker_killed_midway_changes_nothing(client, tmp_path):
+def test_a_worker_killed_midway_changes_nothing(client, tmp_path, monkeypatch):
+    # With a task for each file, most of the work is still to do when the first is back.
+    monkeypatch.setattr(_binning, "_shares", lambda sizes, *_: [[n] for n in range(len(sizes))])
     rng = np.random.default_rng(0)
     for n in range(12):
         write_mpes(tmp_path / f"Scan1_{n}.h5", rng.integers(0, 2100, 20_000))
@@ -72,6 +75,30 @@ def test_a_worker_killed_midway_changes_nothing(client, tmp_path):
     tally = assert_same(files, grid_of(kx=(-1, 1, 3000)), client, kill_once)
     assert not victims
     assert (tally["binned"] + tally["outside"], tally["skipped_files"]) == (220_000, 1)
+
+
+@pytest.mark.parametrize("bins", [1, 30_000], ids=["full cube", "sparse cube"])
+def test_many_files_and_counts_beyond_a_byte_add_up(client, tmp_path, bins):
+    for n in range(7):
+        write_mpes(tmp_path / f"Scan1_{n}.h5", np.full(40_000, 1000 + n))
+    files = EventFiles([tmp_path], parse_sed_config(MPES))
+    assert assert_same(files, grid_of(kx=(-1, 1, bins)), client)["binned"] == 280_000
+
+
+def test_files_are_shared_evenly_and_a_large_cube_is_sent_once_by_each_worker():
+    sizes = [900, 100, 0, 400, 500, 100]
+    assert sorted(_shares(sizes, 2, 1000)) == [[0, 1, 2], [3, 4, 5]]
+    assert sorted(_shares(sizes, 2, 1)) == [[n] for n in range(6)]
+    assert _shares([5], 8, 1000) == [[0]]
+
+
+def test_local_workers_share_the_cores(client):
+    def cores():
+        from bandwatch.solver._core import CORES
+
+        return CORES
+
+    assert set(client.run(cores).values()) == {max(1, cores() // 2)}
 
 
 def test_two_clusters_are_one_too_many():
