@@ -27,6 +27,7 @@ BAD = {
     "negative sequence": ([header(sequence=-1), *[COLUMN] * 3], "sequence"),
     "time as text": ([header(time="now"), *[COLUMN] * 3], "time"),
     "NaN time": ([header(time=float("nan")), *[COLUMN] * 3], "time"),
+    "run as a number": ([header(run=30), *[COLUMN] * 3], "run"),
     "value as text": ([header(values={"bias": "high"}), *[COLUMN] * 3], "bias"),
     "objects": ([header(columns=[{"name": "kx", "dtype": "object"}]), COLUMN], "dtype"),
     "missing frame": ([header(), COLUMN, COLUMN], "2 were sent"),

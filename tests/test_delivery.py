@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 import typing
 import zipfile
 from pathlib import Path
@@ -105,6 +106,14 @@ def test_the_compose_file_names_real_options_and_build_targets():
         assert run.make_context("run", service["command"][1:]).params["resume"]
         for line in re.findall(r"^COPY (.*) \S+$", recipe, re.M):
             assert all((ROOT / name).exists() for name in line.split())
+
+
+def test_the_gpu_image_installs_the_extra_that_brings_cuda():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    stage = (ROOT / "deploy/Containerfile").read_text().partition("AS gpu\n")[2]
+    assert "tensorflow[and-cuda]" in extras[re.findall(r"/source\[(\w+)\]", stage)[0]][0]
 
 
 @pytest.mark.slow

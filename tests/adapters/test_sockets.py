@@ -1,7 +1,9 @@
 """Events and commands over real sockets on loopback, with and without CURVE."""
 
 import json
+import re
 import stat
+from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -53,6 +55,20 @@ def test_batches_and_the_end_of_the_run_arrive(push):
     assert (first.time, first.values, first.run) == (12.5, {"sampleBias": 19.3}, "r1")
     assert (second.columns["X"].tolist(), second.first_event) == ([0, 1, 2, 3, 4], 5)
     assert end == RunEnd("r1")
+
+
+def test_the_manuals_plain_sender_waits_so_that_its_first_message_arrives():
+    pages = (Path(__file__).parents[2] / "docs").rglob("*.md")
+    blocks = (
+        b for page in pages for b in re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+    )
+    opening, rest = next(b for b in blocks if "zmq.XPUB" in b).split("socket.recv()")
+    names = {}
+    exec(opening.replace("tcp://127.0.0.1:5556", ANY_PORT), names)
+    with names["socket"] as socket, Subscriber(socket.last_endpoint.decode()) as source:
+        exec(f"socket.recv(){rest}", names)
+        batch = source.receive(60)
+    assert (batch.run, batch.columns["X"].tolist()) == ("Scan0030", [651, 1094])
 
 
 def test_a_subscriber_that_never_reads_does_not_slow_the_sender():

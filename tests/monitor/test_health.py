@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bandwatch.monitor._contracts._events import EventBatch, Loss
+from bandwatch.monitor._contracts._events import EventBatch, Loss, RunEnd
 from bandwatch.solver._core._errors import TooFewElectrons
 from tests import rig
 from tests.rig import START
@@ -94,6 +94,16 @@ def test_what_does_no_harm_leaves_it_healthy(item_at):
 def test_empty_batches_alone_are_not_healthy_but_show_a_working_source():
     status = Stepped().play(lambda t: EventBatch({}, START + t), 5)
     assert (status.state, status.healthy, status.working) == ("waiting", False, True)
+
+
+def test_after_the_end_only_events_begin_another_run_even_under_the_same_id():
+    stepped = Stepped()
+    stepped.play(good, 2)
+    stepped.monitor.feed(RunEnd())
+    ended = stepped.play(lambda t: EventBatch({}, START + t), 5)
+    assert (ended.state, ended.healthy, ended.counters.binned) == ("ended", False, 4000)
+    again = stepped.play(good, 1)
+    assert (again.epoch, again.healthy, again.counters.binned) == (ended.epoch + 1, True, 2000)
 
 
 def test_a_busy_monitor_does_not_blame_the_source():
