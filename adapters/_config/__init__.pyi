@@ -3,6 +3,11 @@ from ._sed_config import Channel as Channel
 from ._sed_config import SedConfig as SedConfig
 from ._sed_config import load_sed_config as load_sed_config
 from ._sed_config import parse_sed_config as parse_sed_config
+from ._sed_writer import energy_section as energy_section
+from ._sed_writer import lag_section as lag_section
+from ._sed_writer import momentum_section as momentum_section
+from ._sed_writer import replacing as replacing
+from ._sed_writer import unit_tube as unit_tube
 from ._starter import first_light_config as first_light_config
 from ._starter import starter_config as starter_config
 from ._starter import take_raw_sample as take_raw_sample

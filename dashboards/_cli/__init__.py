@@ -12,6 +12,7 @@ COMMANDS = (
     "replay",
     "publish",
     "simulate",
+    "calibrate",
     "init",
     "bin",
     "convert",

@@ -1,6 +1,7 @@
 from ._figures import plot_bands as plot_bands
 from ._figures import plot_comparison as plot_comparison
 from ._figures import save_figure as save_figure
+from ._first_light import plot_calibration as plot_calibration
 from ._first_light import plot_raw as plot_raw
 from ._logbook import report_html as report_html
 from ._tables import approximation_table as approximation_table

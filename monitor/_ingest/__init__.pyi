@@ -1,3 +1,4 @@
+from ._binner import HALF_ELECTRON_MASS as HALF_ELECTRON_MASS
 from ._binner import Binner as Binner
 from ._columns import Means as Means
 from ._distortion import tabulate as tabulate

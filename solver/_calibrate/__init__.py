@@ -1,0 +1,5 @@
+"""The scales of a momentum microscope, from a bias series and the periodicity of the bands."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
