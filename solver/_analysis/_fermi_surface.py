@@ -2,17 +2,20 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import ndimage
 
 from .._core import BandFit, Symmetry
-from ._local import POWERS, Measured, Surface, copies, correlated
+from ._local import Measured, Surface, copies, correlated
 from ._surfaces import surfaces
 
 #: A quadratic is fitted within this many nodes, or this share of a finer axis. The band is carried
 #: about half as far beyond its support, which may end at the last node below the edge.
 _LEAST_RADIUS, _RADIUS_SHARE = 4, 1 / 32
+#: Either way from a point of a map. This bounds the time and memory that a contour takes.
+_MOST_STEPS = 8
 #: A band that stays within so many errors of the level does not cross it.
 _SIGNIFICANT = 3
 #: Normal equations beyond this have too few nodes, or all in a row.
@@ -73,7 +76,8 @@ def fermi_contours(
             zero = fit.lines.level
     if zero is None:
         return []
-    fit = replace(fit, energy=fit.energy - zero, supported=fit.supported & np.isfinite(fit.energy))
+    known = fit.supported & np.isfinite(fit.energy - zero + fit.uncertainty)
+    fit = replace(fit, energy=fit.energy - zero, supported=known)
     found = (
         _contour(band, surface, points, error)
         for band, surface in enumerate(surfaces(fit, axes, symmetry, slices))
@@ -126,8 +130,8 @@ def _quadratics(
     offsets = (around - points[:, None]) / (radius + 0.5)
     error = np.where(used, np.maximum(surface.uncertainty[nodes], _LEAST_ERROR), np.inf)
     trust = np.maximum(1 - np.sum(offsets**2, axis=-1), 0) / error**2
-    powers = POWERS[len(shape)][POWERS[len(shape)].sum(axis=1) < 3]
-    design = np.prod(offsets[:, :, None] ** powers, axis=-1)
+    factors = [np.ones(used.shape), *np.moveaxis(offsets, -1, 0)]
+    design = np.stack([a * b for a, b in combinations_with_replacement(factors, 2)], axis=-1)
     weighted = design.swapaxes(1, 2) * trust[:, None]
     normal = weighted @ design
     weights = (np.linalg.pinv(normal) @ weighted)[:, : 1 + len(shape)]
@@ -140,7 +144,11 @@ def _quadratics(
 
 
 def _patch(radius: int, dimensions: int) -> np.ndarray:
-    return np.argwhere(np.ones((2 * radius + 1,) * dimensions)) - radius
+    """Offsets to the nodes within ``radius``; on a fine map, to an even sample of them."""
+    stride = math.ceil(radius / _MOST_STEPS) if dimensions > 1 else 1
+    steps = radius // stride
+    square = stride * (np.argwhere(np.ones((2 * steps + 1,) * dimensions)) - steps)
+    return square[np.linalg.norm(square, axis=1) <= radius + 1]
 
 
 def _contour(band: int, surface: Surface, points: np.ndarray, level_error: float) -> Contour | None:
@@ -151,7 +159,9 @@ def _contour(band: int, surface: Surface, points: np.ndarray, level_error: float
     # A band is no quadratic. Twice the radius has at least four times the error from that.
     excess = (np.einsum("ptn,pn->pt", more, energy[wider]) - terms) / 3
     velocity = np.linalg.norm(terms[:, 1:], axis=1)
-    if not (known := velocity > 0).any():
+    # A jump across the level is no crossing: there the quadratic's zero lies elsewhere.
+    known = np.abs(terms[:, 0]) < velocity * _step(surface) * radius / 2
+    if not (known := known & np.isfinite(excess[:, 0])).any():
         return None
     velocity[~known] = np.nan
     normal = terms[:, 1:] / velocity[:, None]
@@ -164,44 +174,28 @@ def _contour(band: int, surface: Surface, points: np.ndarray, level_error: float
     change[0, :, 0], change[1, :, 1:] = 1 / velocity, normal
     noise = np.einsum("qpt,ptn->qpn", change, weights)
     noise *= np.where(surface.supported, surface.uncertainty, 0)[nodes]
-    shared = np.array([np.sum(change * excess, axis=-1), change[..., 0] * level_error])
     variance = np.sum(noise @ _correlation(surface, radius) * noise, axis=-1)
     variance *= [copies(surface, point, radius * _step(surface)) for point in k]
-    errors = np.sqrt(np.maximum(variance, 0) + np.sum(shared**2, axis=0))
+    variance += np.sum(change * excess, axis=-1) ** 2 + (change[..., 0] * level_error) ** 2
+    errors = np.sqrt(np.maximum(variance, 0))
     contour = Contour(band, k[known], errors[0, known], velocity[known], errors[1, known])
     if len(points) < 4 or not known.all() or (points[0] != points[-1]).any():
         return contour
-    return replace(contour, pocket=_pocket(surface, contour, normal, nodes, noise, shared))
+    return replace(contour, pocket=_pocket(contour, normal))
 
 
-def _pocket(
-    surface: Surface,
-    contour: Contour,
-    normal: np.ndarray,
-    nodes: tuple[np.ndarray, ...],
-    noise: np.ndarray,
-    shared: np.ndarray,
-) -> Pocket:
-    """``noise`` is what each of ``nodes`` adds to a point's errors; ``shared`` moves all points."""
+def _pocket(contour: Contour, normal: np.ndarray) -> Pocket:
+    """Misfit and the level's error move a whole contour, so errors are not averaged around it."""
     sides = np.linalg.norm(np.diff(contour.k, axis=0), axis=1)
     # Each point stands for half of the sides next to it. The last point is the first again.
     lengths = np.convolve(sides, [0.5, 0.5])
-    centre = np.average(contour.k, axis=0, weights=lengths)
-    corner, heading = (contour.k - centre) @ [1, 1j], normal @ [1, 1j]
+    corner, heading = contour.k @ [1, 1j], normal @ [1, 1j]
     triangles = np.imag(corner[:-1].conj() * corner[1:]) / 2
     bulges = sides**2 * np.angle(heading[1:] / heading[:-1]) / 12
-    area = float(abs(np.sum(triangles + bulges)))
-    sums = np.zeros((2, *surface.energy.shape))
-    for total, parts in zip(sums, noise, strict=True):
-        np.add.at(total, nodes, lengths[:, None] * parts)
-    variance = np.maximum(np.sum(sums * correlated(sums, surface), axis=(1, 2)), 0)
-    variance *= copies(surface, centre, math.sqrt(area / math.pi))
-    variance += np.sum((shared @ lengths) ** 2, axis=0)
-    # No sum is less certain than if all its terms erred together.
-    errors = np.minimum(np.sqrt(variance), [contour.k_error, contour.velocity_error] @ lengths)
-    velocity = float(contour.velocity @ lengths / sides.sum()), float(errors[1] / sides.sum())
-    holes = bool(np.real(corner.conj() * heading) @ lengths < 0)
-    return Pocket((area, float(errors[0])), velocity, holes)
+    area = float(abs(np.sum(triangles + bulges))), float(contour.k_error @ lengths)
+    velocity, error = np.average([contour.velocity, contour.velocity_error], 1, lengths).tolist()
+    holes = bool(np.real((corner - corner.mean()).conj() * heading) @ lengths < 0)
+    return Pocket(area, (velocity, error), holes)
 
 
 def _step(surface: Surface) -> float:

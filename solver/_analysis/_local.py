@@ -13,7 +13,7 @@ from .._core import FREE_ELECTRON, InputError, Symmetry
 Measured = tuple[float, float]
 
 #: The powers of qx and qy in each term, by the number of momentum axes.
-POWERS = {
+_POWERS = {
     1: np.array([[0], [1], [2], [3]]),
     2: np.array([[0, 0], [1, 0], [0, 1], [2, 0], [1, 1], [0, 2], [3, 0], [2, 1], [1, 2], [0, 3]]),
 }
@@ -101,7 +101,7 @@ class LocalFit:
 
 def fit_local(surface: Surface, at: np.ndarray, radius: float) -> LocalFit:
     """Raises `InputError` where too little of the disc is measured to carry a cubic."""
-    powers, used = POWERS[len(surface.axes)], surface.near(at, radius)
+    powers, used = _POWERS[len(surface.axes)], surface.near(at, radius)
     design = np.prod((surface.offsets(at)[used] / radius)[:, None] ** powers, axis=-1)
     if len(design) < len(powers) + 2 or np.linalg.cond(design) > _MAX_CONDITION:
         place = ", ".join(f"{k:.3g}" for k in at)

@@ -7,6 +7,8 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import fft
 
 from bandwatch.adapters import read_bands, save_bands
@@ -110,13 +112,13 @@ def test_a_pocket_with_an_unmeasured_side_has_a_contour_but_no_area():
 def test_errors_are_the_scatter(nodes):
     rng, pulls = np.random.default_rng(0), []
     for _ in range(40):
-        level, given = rng.normal(0, 3e-4), {"fermi_level_error": 3e-4, "error": 2e-3}
+        level, stated = rng.normal(0, 3e-4), {"fermi_level_error": 3e-4, "error": 2e-3}
         cut, pocket = (
             fermi_contours(
                 fit_to(
                     truth + 2e-3 * noise(rng, truth.shape, nodes**truth.ndim),
                     0.03,
-                    **given | {"fermi_level": level, "correlated_nodes": nodes**truth.ndim},
+                    **stated | {"fermi_level": level, "correlated_nodes": nodes**truth.ndim},
                 ),
                 (K,) * truth.ndim,
             )[-1]
@@ -125,7 +127,25 @@ def test_errors_are_the_scatter(nodes):
         pairs = (cut.k.item(), cut.k_error.item()), (cut.velocity[0], cut.velocity_error[0])
         values, errors = np.transpose([*pairs, pocket.pocket.area, pocket.pocket.mean_velocity])
         pulls.append((values - [0.5, 1, math.pi / 4, 1]) / errors)
-    np.testing.assert_allclose(np.sqrt(np.mean(np.square(pulls), axis=0)), 0.95, atol=0.35)
+    of_crossing, of_pocket = np.sqrt(np.mean(np.square(pulls), axis=0)).reshape(2, 2)
+    np.testing.assert_allclose(of_crossing, 0.95, atol=0.35)
+    assert np.all(of_pocket < 1)
+
+
+def test_a_band_that_is_off_by_its_error_everywhere_has_an_area_within_about_its_own():
+    found = fermi_surface(labelled(fit_to(POCKET + 1e-3, top=0.05, correlated_nodes=100)))
+    assert (AREA - found["area"].item()) / found["area_error"].item() == pytest.approx(1, abs=0.1)
+
+
+@given(st.integers(0, 1000), st.lists(st.integers(1, 14), min_size=1, max_size=2))
+def test_ragged_bands_give_finite_crossings_or_none(seed, shape):
+    rng = np.random.default_rng(seed)
+    fit = fit_to(rng.choice([-1, -0.5, 0, 0.5, 1, np.nan], shape), top=rng.choice([0, 0.7, 2]))
+    fit = replace(fit, uncertainty=rng.choice([0, 0.01, 0.01, 1, np.nan], fit.energy.shape))
+    for contour in fermi_contours(fit, tuple(np.arange(n) for n in shape)):
+        assert np.isfinite([*contour.k.T, contour.k_error, contour.velocity_error]).all()
+        assert np.all((contour.k > -2) & (contour.k < np.add(shape, 1)))
+        assert not contour.pocket or np.isfinite(contour.pocket.k_fermi).all()
 
 
 def test_a_curved_edge_is_followed():

@@ -33,7 +33,7 @@ def _contour_plot(theme: plots.Theme) -> figure:
 
 def _draw_contour(scene: Scene, choice: Choice) -> Drawing:
     contours, numbers = _contours(scene, choice), scene.latest_bands(choice).numbers
-    if 1 in scene.grid.shape[:2]:
+    if scene.grid.is_cut:
         raise NothingToDraw("a cut has crossings, but no contour")
     at_level = Choice(energy=scene.fit.tuning["fermi_level"], delay=choice.delay)
     drawing = data.draw_slice(scene, at_level)
