@@ -22,7 +22,7 @@ from ...solver._core import InputError, Seed
 from .._io import datasets, is_dataset, numbers, reading
 from .._theory import is_theory, read_theory
 from ._bands import stored_bands
-from ._cube import path_marks
+from ._cube import axis_attributes, path_marks
 
 log = logging.getLogger(__name__)
 
@@ -72,11 +72,15 @@ def read_bands(path: Path | str) -> xr.Dataset:
                     k: numbers(axes[k]) for k in ("kx", "ky", "k") if k in axes
                 }
                 energy = numbers(file[name])
+                stated = {k: axis_attributes(axes[k]) for k in given}
+                stated["energy"] = axis_attributes(file[name])
+                if name == "bands/Eb":
+                    del stated["energy"]["type"]  # Despite the name, fuller stores E − E_F.
                 if name.startswith("data/"):
                     points = max(energy.shape)
                     k = ("k", np.arange(points), {"units": "", **path_marks(file, points)})
-                    return _arranged(energy, {"k": k[1]}).assign_coords(k=k)
-                return _arranged(energy, given)
+                    return _arranged(energy, {"k": k[1]}, stated).assign_coords(k=k)
+                return _arranged(energy, given, stated)
         raise InputError(
             "no bands found: expected /bands with /kx and /ky, /bands/energy, /bands/Eb, "
             "/data/kpath, or evb with kxxsc and kyysc"
@@ -100,10 +104,12 @@ def _matlab(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
     for name in _MATLAB:
         if name not in arrays or arrays[name].dtype.kind not in "iuf":
             raise InputError(f"the numeric array {name} is missing")
-    return _arranged(arrays["evb"], {"kx": arrays["kxxsc"], "ky": arrays["kyysc"]})
+    return _arranged(arrays["evb"], {"kx": arrays["kxxsc"], "ky": arrays["kyysc"]}, {})
 
 
-def _arranged(energy: np.ndarray, given: Mapping[str, np.ndarray]) -> xr.Dataset:
+def _arranged(
+    energy: np.ndarray, given: Mapping[str, np.ndarray], stated: Mapping[str, dict]
+) -> xr.Dataset:
     """Tell the axes of ``energy`` apart by their lengths. They are vectors or meshes."""
     axes = _vectors({name: np.atleast_1d(np.squeeze(axis)) for name, axis in given.items()})
     if not axes:
@@ -123,8 +129,8 @@ def _arranged(energy: np.ndarray, given: Mapping[str, np.ndarray]) -> xr.Dataset
         raise InputError(f"the bands are shaped {energy.shape}, but the axes are {lengths}")
     if len({order.index("band") for order in fitting}) > 1:
         log.warning("the lengths of the seed's axes do not tell their order; taking %s", fitting[0])
-    coords = {name: (name, axis.astype(float), {"units": "1/Å"}) for name, axis in axes.items()}
-    bands = standard_bands(xr.DataArray(energy, coords, fitting[0]))
+    coords = {name: (name, axis.astype(float), stated.get(name)) for name, axis in axes.items()}
+    bands = standard_bands(xr.DataArray(energy, coords, fitting[0], attrs=stated.get("energy")))
     seed_of(bands)  # Refuses an empty band while the file's name is at hand.
     return bands
 

@@ -91,9 +91,14 @@ def standard_axis(axis: xr.DataArray, label: str, quantity: Quantity | None) -> 
     if quantity and unit:
         centres = conversion(f"the {label} axis", unit, quantity)(centres)
         unit = UNITS.get(name, UNITS["k"])
-    if name == "energy":
-        scale = energy_scale(*(str(attrs.pop(key, "")) for key in _SCALE_KEYS), label)
-        if scale == "binding" and binding_sign(centres) < 0:
-            log.warning("The energies are binding energies; their sign is changed, for E − E_F.")
-            centres = -centres.astype(float)
-    return xr.Variable(name, centres.astype(float), attrs | {"units": unit})
+    sign = stated_sign(centres, attrs, label) if name == "energy" else 1
+    return xr.Variable(name, sign * centres.astype(float), attrs | {"units": unit})
+
+
+def stated_sign(energies: np.ndarray, attrs: dict, label: str = "") -> int:
+    """What turns ``energies`` into E − E_F. The keys that name their scale leave ``attrs``."""
+    scale = energy_scale(*(str(attrs.pop(key, "")) for key in _SCALE_KEYS), label)
+    if scale != "binding" or binding_sign(energies) > 0:
+        return 1
+    log.warning("The energies are binding energies; their sign is changed, for E − E_F.")
+    return -1

@@ -11,8 +11,8 @@ from pydantic import ValidationError
 
 from ...solver._analysis import correlated_nodes
 from ...solver._core import LINES_DIMENSIONS, BandFit, InputError, Lines, Seed
-from .._contracts import UNITS, DelayResponse, Dynamics, Settings, band_label
-from ._cubes import axis_name, check_axis
+from .._contracts import UNITS, DelayResponse, Dynamics, Settings, band_label, conversion
+from ._cubes import axis_name, check_axis, standard_axis, stated_sign
 
 _EV = {"units": "eV"}
 _LINES_IN_EV = ("sigma", "gamma", "width_map", "width_error", "level")
@@ -161,9 +161,17 @@ def standard_bands(bands: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if "band" not in bands.coords:
         bands = bands.assign_coords(band=np.arange(bands.sizes["band"]))
     bands = bands.transpose("band", "term", "kx", "ky", "k", ..., missing_dims="ignore")
-    energy = bands["energy"].astype(float)
-    for name in energy.dims[1:]:
-        check_axis(str(name), bands[name].to_numpy())
+    for label, name in names.items():
+        if name in ("kx", "ky", "k"):
+            bands = bands.assign_coords({name: standard_axis(bands[name], str(label), "momentum")})
+        elif name != "band":
+            check_axis(name, bands[name].to_numpy())
+    energy, attrs = bands["energy"].astype(float), dict(bands["energy"].attrs)
+    to_ev = conversion("the bands' energy", attrs.get("units"), "energy").factor
+    if (factor := to_ev * stated_sign(energy.to_numpy(), attrs)) != 1:
+        energy = energy.copy(data=factor * energy.data)
+        energy.attrs = attrs | {"units": "eV"}
+        bands = bands.assign(uncertainty=to_ev * bands.get("uncertainty", xr.zeros_like(energy)))
     supported = (abs(energy) < np.inf) & bands.get("supported", np.True_).astype(bool)
     return bands.assign(
         energy=energy,

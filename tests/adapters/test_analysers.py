@@ -210,3 +210,13 @@ def test_a_cube_in_other_quantities_is_refused(tmp_path, momentum, energy):
 def test_an_nxmpes_cut_in_degrees_is_an_analyser_file(tmp_path):
     path = nxmpes(tmp_path / "a.nxs", "deg", {"units": "eV", "type": "kinetic"})
     assert read_spectrum(path).dims == ("slit_angle", "energy")
+
+
+def test_a_gridded_seed_is_converted_from_the_units_that_it_states(tmp_path):
+    with h5py.File(tmp_path / "seed.h5", "w") as file:
+        file.update(bands=np.full((1, 2, 3), 500.0), kx=[1.0, 2.0], ky=[1.0, 2.0, 3.0])
+        file["bands"].attrs.update(units="meV", type="binding")
+        file["kx"].attrs["units"] = "1/nm"
+    bands = read_bands(tmp_path / "seed.h5")
+    assert [bands.energy[0, 0, 0], bands.kx[0], bands.ky[0]] == pytest.approx([-0.5, 0.1, 1])
+    assert (bands.energy.units, bands.kx.units) == ("eV", "1/Å")

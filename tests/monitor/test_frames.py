@@ -9,9 +9,9 @@ import xarray as xr
 
 from bandwatch.adapters import Publisher, Subscriber, load_settings, read_spectrum
 from bandwatch.adapters._analysers import SweepFolder
-from bandwatch.adapters._runfile import Recorder, Recording
+from bandwatch.adapters._runfile import Recorder, Recording, RunArchive, read_resume
 from bandwatch.adapters._zmq import Message, decode, encode
-from bandwatch.monitor import EventBatch, Loss, Monitor, Settings
+from bandwatch.monitor import EventBatch, Loss, Monitor, RunEnd, Settings
 from bandwatch.solver import InputError, Seed
 from bandwatch.solver._core import TooFewElectrons
 from tests.analyser_samples import FERMI_LEVEL, band, cut, ses_text
@@ -150,6 +150,17 @@ def test_a_followed_folder_gives_each_sweep_once(tmp_path):
     counts, reason = arrivals(15)
     assert counts == second.sum()
     assert "a_2.txt: it is cut off" in reason
+
+
+def test_a_resumed_run_keeps_the_fermi_level_that_it_began_with(tmp_path):
+    settings, sections = Settings(axes=AXES), {"make_tracker": lambda *_: NoBands()}
+    first = Monitor(settings, Seed(1), archive=RunArchive(tmp_path / "run.h5"), **sections)
+    for item in (frame(0), RunEnd()):
+        first.feed(item)
+    saved, _ = read_resume(tmp_path / "run.h5", settings, 1)
+    second = Monitor(settings, Seed(1), resume=saved, **sections)
+    second.feed(frame(60, cut(shift=0.05)))
+    assert second.settings.geometry.fermi_level == pytest.approx(FERMI_LEVEL, abs=0.003)
 
 
 def test_init_and_replay_take_a_folder_of_sweeps(cli, tmp_path):
