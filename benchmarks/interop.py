@@ -211,7 +211,7 @@ def laser_cases(folder: Path) -> Iterator[tuple[str, Case]]:
     with h5py.File(raw, "r+") as file:
         # Each row gets three trains of 20 hits, and the train ids make room for them.
         rng, hits = np.random.default_rng(0), (50, 60)
-        pulses = np.sort(rng.integers(1, 90, (50, 3, 20)), axis=2).reshape(hits)
+        pulses = np.sort(rng.integers(6, 90, (50, 3, 20)), axis=2).reshape(hits)
         for name in ("pulseId", "dldPosX", "dldPosY", "dldTimeSteps"):
             data = file[channels[name]["dataset_key"]]
             values = pulses if name == "pulseId" else rng.choice(data[0][data[0] > 0], hits)

@@ -70,7 +70,7 @@ def bin_files(
     try:
         if client is not None:
             return _bin_on_cluster(files, binner, jitter, client, progress)
-        return _bin(EventFiles(files.paths, files.config, binner.columns), binner, progress)
+        return _bin(EventFiles(files.paths, files.config, binner.columns, grid), binner, progress)
     except InputError:
         # Only the needed columns were read. A message about a missing one should list them all.
         binner.coordinates(_first_batch(files).rows(0, 1))
@@ -187,7 +187,7 @@ def _bin_task(
     def items() -> Iterator[EventBatch | Loss]:
         for path, ordinal, inherited in share:
             joiner = Joiner(files.config, dict(inherited), means, needs_time=False)
-            yield from read_file(Path(path), ordinal, joiner, binner.columns)
+            yield from read_file(Path(path), ordinal, joiner, binner.columns, binner.grid)
 
     part = _bin(items(), binner, lambda events: None)
     counts = part.counts.reshape(-1)

@@ -8,12 +8,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ...monitor._contracts import TIME_COLUMN, EventBatch, Loss
-from ...monitor._ingest import Means
+from ...monitor._contracts import TIME_COLUMN, EventBatch, Grid, Loss
+from ...monitor._ingest import Binner, Means
 from ...solver._core import InputError
 from .._config import SedConfig
 from .._io import natural_key
-from ._formats import event_files_in, is_companion, reader_for
+from ._formats import event_files_in, identity, is_companion, reader_for, sources_of
 from ._joining import NOMINAL_RATE, Joiner, slow_columns
 from ._reader import Unreadable
 
@@ -26,10 +26,10 @@ logger = logging.getLogger(__name__)
 class EventFiles:
     """Iterates over the batches of files, or of the files in folders, in natural name order.
 
-    A file that is empty or cut off is named in a warning and in a ``Loss``; if no file is left,
-    ``InputError`` is raised. Every batch has a ``timeStamp`` column unless ``columns``, which
-    names all that the caller needs, leaves it out. Where the calibration needs a column's mean,
-    the files are read twice and each batch brings the whole run's.
+    A file that cannot be read, or lacks a column that ``grid`` needs, is named in a warning and in
+    a ``Loss``; if no file is left, ``InputError`` is raised. Every batch has a ``timeStamp`` column
+    unless ``columns``, which names all that the caller needs, leaves it out. Where the calibration
+    needs a column's mean, the files are read twice and each batch brings the whole run's.
     """
 
     def __init__(
@@ -37,16 +37,17 @@ class EventFiles:
         paths: Iterable[str | Path],
         sed_config: SedConfig | None = None,
         columns: frozenset[str] | None = None,
+        grid: Grid | None = None,
     ) -> None:
-        self.config, self.columns = sed_config or SedConfig(), columns
+        self.config, self.columns, self._grid = sed_config or SedConfig(), columns, grid
         self.paths = _expand(list(map(Path, paths)), self.config)
 
     def __iter__(self) -> Iterator[EventBatch | Loss]:
         needs_time = self.columns is None or TIME_COLUMN in self.columns
         joiner = Joiner(self.config, values=self._means, needs_time=needs_time)
-        skipped, found = [], False
+        skipped, found, alone = [], False, len(self.paths) == 1
         for ordinal, path in enumerate(self.paths):
-            for item in read_file(path, ordinal, joiner, self.columns):
+            for item in read_file(path, ordinal, joiner, self.columns, self._grid, alone):
                 if isinstance(item, Loss) and item.skipped_files:
                     skipped.append(item.reason)
                     if len(skipped) == len(self.paths) and not found:
@@ -100,9 +101,14 @@ class EventFiles:
 
 
 def read_file(
-    path: Path, ordinal: int, joiner: Joiner, columns: frozenset[str] | None
+    path: Path,
+    ordinal: int,
+    joiner: Joiner,
+    columns: frozenset[str] | None,
+    grid: Grid | None = None,
+    alone: bool = False,
 ) -> Iterator[EventBatch | Loss]:
-    """The batches of the run's file number ``ordinal``."""
+    """The batches of the run's file number ``ordinal``. Wrong content stops only one ``alone``."""
     events = losses = 0
     try:
         for item in reader_for(path, joiner.config, columns).read():
@@ -110,14 +116,22 @@ def read_file(
                 losses += 1
                 yield item
             elif len(item):
-                events += len(item)
+                if grid and not (events or alone):
+                    _check_columns(item.rows(0, 1), grid, joiner.config, joiner.needs_time)
                 yield joiner.join(item, path, ordinal)
+                events += len(item)
         if not events:
             raise Unreadable("it holds no " + ("usable events" if losses else "events"))
-    except (Unreadable, OSError) as error:
+    except (InputError, OSError) as error:
+        if alone and not isinstance(error, Unreadable | OSError):
+            raise InputError(f"{path}: {error}") from None
         yield skipped(path, error, events)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+
+
+def _check_columns(batch: EventBatch, grid: Grid, config: SedConfig, shows_raw: bool) -> None:
+    roles = config.calibration.roles
+    if not (shows_raw and {roles.x, roles.y, roles.tof} <= batch.columns.keys()):
+        Binner(grid, config.calibration).coordinates(batch)
 
 
 def skipped(path: Path, error: Exception, events: int = 0) -> Loss:
@@ -158,15 +172,20 @@ def combine(surveys: Iterable[dict[str, Any]]) -> tuple[dict[str, float], list[d
 
 
 def _expand(given: list[Path], config: SedConfig) -> list[Path]:
-    paths: dict[Path, Path] = {}
+    paths: dict[object, Path] = {}
     for entry in given:
         if not entry.exists():
             raise InputError(f"{entry}: no such file")
         for path in event_files_in(entry, config) if entry.is_dir() else [entry]:
-            if path.resolve() in paths:
-                logger.warning("%s is given twice; reading it once", path)
-            elif not is_companion(path, config):
-                paths[path.resolve()] = path
+            if (other := paths.get(identity(path))) is not None:
+                logger.warning("%s is given twice, also as %s; reading it once", path, other)
+            # A link such as latest.h5 does not tell the file's place in the run.
+            if (other is None or other.is_symlink()) and not is_companion(path, config):
+                paths[identity(path)] = path
+    for path in list(paths.values()) if len(paths) > 1 else ():
+        for source in sources_of(path, config):
+            if paths.pop(identity(source), None):
+                logger.info("%s is read as a part of %s", source, path)
     if not paths:
         raise InputError(f"no event files in {', '.join(map(str, given)) or 'an empty list'}")
     return sorted(paths.values(), key=natural_key)

@@ -1,20 +1,23 @@
 """Following a folder while the acquisition writes to it."""
 
+import itertools
 import logging
 import re
 import time
-from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Generator, Hashable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
 from ...monitor._contracts import EventBatch, Loss
 from ...solver._core import InputError
 from .._config import SedConfig
+from .._io import natural_key
 from ._files import skipped
-from ._formats import event_files_in, reader_for
-from ._joining import Joiner
-from ._reader import Reader, Unreadable
+from ._formats import event_files_in, identity, reader_for
+from ._joining import Joiner, slow_columns
+from ._reader import Reader, Rewritten, Unreadable
+from ._resuming import Ledger
 
 POLL_SECONDS = 0.5
 #: A file that has not changed for this long is read to its end.
@@ -26,16 +29,20 @@ PATIENCE_SECONDS = 60.0
 
 logger = logging.getLogger(__name__)
 
-Stamp = tuple[int, int, int]
+#: The identity, size and time of change of a file and of its sources.
+Stamp = list[tuple[Hashable, int, int]]
 
 
 @dataclass
 class _File:
-    ordinal: int
     stamp: Stamp
     found_at: float
     changed_at: float
     reader: Reader | None = None
+    #: The files that a virtual table points to. It changes with them.
+    sources: Collection[Path] = ()
+    #: What the reader has left out so far.
+    left_out: int = 0
     #: The file's stamp, and whether it had a successor, when nothing more was to be had from it.
     exhausted: tuple[Stamp, bool] | None = None
     reported: bool = False
@@ -44,7 +51,8 @@ class _File:
 class FolderSource:
     """A ``Source`` of the events in a folder's files, those already there first.
 
-    Each event is delivered once, however its file grows, and no file is ever locked.
+    Each event is delivered once, however its file grows, is named or is rewritten. No file is
+    ever locked.
     """
 
     def __init__(
@@ -60,7 +68,11 @@ class FolderSource:
         self._joiner = Joiner(sed_config or SedConfig())
         self._clock, self._sleep = clock, sleep
         self._files: dict[Path, _File] = {}
-        self._found = 0
+        #: Under each name and identity that a file has had.
+        self._ledgers: dict[Hashable, Ledger] = {}
+        #: The one name by which each file is read at present.
+        self._names: dict[Hashable, Path] = {}
+        self._ordinals = itertools.count()
         self._sweep: Generator[EventBatch | Loss] | None = None
         self._next_sweep = clock()
         self._unreachable = False
@@ -97,8 +109,10 @@ class FolderSource:
                 yield Loss(f"{self.folder} cannot be read ({error.strerror}); waiting for it")
             return
         self._unreachable = False
-        present = set(paths)
-        paths = [path for path in paths if self._note(path, present)]
+        self._names = {}
+        for path in sorted(filter(self._note, paths), key=Path.is_symlink):
+            self._names.setdefault(self._files[path].stamp[0][0], path)
+        paths = sorted(self._names.values(), key=natural_key)
         newest = {_series(path): path for path in paths}
         waiting: set[str] = set()
         for path in paths:
@@ -109,59 +123,76 @@ class FolderSource:
             if series in waiting and self._clock() - file.found_at < TURN_SECONDS:
                 continue
             # Reading the files before this one may have taken long.
-            if self._note(path, present):
+            if self._note(path):
                 yield from self._read(path, file, superseded)
             if file.exhausted != (file.stamp, superseded):
                 waiting.add(series)
 
-    def _note(self, path: Path, present: set[Path]) -> bool:
+    def _note(self, path: Path) -> bool:
         """Record when the file appeared and changed. False if it has gone."""
         try:
-            status = path.stat()
+            sources = self._files[path].sources if path in self._files else ()
+            parts = path, *filter(Path.exists, sources)
+            stamp: Stamp = [(identity(p), (s := p.stat()).st_size, s.st_mtime_ns) for p in parts]
         except OSError:
             return False
-        stamp, now = (status.st_ino, status.st_size, status.st_mtime_ns), self._clock()
-        if path not in self._files:
-            gone = (
-                old for old in self._files.keys() - present if self._was_renamed(old, path, stamp)
-            )
-            if old := next(gone, None):
-                file = self._files[path] = self._files.pop(old)
-                if file.reader:
-                    file.reader.path = path
-            else:
-                self._files[path] = _File(self._found, stamp, now, now)
-                self._found += 1
-        file = self._files[path]
+        now = self._clock()
+        file = self._files.setdefault(path, _File(stamp, now, now))
         if file.stamp != stamp:
+            if file.stamp[0][0] != stamp[0][0]:
+                file.reader = None
             file.stamp, file.changed_at = stamp, now
         return True
 
-    def _was_renamed(self, old: Path, new: Path, stamp: Stamp) -> bool:
-        """A deleted file's inode is soon used again, so that alone proves nothing."""
-        file = self._files[old]
-        if file.stamp == stamp:
-            return True
-        return (
-            file.stamp[0] == stamp[0] and file.stamp[1] <= stamp[1] and _series(old) != _series(new)
-        )
+    def _new(self, path: Path, file: _File, batch: EventBatch) -> Iterator[EventBatch | Loss]:
+        """Inodes are used again and names are swapped, so only its first event proves a file."""
+        keys, replaced = (path, file.stamp[0][0]), False
+        if not batch.first_event:
+            # Two files that are there at the same time are two, even if they are alike.
+            others = {self._ledgers.get(other) for other in self._names.keys() - keys}
+            known = {*self._ledgers.values()} - others | {self._ledgers.get(path)}
+            same = [ledger for ledger in known if ledger and ledger.begins_with(batch)]
+            if not same:
+                replaced = path in self._ledgers
+                same = [Ledger(next(self._ordinals), slow_columns(self._joiner.config))]
+            self._ledgers |= dict.fromkeys(keys, max(same, key=lambda ledger: ledger.events))
+        fresh, differs = self._ledgers[path].enter(batch)
+        if replaced or differs:
+            reason = f"{path} was rewritten and is read anew; any events not yet read are lost"
+            logger.warning("%s", reason)
+            yield Loss(reason)
+        if len(fresh):
+            yield self._joiner.join(fresh, path, self._ledgers[path].ordinal)
 
     def _read(self, path: Path, file: _File, superseded: bool) -> Iterator[EventBatch | Loss]:
         quiet = self._clock() - file.changed_at
         growing = quiet < SETTLE_SECONDS
         try:
             # A file without events so far may yet turn out to be of another format.
-            if file.reader is None or not (growing or file.reader.delivered):
-                file.reader = reader_for(path, self._joiner.config)
-            if growing and not file.reader.reads_growing:
+            reader = file.reader
+            if not (reader and reader.reads_growing and (growing or reader.delivered)):
+                file.reader = reader = reader_for(path, self._joiner.config)
+                file.left_out = 0
+            file.sources = sorted(reader.sources())
+            if any(source.parent.resolve() == self.folder.resolve() for source in file.sources):
+                raise InputError("it points to files of this folder, which are read by themselves")
+            if growing and not reader.reads_growing:
                 return
-            for item in file.reader.read(growing, complete=superseded and not growing):
-                if isinstance(item, Loss):
+            for item in reader.read(growing, complete=superseded and not growing):
+                if not isinstance(item, Loss):
+                    yield from self._new(path, file, item) if len(item) else ()
+                elif item.rejected_events and reader.delivered:
+                    file.left_out += item.rejected_events
+                    if (more := file.left_out - self._ledgers[path].left_out) > 0:
+                        self._ledgers[path].left_out += more
+                        yield replace(item, rejected_events=more)
+                else:
                     yield item
-                elif len(item):
-                    yield self._joiner.join(item, path, file.ordinal)
-            if superseded and not (growing or file.reader.delivered):
+            if superseded and not (growing or reader.delivered):
                 raise Unreadable("it holds no events")
+        except Rewritten:
+            file.reader = None
+            return
         except (InputError, OSError) as error:
             hopeless = not isinstance(error, Unreadable | OSError)
             if quiet < (TURN_SECONDS if superseded or hopeless else PATIENCE_SECONDS):

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ...monitor._contracts import TIME_COLUMN, EventBatch
+from ...monitor._ingest import PLAUSIBLE_SECONDS, Turns
 from ...solver._core import InputError
 from .._config import SedConfig
-from ._reader import PLAUSIBLE_SECONDS, warn_once
+from ._reader import warn_once
 
 #: Events a second, for tables that record no time.
 NOMINAL_RATE = 100_000
@@ -35,6 +36,7 @@ class Joiner:
     _untimed: int = 0
     _file: int | None = None
     _offset: float = 0.0
+    _turns: Turns = field(default_factory=Turns)
 
     def join(self, batch: EventBatch, path: Path, ordinal: int) -> EventBatch:
         columns = dict(batch.columns)
@@ -45,7 +47,7 @@ class Joiner:
             del columns[TIME_COLUMN]
         if TIME_COLUMN in columns:
             if self.needs_time:
-                columns[TIME_COLUMN] = self._continued(columns[TIME_COLUMN], ordinal)
+                columns[TIME_COLUMN] = self._continued(columns[TIME_COLUMN], path, ordinal)
             if np.isfinite(last := float(columns[TIME_COLUMN][-1])):
                 self._origin, self._untimed = last + 1 / NOMINAL_RATE, 0
         elif self.needs_time:
@@ -57,8 +59,12 @@ class Joiner:
             first_event=(ordinal << FILE_BITS) + batch.first_event,
         )
 
-    def _continued(self, times: np.ndarray, ordinal: int) -> np.ndarray:
+    def _continued(self, times: np.ndarray, path: Path, ordinal: int) -> np.ndarray:
         """A file whose own clock starts again, as at 0, is put right after the one before it."""
+        self._turns = self._turns if ordinal == self._file else Turns()
+        times = self._turns.unwrap(times)
+        if self._turns.finding:
+            warn_once(f"{path}: {self._turns.finding}")
         sample = times[:: max(1, len(times) // 1000)].astype(np.float64)
         if ordinal != self._file:
             self._file, self._offset = ordinal, 0.0

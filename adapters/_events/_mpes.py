@@ -7,9 +7,8 @@ from datetime import datetime
 import h5py
 import numpy as np
 
-from ...monitor._contracts import TIME_COLUMN, EventBatch
+from ...monitor._contracts import TIME_COLUMN, EventBatch, Loss
 from ._reader import (
-    Reader,
     Unreadable,
     is_numeric,
     number_attribute,
@@ -17,32 +16,27 @@ from ._reader import (
     text_attribute,
     warn_once,
 )
+from ._rows import Column, RowReader
 
 
-class MpesReader(Reader):
-    reads_growing = True
+class MpesReader(RowReader):
     _start: float | None = None
 
-    def count(self) -> int:
+    def read(self, growing: bool = False, complete: bool = True) -> Iterator[EventBatch | Loss]:
         with open_hdf5(self.path) as file:
-            return min(map(len, self._streams(file).values()))
-
-    def read(self, growing: bool = False, complete: bool = True) -> Iterator[EventBatch]:
-        with open_hdf5(self.path) as file:
-            streams, values = self._streams(file), self._values(file)
+            streams, values = self._columns(file), self._values(file)
             rows = min(map(len, streams.values()))
             markers = self._markers(file) if self.wants(TIME_COLUMN) else None
             if growing and markers is not None:
                 # An event's time is known only once its millisecond has been closed.
                 rows = min(rows, markers.max(initial=0))
-            chosen = [name for name in streams if self.wants(name)]
-            for span in self.spans(rows, growing):
-                columns = {name: streams[name][span] for name in chosen}
+            for places, columns in self.new_rows(streams, rows, growing, complete):
                 if markers is not None:
-                    columns[TIME_COLUMN] = _times(self._start_time(file, markers), markers, span)
-                yield self.batch(columns or {name: s[span] for name, s in streams.items()}, values)
+                    columns[TIME_COLUMN] = _times(self._start_time(file, markers), markers, places)
+                yield self.batch(columns, values)
+            yield from self.unwritten(streams, growing, complete)
 
-    def _streams(self, file: h5py.File) -> dict[str, h5py.Dataset]:
+    def _columns(self, file: h5py.File) -> dict[str, Column]:
         roles = self.config.calibration.roles
         listed = {
             name: channel.dataset
@@ -57,7 +51,7 @@ class MpesReader(Reader):
         lacking = [keys[name] for name in {roles.x, roles.y, roles.tof} & keys.keys() - {*streams}]
         if lacking or not streams:
             raise Unreadable(f"it holds no event stream {', '.join(sorted(lacking))}".rstrip())
-        return streams
+        return {name: Column(stream) for name, stream in streams.items()}
 
     def _values(self, file: h5py.File) -> dict[str, float]:
         keys = {
@@ -76,8 +70,10 @@ class MpesReader(Reader):
 
     def _markers(self, file: h5py.File) -> np.ndarray | None:
         node = file.get(self.config.markers_key)
+        if not is_numeric(node, 1):
+            return None
         # A marker that is allotted but not yet written reads as 0.
-        return np.maximum.accumulate(node[:].astype(np.int64)) if is_numeric(node, 1) else None
+        return np.maximum.accumulate(np.trim_zeros(node[:], "b").astype(np.int64))
 
     def _start_time(self, file: h5py.File, markers: np.ndarray) -> float:
         if self._start is None:
@@ -89,8 +85,10 @@ class MpesReader(Reader):
         return self._start
 
 
-def _times(start: float, markers: np.ndarray, span: slice) -> np.ndarray:
+def _times(start: float, markers: np.ndarray, span: np.ndarray | slice) -> np.ndarray:
     """An event's millisecond is the number of markers at or before it."""
+    if not isinstance(span, slice):
+        return start + np.searchsorted(markers, span, "right") / 1000
     first, last = np.searchsorted(markers, [span.start, span.stop - 1], "right")
     events = np.diff(markers[first:last], prepend=span.start, append=span.stop)
     return np.repeat(start + np.arange(first, last + 1) / 1000, events)

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
@@ -11,12 +11,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ...monitor._contracts import EventBatch, Loss
+from ...monitor._contracts import EventBatch, Loss, split_unit
 from ...solver._core import InputError
 from .._config import SedConfig
+from .._io import naming_filters
 
-#: The years 1990 to 2100. They span less than a factor of 1000, so at most one unit fits.
-PLAUSIBLE_SECONDS = (6.3e8, 4.1e9)
 BATCH_EVENTS = 1 << 20
 
 logger = logging.getLogger(__name__)
@@ -26,43 +25,45 @@ class Unreadable(InputError):
     """A file is empty, damaged or not yet complete. The other files of its run are still good."""
 
 
-class Reader:
-    """One file. Each call of ``read`` carries on after the events that were already delivered."""
+class Rewritten(Unreadable):
+    """What was read of a file is no longer in it."""
 
-    #: Whether rows that are in the file can be trusted while the writer is still adding more.
+    def __str__(self) -> str:
+        return "it was rewritten while it was read"
+
+
+class Reader:
+    """One file."""
+
+    #: Whether rows can be trusted while the writer is adding more. If so, each call of ``read``
+    #: carries on after the events that were delivered, or raises `Rewritten`.
     reads_growing = False
 
     def __init__(self, path: Path, config: SedConfig, columns: frozenset[str] | None) -> None:
         self.path, self.config = path, config
         self._wanted = None if columns is None else {name.casefold() for name in columns}
         self.delivered = 0
-        self._seen = 0
 
     def read(self, growing: bool = False, complete: bool = True) -> Iterator[EventBatch | Loss]:
         """``growing``: it changed a moment ago. ``complete``: the writer has moved on."""
         raise NotImplementedError
 
     def count(self) -> int | None:
-        """The number of events, if it can be told without reading them."""
+        """The number of rows, if it can be told without reading them."""
         return None
 
+    def sources(self) -> set[Path]:
+        """The other files whose events this one only points to."""
+        return set()
+
     def wants(self, name: str) -> bool:
-        return self._wanted is None or name.casefold() in self._wanted
+        spellings = {name.casefold(), split_unit(name)[0].casefold()}
+        return self._wanted is None or bool(spellings & self._wanted)
 
     def choose(self, names: Iterable[str]) -> list[str]:
         """The wanted columns; all of them if none is, so that a message can list them."""
         names = list(names)
         return [name for name in names if self.wants(name)] or names
-
-    def spans(self, rows: int, growing: bool) -> Iterator[slice]:
-        """The rows still to deliver, a batch at a time.
-
-        A writer extends a dataset before it fills it, so of a growing file only the rows that
-        were already there at the previous look are taken.
-        """
-        stop, self._seen = min(rows, self._seen) if growing else rows, rows
-        for start in range(self.delivered, stop, BATCH_EVENTS):
-            yield slice(start, min(start + BATCH_EVENTS, stop))
 
     def batch(self, columns: dict[str, np.ndarray], values: dict[str, float]) -> EventBatch:
         batch = EventBatch(columns, values=values, first_event=self.delivered)
@@ -70,12 +71,23 @@ class Reader:
         return batch
 
 
+def fingerprints(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """A 32-bit hash of each row."""
+    mixed = np.zeros(1, np.uint64)
+    for name in sorted(columns):
+        bits = np.array(columns[name], np.float64).view(np.uint64)
+        mixed = (mixed ^ bits ^ (bits >> 32)) * np.uint64(0x9E3779B97F4A7C15)
+    return (mixed >> 32).astype(np.uint32)
+
+
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[h5py.File]:
     """Open without a lock, which would make the acquisition's next write fail."""
     try:
         with ExitStack() as stack:
-            yield stack.enter_context(_open_unlocked(path, stack))
+            file = stack.enter_context(_open_unlocked(path, stack))
+            with naming_filters(file):
+                yield file
     except InputError:
         raise
     # h5py reports damage under all of these, depending on where the library meets it.

@@ -85,7 +85,6 @@ class _TrainReader(Reader):
     #: Whether a per-train reading counts only for events of its own train.
     _same_train_only = False
     _left_out_because = ""
-    _next_row = 0
 
     def read(self, growing: bool = False, complete: bool = True) -> Iterator[EventBatch | Loss]:
         if PULSE not in self.config.channels:
@@ -94,13 +93,12 @@ class _TrainReader(Reader):
             fast, slow = self._open(stack)
             trains = fast[PULSE].trains
             block = max(1, BATCH_EVENTS // fast[PULSE].row_size)
-            for start in range(self._next_row, len(trains), block):
+            for start in range(0, len(trains), block):
                 ids = trains[start : start + block]
                 arrays = {name: stored.hits(ids, start) for name, stored in fast.items()}
                 slots = min(array.shape[1] for array in arrays.values())
                 hits = self._find({name: a[:, :slots] for name, a in arrays.items()}, ids)
                 columns = self._columns(hits, arrays, slow)
-                self._next_row = start + len(ids)
                 yield self.batch(columns, {})
                 if left_out := hits.left_out + int(np.count_nonzero(hits.pulse < 0)):
                     reason = f"{self.path.name}: hits {self._left_out_because} are left out"
@@ -183,6 +181,8 @@ class FlashReader(_TrainReader):
 
     def _find(self, arrays: dict[str, np.ndarray], trains: np.ndarray) -> _Hits:
         present = self._positions(arrays, np.isfinite)
+        # A row that was never written has zeros in place of the NaN that pad a written one.
+        present &= ~self._positions(arrays, lambda values: values == 0).all((0, 2), keepdims=True)
         row, slot = np.nonzero(present.all(axis=0) & (np.abs(arrays[PULSE]) < PULSES))
         pulse = arrays[PULSE][row, slot].astype(np.int64) - self.config.trains.pulse_offset
         return _Hits(row, slot, trains[row], pulse, int(present.any(axis=0).sum()) - len(row))

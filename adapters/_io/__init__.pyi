@@ -1,6 +1,7 @@
 from ._hdf5 import check_version as check_version
 from ._hdf5 import datasets as datasets
 from ._hdf5 import is_dataset as is_dataset
+from ._hdf5 import naming_filters as naming_filters
 from ._hdf5 import numbers as numbers
 from ._hdf5 import reading as reading
 from ._hdf5 import text as text

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import hdf5plugin  # noqa: F401  Importing it registers LZ4, Zstandard, Blosc and other filters.
 import numpy as np
 
 from ...monitor._contracts import MAX_VOXELS
@@ -20,12 +21,32 @@ def reading(path: Path | str) -> Iterator[h5py.File]:
     if not h5py.is_hdf5(path):
         raise InputError(f"{path}: not an HDF5 file")
     try:
-        with _open(path) as file:
+        with _open(path) as file, naming_filters(file):
             yield file
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (OSError, KeyError, RuntimeError) as error:
         raise InputError(f"{path}: damaged or incomplete: {error}") from None
+
+
+@contextmanager
+def naming_filters(file: h5py.File) -> Iterator[None]:
+    """HDF5 reports a compression that it lacks in the same way as damage."""
+
+    def lacking(name: str, node: Any) -> str | None:
+        if isinstance(node, h5py.Dataset):
+            plan = node.id.get_create_plist()
+            for number, *_ in map(plan.get_filter, range(plan.get_nfilters())):
+                if not h5py.h5z.filter_avail(number):
+                    return f"{name} is compressed with the HDF5 filter {number}"
+        return None
+
+    try:
+        yield
+    except OSError:
+        if cause := file.visititems(lacking):
+            raise InputError(f"{cause}; add its plugin to HDF5_PLUGIN_PATH") from None
+        raise
 
 
 def _open(path: Path | str) -> h5py.File:

@@ -31,7 +31,8 @@ def open_events(
 ) -> EventFiles | Recording | Sweeps:
     if not sed and (sweeps := spectra_among(files, settings.geometry is not None)):
         return Sweeps(sweeps, settings)
-    return Recording(files) if all(map(is_recording, files)) else EventFiles(files, sed)
+    grid = settings.grid if settings.axes else None
+    return Recording(files) if all(map(is_recording, files)) else EventFiles(files, sed, grid=grid)
 
 
 def follow_folder(

@@ -1,5 +1,7 @@
 from ._binner import HALF_ELECTRON_MASS as HALF_ELECTRON_MASS
 from ._binner import Binner as Binner
+from ._clock import PLAUSIBLE_SECONDS as PLAUSIBLE_SECONDS
+from ._clock import Turns as Turns
 from ._columns import Means as Means
 from ._distortion import tabulate as tabulate
 from ._first_light import NO_AXES as NO_AXES
@@ -21,5 +23,6 @@ from ._steps import Offsets as Offsets
 from ._steps import Roles as Roles
 from ._steps import Term as Term
 from ._steps import TofCorrection as TofCorrection
+from ._steps import converted_value as converted_value
 from ._timeline import JUMP_SECONDS as JUMP_SECONDS
 from ._timeline import PAUSE_SECONDS as PAUSE_SECONDS

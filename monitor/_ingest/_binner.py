@@ -6,7 +6,7 @@ from dataclasses import astuple
 import numpy as np
 
 from ...solver._core import InputError, in_blocks
-from .._contracts import EventBatch, Grid
+from .._contracts import STANDARD_UNITS, EventBatch, Grid, conversion
 from . import _kernel as kernel
 from ._columns import Means, Values, find, require, total_offset
 from ._distortion import tabulate
@@ -18,6 +18,7 @@ from ._steps import (
     EnergyScale,
     Linear,
     TofCorrection,
+    converted_value,
 )
 
 #: Half the electron's mass in eV s²/m², to the digits that sed's calibrations were fitted with.
@@ -95,7 +96,7 @@ class Binner:
             return voxels
         plan = _Plan(batch, self._calibration, means.values(), self._identity)
         with np.errstate(all="ignore"):
-            plan.prepare(self.grid.fourth, self._jitters)
+            plan.prepare(self.grid, self._jitters)
             packed = [_pack(plan.slots.get(slot), len(batch)) for slot in range(kernel.SLOTS)]
         self.doubt = plan.doubt
         columns = tuple(raw for raw, _ in packed)
@@ -122,13 +123,14 @@ class _Plan:
         self.chain = chain
         self.doubt = ""
 
-    def prepare(self, fourth: str | None, jitters: bool) -> None:
+    def prepare(self, grid: Grid, jitters: bool) -> None:
+        fourth = grid.fourth
         self._momentum()
         self._energy()
         if fourth in ("delay", self._steps.roles.delay):
             self._delay(fourth)
         elif fourth:
-            self._other(fourth)
+            self._other(fourth, grid.unit(fourth))
         self.chain = self.chain._replace(
             jitter=self._jitter if jitters and self._jitter.any() else _NONE,
             lines=np.array([(line.slope, line.intercept) for line in self._lines], float),
@@ -218,7 +220,11 @@ class _Plan:
         slope = (delays[1] - delays[0]) / (scale.readings[1] - scale.readings[0])
         return Linear(slope, delays[0] - slope * scale.readings[0])
 
-    def _other(self, name: str) -> None:
+    def _other(self, name: str, unit: str) -> None:
+        stated = (q for q in STANDARD_UNITS if converted_value(name, q) in self._batch.values)
+        if quantity := next(stated, None):
+            back = conversion(f"the axis {name}", unit, quantity)
+            self._lines[2] = Linear(1 / back.factor, -back.offset / back.factor)
         self.slots[kernel.FOURTH] = require(self._batch, name, "for the fourth axis")
         jittered = dict(zip(astuple(self._steps.roles), self._steps.jitter, strict=False))
         self._jitter[kernel.FOURTH] = jittered.get(name, 0.0)

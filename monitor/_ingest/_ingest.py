@@ -8,9 +8,19 @@ import numpy as np
 
 from ...solver._core import InputError
 from .._angles import Frames
-from .._contracts import Counters, EventBatch, Loss, Notices, Settings, Window, WindowSettings
+from .._contracts import (
+    OUTSIDE,
+    Counters,
+    EventBatch,
+    Loss,
+    Notices,
+    Settings,
+    Window,
+    WindowSettings,
+)
 from ._beam import BeamWatch
 from ._binner import Binner
+from ._clock import Ticks, Turns
 from ._first_light import FirstLight
 from ._histogram import RollingHistogram
 from ._misses import describe_misses, nearly_all_miss
@@ -62,6 +72,7 @@ class Ingest:
     def recount(self, counters: Counters | None = None) -> None:
         """Begin another run in the same stream, whose clock and beam go on as they were."""
         self.counters = self._judged = counters or Counters()
+        self._turns, self._ticks = Turns(), Ticks(self._interval)
         self.reset()
 
     def trust_rate(self) -> None:
@@ -137,8 +148,13 @@ class Ingest:
                 self._notices.post("calibration", self._doubt, lasting=True)
             else:
                 self._notices.withdraw("calibration")
-        for stretch in self._timeline.order(voxels, batch.times()):
+        times = self._turns.unwrap(batch.times())
+        self._name_clock("wrap", self._turns.finding)
+        for stretch in self._timeline.order(voxels, times):
             yield from self._add(stretch)
+        if (back := self._timeline.step_back) > self._interval / 2:
+            text = f"Timestamps step back by {back:.3g} s, as when a clock wraps; they are sorted."
+            self._name_clock("order", text)
         if self._timeline.unit != 1:
             unit = {1e3: "milli", 1e6: "micro", 1e9: "nano"}[self._timeline.unit]
             self._notices.post("unit", f"Timestamps are not in seconds; read as {unit}seconds.")
@@ -159,8 +175,13 @@ class Ingest:
         """Refresh for the events of an unfinished interval, when no more are coming."""
         for stretch in self._timeline.release():
             yield from self._add(stretch)
+        self._name_clock("ticks", self._ticks.close())
         if self._unseen and self._timeline.now is not None:
             yield self._window(self._timeline.now)
+
+    def _name_clock(self, topic: str, finding: str) -> None:
+        if finding:
+            self._notices.post(topic, finding)
 
     def _due(self, ahead: int = 1) -> float:
         assert self._origin is not None
@@ -169,11 +190,13 @@ class Ingest:
     def _add(self, stretch: Stretch) -> Iterator[Window]:
         voxels, times = stretch.voxels, stretch.times
         if stretch.retimed:
-            self.count(retimed=stretch.retimed)
             self._notices.post("time", "Some timestamps are out of order or impossible.")
         if math.isnan(times[0]):
             self.count(rejected=len(voxels))
             return
+        if stretch.retimed:
+            self.count(retimed=int(np.count_nonzero(voxels[: stretch.retimed] < OUTSIDE)))
+        self._name_clock("ticks", self._ticks.add(times[: len(voxels)], self.rate))
         if stretch.restart:
             self._restart()
         while len(times):
@@ -233,7 +256,9 @@ class Ingest:
         yield from filter(None, [window])
 
     def _restart(self) -> None:
-        self._notices.post("clock", "The sender's clock was changed, so the window restarts.")
+        self._notices.post(
+            "clock", "The sender's clock was changed or wraps, so the window restarts."
+        )
         self.reset()
 
     def _refresh_until(self, time: float) -> Iterator[Window]:

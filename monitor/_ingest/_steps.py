@@ -11,6 +11,11 @@ STAGE_MM_PER_PS = 0.15
 Pair = tuple[float, float]
 
 
+def converted_value(column: str, quantity: str) -> str:
+    """The batch value by which a reader says that it took a column to its standard unit."""
+    return f"{column}_as_{quantity}"
+
+
 def mean_value(column: str) -> str:
     """The key of ``EventBatch.values`` under which a source gives a column's mean over the run."""
     return f"mean_{column}"

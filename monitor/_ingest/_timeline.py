@@ -24,7 +24,7 @@ class Stretch:
 
     voxels: np.ndarray
     times: np.ndarray
-    #: How many of the times had to be replaced.
+    #: How many of the first times had to be replaced.
     retimed: int = 0
     #: Whether the sender's clock was changed just before, so that earlier times mean nothing now.
     restart: bool = False
@@ -42,24 +42,23 @@ class Timeline:
         self.now: float | None = None
         #: What the last timestamps were divided by to give seconds.
         self.unit = 1.0
+        #: The longest step back within the last batch, in seconds.
+        self.step_back = 0.0
         self._held: Stretch | None = None
 
     def order(self, voxels: np.ndarray, times: np.ndarray) -> Iterator[Stretch]:
         voxels, times, unusable = self._cleaned(voxels, times)
-        if len(unusable):
-            yield self._retimed(unusable)
-        if not len(times):
-            return
         jumps: list[int] = []
-        if times[-1] - times[0] > JUMP_SECONDS:
+        if len(times) and times[-1] - times[0] > JUMP_SECONDS:
             jumps = (np.flatnonzero(np.diff(times) > JUMP_SECONDS) + 1).tolist()
+        spans = list(pairwise([0, *jumps, len(times)])) if len(times) else []
         if len(jumps) > _MOST_JUMPS:
-            yield self._retimed(voxels)
-            return
-        spans = list(pairwise([0, *jumps, len(times)]))
-        if self.now is None:
+            unusable, spans = np.concatenate([unusable, voxels]), []
+        if self.now is None and spans:
             enough = min(_WITNESSES, max(stop - start for start, stop in spans))
             self.now = next(float(times[a]) for a, b in spans if b - a >= enough)
+        if len(unusable):
+            yield self._retimed(unusable)
         for start, stop in spans:
             yield from self._place(Stretch(voxels[start:stop], times[start:stop]))
 
@@ -82,10 +81,11 @@ class Timeline:
         self, voxels: np.ndarray, times: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Sorted, in seconds, and with the voxels of events that have no time set apart."""
-        unusable = voxels[:0]
+        unusable, back = voxels[:0], 0.0
         if not (np.isfinite(times[[0, -1]]).all() and np.all(times[1:] >= times[:-1])):
             order = np.argsort(times, kind="stable")
             order = order[np.abs(times[order]) < 1e30]
+            back = -np.diff(times[np.abs(times) < 1e30]).min(initial=0)
             if len(voxels):
                 unusable, voxels = np.delete(voxels, order), voxels[order]
             times = times[order]
@@ -97,6 +97,7 @@ class Timeline:
                 return voxels[:0], times[:0], np.concatenate([unusable, voxels])
             if self.unit != 1:
                 times = times / self.unit
+        self.step_back = float(back) / self.unit
         return voxels, times, unusable
 
     def _place(self, stretch: Stretch) -> Iterator[Stretch]:

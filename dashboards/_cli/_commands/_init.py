@@ -72,10 +72,12 @@ def _for_events(
     )
     from ....adapters._events import EventFiles
     from ....adapters._io import check_output
+    from ....monitor._contracts import Grid
+    from ....monitor._ingest import NO_AXES
     from ....solver._core import InputError
 
     sed_config = load_sed_config(calibration, not no_merge) if calibration else None
-    events, prints = EventFiles(files, sed_config), str(out) == "-"
+    events, prints = EventFiles(files, sed_config, grid=Grid(NO_AXES)), str(out) == "-"
     if not prints:
         check_output(out, overwrite, inputs=[*events.paths, *filter(None, [calibration])])
     steps = sed_config.calibration if sed_config else None

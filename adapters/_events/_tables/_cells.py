@@ -1,29 +1,21 @@
 """A table's columns, of whatever type and spelling, as numbers and Unix seconds."""
 
 import logging
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import astuple
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...monitor._contracts import TIME_COLUMN
-from ...solver._core import InputError
-from .._config import SedConfig
-from .._io import MINUS_SIGNS, ODD_SPACES, quoted
-from ._reader import PLAUSIBLE_SECONDS
+from ....monitor._contracts import TIME_COLUMN
+from ....monitor._ingest import PLAUSIBLE_SECONDS
+from ....solver._core import InputError
+from ..._config import SedConfig
+from ..._io import MINUS_SIGNS, ODD_SPACES, quoted
+from ._names import Scales, essential_names
 
 _TIME_UNITS = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}
-_UNITS = {
-    "kx": r"(1/(å|a|ang(strom)?)|(å|a|ang(strom)?)\^?(-1|⁻¹))",
-    "energy": "ev",
-    "delay": "ps",
-    TIME_COLUMN: "(s|ms|us|μs|ns|utc)",
-}
-_UNITS["ky"] = _UNITS["kx"]
 
 _NUMBER = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)$"
 SPREADSHEET_ERROR = r"#(N/A|NV|[A-Z/0]+[!?])"
@@ -37,53 +29,13 @@ _ZONED = r":\d\d([.,]\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$"
 logger = logging.getLogger(__name__)
 
 
-def standard_names(names: Sequence[str], config: SedConfig) -> list[str]:
-    """Respell columns such as "KX" and "Energy (eV)" as they are known here."""
-    exact = {name: name for name in _UNITS} | dict(config.renames)
-    folded = {_folded(name): to for name, to in exact.items()} | {"timestamps": TIME_COLUMN}
-
-    def standard(name: str) -> str:
-        bare, unit = re.fullmatch(r"(?s)(.*?)(?: ?[(\[](.*)[)\]])?", name).groups()  # type: ignore[union-attr]
-        known = exact.get(bare) or folded.get(_folded(bare))
-        if not known or (known != name and known in names):
-            return name
-        return known if unit is None or re.fullmatch(_UNITS[known], unit.casefold()) else name
-
-    names = [" ".join(name[:200].replace("\ufeff", "").split()) for name in names]
-    standard_ = [standard(name) for name in names]
-    seen: set[str] = set()
-    for name in filter(None, standard_):
-        if name in seen:
-            raise InputError(f"two columns are named {quoted(name)}")
-        seen.add(name)
-    return standard_
-
-
-def _folded(name: str) -> str:
-    return re.sub(r"[ _-]", "", name.casefold())
-
-
-def are_units(names: Sequence[str], cells: Sequence[str]) -> bool:
-    """Whether a row gives each known column the unit that it has here, or none."""
-    bare = [cell.strip(" ()[]-").casefold() for cell in cells]
-    return len(bare) == len(names) and all(
-        not cell or re.fullmatch(_UNITS.get(name, r"\D*"), cell)
-        for name, cell in zip(names, bare, strict=True)
-    )
-
-
-def essential_names(config: SedConfig) -> set[str]:
-    """The columns, case-folded, in which a cell that is no number is an error."""
-    raw = astuple(config.calibration.roles) if config.document else ()
-    return {name.casefold() for name in (*_UNITS, *raw)}
-
-
 class Cells:
     """Converts one file's batches. What the first shows of the spelling holds for the rest."""
 
-    def __init__(self, path: Path, config: SedConfig, usual_mark: str = ".") -> None:
-        """``usual_mark`` is the decimal mark unless the cells show another; "" for none."""
-        self._path, self._usual_mark = path, usual_mark
+    def __init__(self, path: Path, config: SedConfig) -> None:
+        self._path, self.scales = path, Scales(path, config)
+        #: The decimal mark unless the cells show another; "" for none.
+        self.usual_mark = "."
         self._essential = essential_names(config)
         self._marks: dict[str, set[str]] = {}
         self._numeric: dict[str, bool] = {}
@@ -100,7 +52,7 @@ class Cells:
             if name == TIME_COLUMN:
                 columns[name] = self._times(column)
             elif (numbers := self._numbers(name, column)) is not None:
-                columns[name] = numbers
+                columns |= self.scales.convert(name, numbers)
         return columns
 
     def _numbers(self, name: str, column: pa.Array | np.ndarray) -> np.ndarray | None:
@@ -108,6 +60,8 @@ class Cells:
             return column
         if _is_text(column):
             return self._parse(name, column) if self._numeric.get(name, True) else None
+        if pa.types.is_duration(column.type) and name == TIME_COLUMN:
+            return column.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
             return column.to_numpy(zero_copy_only=False)
         if any(test(column.type) for test in (pa.types.is_decimal, pa.types.is_boolean)) or (
@@ -120,7 +74,7 @@ class Cells:
 
     def _parse(self, name: str, given: pa.Array) -> np.ndarray | None:
         marks = self._marks.get(name) or set().union(*self._marks.values())
-        if (marks or {self._usual_mark}) == {"."}:
+        if (marks or {self.usual_mark}) == {"."}:
             try:
                 return given.cast(pa.float64()).to_numpy(zero_copy_only=False)
             except pa.ArrowInvalid:
@@ -137,7 +91,7 @@ class Cells:
 
     def _with_points(self, name: str, text: pa.Array, marks: set[str]) -> pa.Array:
         """Drop the marks between thousands, and turn decimal commas into points."""
-        decimal = marks or {self._usual_mark}
+        decimal = marks or {self.usual_mark}
         for mark in ",.":
             if decimal == {mark} or not pc.match_substring(text, mark).true_count:
                 continue
@@ -165,6 +119,7 @@ class Cells:
             ticks = np.asarray(self._numbers(TIME_COLUMN, column), float)
         except InputError as error:
             raise InputError(f"{error}; use Unix seconds or dates like 2024-02-01T13:00Z") from None
+        ticks = self.scales.convert(TIME_COLUMN, ticks)[TIME_COLUMN]
         if self._per_second is None and (finite := ticks[np.isfinite(ticks)]).size:
             self._per_second = self._time_unit(float(np.quantile(finite, 0.5, method="lower")))
         return ticks if self._per_second in (None, 1) else ticks / (self._per_second or 1)

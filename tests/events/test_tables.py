@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bandwatch.adapters._config._sed_config import parse_sed_config
-from bandwatch.adapters._events import _text_tables
 from bandwatch.adapters._events._files import EventFiles
+from bandwatch.adapters._events._tables import _text
 from bandwatch.monitor._contracts._events import EventBatch, Loss
 from bandwatch.solver._core._errors import InputError
 from tests.event_samples import SCALES, START, split, write_mpes
@@ -111,7 +111,7 @@ def test_a_blank_cell_is_nan(tmp_path, cell):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_blocks_split_no_row(tmp_path, monkeypatch, encoding):
-    monkeypatch.setattr(_text_tables, "BLOCK_BYTES", 202)
+    monkeypatch.setattr(_text, "BLOCK_BYTES", 202)
     events, losses = read(tmp_path, (GERMAN * 20).replace("\n", "\r\n").encode(encoding))
     assert (events, losses) == ({name: values * 20 for name, values in EVENTS.items()}, [])
 

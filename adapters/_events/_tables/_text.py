@@ -5,23 +5,26 @@ import io
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.json
 
-from ...monitor._contracts import EventBatch, Loss
-from ...solver._core import InputError
-from .._config import SedConfig
-from .._io import detect_encoding, quoted, unix_lines
-from ._cells import SPREADSHEET_ERROR, Cells, are_units, essential_names, standard_names
-from ._reader import Reader, Unreadable
+from ....monitor._contracts import EventBatch, Loss, quantity_of, split_unit
+from ....solver._core import InputError
+from ..._config import SedConfig
+from ..._io import detect_encoding, quoted, unix_lines
+from .._reader import Reader, Rewritten, Unreadable
+from ._cells import SPREADSHEET_ERROR, Cells
+from ._names import Notes, essential_names, notes_of, standard_names
 
 BLOCK_BYTES = 1 << 22
 MAX_COLUMNS = 1000
 MAX_TITLE_LINES = 200
+#: So many bytes at both ends of what was read must still be there.
+_MARK_BYTES = 2048
 _DELIMITERS = ",;\t| "
 _JSON_START = re.compile(r"(\s*+(#|//).*+)*+\s*+(\{|\[\s*+\{)")
 
@@ -43,46 +46,76 @@ class TextReader(Reader):
         self._header: _Header | None = None
         self._json_names: list[str] = []
         self._cells = Cells(path, config)
+        self._head = self._tail = self._cut = b""
+        #: The latest whole lines.
+        self._above: list[str] = []
 
     def read(self, growing: bool = False, complete: bool = True) -> Iterator[EventBatch | Loss]:
-        while True:
-            text, size = self._next_lines(complete)
-            if not size:
-                return
-            is_json = self._json_names or (not self._header and _JSON_START.match(text))
-            table, bad = self._json(text) if is_json else self._csv(text)
-            columns = self._cells.convert(table)
-            self._offset += size
+        while (raw := self._next_lines(complete)) and raw != self._cut:
+            text = unix_lines(raw.decode(self._encoding, "replace")).rstrip("\x1a\0\ufffd")
+            text = text.replace("\ufeff", "")
+            unended = not text.endswith("\n") and bool(self.delivered)
+            try:
+                is_json = self._json_names or (not self._header and _JSON_START.match(text))
+                table, bad = self._json(text) if is_json else self._csv(text)
+                columns = self._cells.convert(table)
+            except InputError:
+                if not unended:
+                    raise
+                columns, bad = {}, [text]
+            if unended and columns and not is_json and self._stops_short(text):
+                columns, bad = {}, [text]
+            if unended and bad:
+                # The writer may yet finish it.
+                self._cut = raw
+            else:
+                self._offset += len(raw)
+                self._head += raw[: _MARK_BYTES - len(self._head)]
+                self._tail = (self._tail + raw[-_MARK_BYTES:])[-_MARK_BYTES:]
+                self._above = (self._above + text[-(1 << 16) :].splitlines())[-500:]
             if columns:
-                yield self.batch(columns, {})
+                yield self.batch(columns, self._cells.scales.values)
             if bad:
                 reason = f"{self.path.name}: incomplete rows are left out, such as {quoted(bad[0])}"
                 yield Loss(reason, rejected_events=len(bad))
 
-    def _next_lines(self, complete: bool) -> tuple[str, int]:
-        """A block of whole lines and its size in bytes. An unended line may be half written."""
+    def _next_lines(self, complete: bool) -> bytes:
+        """A block of whole lines, or at last the unended one of a complete file."""
         with self.path.open("rb") as file:
-            if not self.delivered and not self._header:
-                self._encoding, mark = detect_encoding(file.read(1 << 16))
-                self._offset = max(self._offset, mark)
-            file.seek(self._offset)
+            if not self._head:
+                self._encoding = detect_encoding(file.read(1 << 16))[0]
+            elif file.read(len(self._head)) != self._head:
+                raise Rewritten
+            file.seek(self._offset - len(self._tail))
+            if file.read(len(self._tail)) != self._tail:
+                raise Rewritten
             raw = file.read(BLOCK_BYTES)
-        if len(raw) == BLOCK_BYTES or not complete:
-            end = _end_of_last_line(raw, self._encoding)
-            if not end and len(raw) == BLOCK_BYTES:
-                raise Unreadable(f"a line is longer than the limit of {BLOCK_BYTES:,} bytes")
-            raw = raw[:end]
-        text = unix_lines(raw.decode(self._encoding, "replace")).rstrip("\x1a\0")
-        return text.replace("\ufeff", ""), len(raw)
+        if end := _end_of_last_line(raw, self._encoding):
+            return raw[:end]
+        # A file that was made at full size ends in zeros.
+        if len(raw) == BLOCK_BYTES and any(raw[-4:]):
+            raise Unreadable(f"a line is longer than the limit of {BLOCK_BYTES:,} bytes")
+        return raw if complete and any(raw) else b""
+
+    def _stops_short(self, line: str) -> bool:
+        """Whether a line's last number has fewer digits than that of any line above."""
+
+        def digits(line: str) -> tuple[bool, int] | None:
+            cell = (_fields(line, self._header.delimiter) or [""])[-1] if self._header else ""
+            number = re.fullmatch(r"[-+−]?(\d*[.,])?((?:\d.*)?)", cell.strip())
+            return number and (bool(number[1]), len(number[2]))
+
+        above, own = list(filter(None, map(digits, filter(None, self._above)))), digits(line)
+        return own is not None and len(above) > 1 and own < min(above)
 
     def _csv(self, text: str) -> tuple[dict[str, pa.Array], list[str]]:
         if self._header is None:
             if not text.strip():
                 return {}, []
-            self._header, text = _find_header(text, self.config)
-            usual = "" if self._header.delimiter == ";" else "."
-            self._cells = Cells(self.path, self.config, usual)
-        header, bad = self._header, list[str]()
+            header, notes, text = _find_header(text, self.config)
+            self._header = replace(header, names=self._cells.scales.describe(header.names, notes))
+            self._cells.usual_mark = "" if header.delimiter == ";" else "."
+        header, width, bad = self._header, len(self._header.names), list[str]()
         # Blank rows, comments, and the header again where files were joined.
         noise = rf"\n(?:[ \t,;|\"]*|#(?!{SPREADSHEET_ERROR[1:]}).*|{re.escape(header.line)})(?=\n)"
         text = re.sub(noise, "", f"\n{text}\n")
@@ -94,10 +127,10 @@ class TextReader(Reader):
         if bad:
             table = _split(_fit_rows(text, header), header, bad := [])
         if len(bad) > max(1, len(table)):
-            raise InputError(
-                f"rows such as {quoted(bad[0])} do not have the header's {len(header.names)} "
-                "columns; with decimal commas, separate the columns by semicolons"
-            )
+            reason = f"rows such as {quoted(bad[0])} do not have the header's {width} columns"
+            if header.delimiter == "," and "." not in bad[0] and bad[0].count(",") >= width:
+                reason += "; with decimal commas, separate the columns by semicolons"
+            raise InputError(reason)
         chosen = self.choose(filter(None, header.names)) if len(table) else []
         return {name: table.column(header.names.index(name)) for name in chosen}, bad
 
@@ -113,7 +146,9 @@ class TextReader(Reader):
             if bad and not self._json_names:
                 raise Unreadable(f"{quoted(bad[0])} is not a JSON record on one line")
             return {}, bad
-        names = standard_names(table.column_names, self.config)
+        first = {key: str(table[key][0]) for key in table.column_names if table[key][0].is_valid}
+        notes = notes_of(table.column_names, [{}] * table.num_columns, first)
+        names = self._cells.scales.describe(table.column_names, notes)
         self._json_names = self._json_names or self.choose(names)
         return {
             name: table.column(names.index(name)) if name in names else pa.nulls(len(table))
@@ -140,8 +175,8 @@ def _fields(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _find_header(text: str, config: SedConfig) -> tuple[_Header, str]:
-    """The line that names the most known columns, and the text below it."""
+def _find_header(text: str, config: SedConfig) -> tuple[_Header, list[Notes], str]:
+    """The line that names the most known columns, what is said of them, and the text below."""
     if "\0" in text[:4096]:
         raise Unreadable("it is not an event table (Parquet, HDF5, CSV or JSON Lines)")
     lines, known = text.split("\n", MAX_TITLE_LINES), essential_names(config)
@@ -150,7 +185,7 @@ def _find_header(text: str, config: SedConfig) -> tuple[_Header, str]:
         if best and best[0][0] > 1 and _is_data(line, best[1]):
             break
         for delimiter in _DELIMITERS if re.search("[A-DF-Za-df-z]", line) else ():
-            fields = _fields(line.lstrip("#% "), delimiter)
+            fields = _labels(line.lstrip("#% "), delimiter)
             if not 1 < len(fields) <= MAX_COLUMNS:
                 continue
             score = len({standard_names([field], config)[0].casefold() for field in fields} & known)
@@ -165,11 +200,41 @@ def _find_header(text: str, config: SedConfig) -> tuple[_Header, str]:
             f"{roles.y} and {roles.tof}; the file begins with {quoted(text.lstrip()[:100])}"
         )
     (_, _, number), header = best
-    names = standard_names(header.names, config)
     below = lines[number + 1 :]
-    if below and are_units(names, _fields(below[0], header.delimiter)):
+    notes = _title_notes(lines[:number], header, config)
+    units = _labels(below[0].lstrip("#% "), header.delimiter) if below else []
+    units = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit.strip()) for unit in units]
+    is_row = len(units) == len(notes) and not any(
+        re.match(r"[-+−.,]*\d(?!\d*\s?/)", u) for u in units
+    )
+    if is_row and (any(map(quantity_of, units)) or not below[0].startswith("#")):
+        notes = [note | {"unit": unit} for note, unit in zip(notes, units, strict=True)]
         del below[0]
-    return _Header(header.line, header.delimiter, names), "\n".join(below)
+    return header, notes, "\n".join(below)
+
+
+def _labels(line: str, delimiter: str) -> list[str]:
+    """As `_fields`, but a unit in brackets stays with its name."""
+    if delimiter == " " and '"' not in line:
+        line = re.sub(r"(?<=\w)\s+(?=[(\[])", "", line)
+    return _fields(line, delimiter)
+
+
+def _title_notes(lines: list[str], header: _Header, config: SedConfig) -> list[Notes]:
+    """From phrases above the header, such as "energy in meV" and "units: 1/nm, 1/nm, eV"."""
+    said, names = {}, standard_names(header.names, config)
+    for line in (line.strip("#%/ ,;\t") for line in lines):
+        if listed := re.fullmatch(r"(?i)units?\s*[:=]\s*(.*)", line):
+            said["units"] = line = listed[1]
+        for phrase in re.split("[,;]", line[:1000]):
+            label, *value = re.split(r"\s*[:=]\s*", phrase.strip(), maxsplit=1)
+            name, unit = (label, value[0]) if value else split_unit(label)
+            if quantity_of(unit):
+                name = standard_names([re.sub(r"(?i)[ _]units?$", "", name)], config)[0]
+                said[f"{name}_units"] = unit
+            elif value:
+                said[label.replace(" ", "_")] = unit
+    return notes_of(names, [{}] * len(names), said)
 
 
 def _is_data(line: str, header: _Header) -> bool:
