@@ -10,7 +10,7 @@ from ...monitor._offline import Theory, with_sections
 from ...solver._core import InputError
 from ._bxsf import read_bxsf
 from ._espresso import read_dat, read_gnu, read_xml
-from ._text import NUMBER, read_head, read_text
+from ._text import NUMBER, read_head, read_text, sibling
 from ._vasp import read_eigenval, read_vasprun
 from ._wannier import ENDINGS, read_hr, read_tb
 
@@ -77,9 +77,9 @@ def _main_file(path: Path) -> Path:
         return found[0]
     if not path.is_file():
         raise InputError("no such file")
-    if path.name.endswith((".win", "_wsvec.dat")):
-        models = (path.with_name(re.sub(ENDINGS, end, path.name)) for end in ("_hr.dat", "_tb.dat"))
-        if (model := next(filter(Path.is_file, models), None)) is None:
+    if path.name.lower().endswith((".win", "_wsvec.dat")):
+        models = (sibling(path, re.sub(ENDINGS, end, path.name)) for end in ("_hr.dat", "_tb.dat"))
+        if (model := next(filter(None, models), None)) is None:
             raise InputError("it holds no bands, and no _hr.dat or _tb.dat lies beside it")
         return model
     return path

@@ -27,7 +27,7 @@ _PLAIN = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys(ODD_SPACE
 
 
 def read_head(path: Path, size: int = HEAD_BYTES) -> str:
-    opener: Callable = gzip.open if path.suffix == ".gz" else open
+    opener: Callable = gzip.open if path.suffix.lower() == ".gz" else open
     try:
         with opener(path, "rb") as file:
             raw = file.read(size)
@@ -51,15 +51,21 @@ def read_text(path: Path) -> str:
     return text
 
 
+def sibling(path: Path, name: str) -> Path | None:
+    """The file ``name`` in the folder of ``path``, perhaps gzipped or in another letter case."""
+    names = name.casefold(), f"{name.casefold()}.gz"
+    alike = (other for other in path.parent.iterdir() if other.name.casefold() in names)
+    return min(filter(Path.is_file, alike), key=lambda p: (p.name != name, p), default=None)
+
+
 def beside(path: Path, name: str, parse: Callable[[str], T]) -> T | None:
     """What ``parse`` makes of the file ``name`` in the folder of ``path``, if there is one."""
-    for other in (path.with_name(name), path.with_name(f"{name}.gz")):
-        if other.is_file():
-            try:
-                return parse(read_text(other))
-            except InputError as error:
-                raise InputError(f"{other.name}: {error}") from None
-    return None
+    if (other := sibling(path, name)) is None:
+        return None
+    try:
+        return parse(read_text(other))
+    except InputError as error:
+        raise InputError(f"{other.name}: {error}") from None
 
 
 def floats(text: str) -> np.ndarray:

@@ -115,6 +115,15 @@ def test_a_header_that_promises_too_much_is_refused(tmp_path, content):
         read_theory(tmp_path / "file")
 
 
+def test_companions_are_found_in_any_letter_case(lab, tmp_path):
+    for name in ("Si2_valence_hr.dat", "Si2_valence_wsvec.dat", "Si2_valence.win"):
+        shutil.copy(lab / "theory" / name, tmp_path / (name[:-3] + name[-3:].upper()))
+    k = [[0.1, 0.25, 0.4]]
+    wanted = read_theory(lab / "theory/Si2_valence_hr.dat").energies(k)
+    for file in tmp_path.iterdir():
+        assert read_theory(file).energies(k) == pytest.approx(wanted)
+
+
 def test_what_a_file_lacks_is_asked_for_by_its_key(lab):
     for name, given, key in (
         ("Graphene_hr.dat", {}, "bands.cell"),
