@@ -62,19 +62,19 @@ def read_series(
     given: Sequence[Path], config: SedConfig, biases: Sequence[float], adds_bias: bool
 ) -> Series:
     """``biases`` are those of the files in the order given; without any, the events' own count."""
-    runs = [EventFiles([path], config) for one in given for path in EventFiles([one], config).paths]
-    if biases and len(biases) != len(runs):
-        raise InputError(f"there are {len(runs)} files, but --bias has {len(biases)} values")
+    paths = [path for one in given for path in EventFiles([one], config).paths]
+    if biases and len(biases) != len(paths):
+        raise InputError(f"there are {len(paths)} files, but --bias has {len(biases)} values")
     # The usual chain, with scales that leave the steps as they are.
     steps = replace(config.calibration, distortion=None, momentum=(Linear(), Linear()))
     timed = replace(steps, energy=EnergyScale((1.0,), 0, adds_bias=False), energy_offsets=Offsets())
     shifted = replace(steps, energy=EnergyScale((0.0,), 0, adds_bias=adds_bias))
     raw, offsets, parts = Binner(Grid(NO_AXES), timed), Binner(Grid(NO_AXES), shifted), []
-    for number, run in enumerate(runs):
-        stride = (run.count() or 0) * len(runs) // MOST_EVENTS + 1
+    for number, path in enumerate(paths):
+        run = EventFiles([path], config, offsets.columns.difference(NO_AXES))
+        stride = (run.count() or 0) * len(paths) // MOST_EVENTS + 1
         for batch in (item for item in run if isinstance(item, EventBatch)):
-            names = batch.columns.keys() - NO_AXES.keys() or batch.columns
-            batch = replace(batch, columns={name: batch.columns[name][::stride] for name in names})
+            batch = replace(batch, columns={n: c[::stride] for n, c in batch.columns.items()})
             added = offsets.coordinates(batch)["energy"]
             bias = np.full(len(added), biases[number]) if biases else added
             parts.append([*raw.coordinates(batch).values(), bias, added])
@@ -85,7 +85,7 @@ def read_series(
     )
     x, y, times, bias, added = events[:, (kept := (enough := sizes >= _FEWEST_EVENTS)[step])]
     if not len(times):
-        raise InputError(f"at least {_FEWEST_EVENTS:,} raw events at one bias are needed")
+        raise InputError(f"at least {_FEWEST_EVENTS:,} raw events (X, Y, t) at one bias are needed")
     if left := total - len(times):
         log.warning("%d events are left out: they lack a value, or too few share their bias", left)
     step = (np.cumsum(enough) - 1)[step[kept]]

@@ -18,6 +18,10 @@ from .._reports import plot_calibration, save_figure
 _SERIES = 0.2
 #: A scale that is less certain than this gets a warning.
 _DOUBTFUL = 0.01
+#: Smooth bands can repeat nearly this well by chance, at a spacing that is not the zone's.
+_BY_CHANCE = 0.8
+#: So can any extremum at the rim, unless the image reaches this much further.
+_BEYOND = 1.3
 
 
 def calibrate(
@@ -46,7 +50,7 @@ def calibrate(
             flight.steps_per_ev(np.median(times)) if flight and fits_lag else 0.0,
         )
         momentum = sed.momentum_section(lattice, zone, series.positions, times)
-        lines += _describe_lattice(lattice)
+        lines += _describe_lattice(lattice, zone, series.positions)
         if lattice.lag:
             times = times - lattice.lag * np.sum((series.positions.T - lattice.middle) ** 2, axis=1)
             flight = fit_flight(series.by_step(times), series.biases)
@@ -73,7 +77,7 @@ def calibrate(
     return lines
 
 
-def _describe_lattice(lattice: Lattice) -> list[str]:
+def _describe_lattice(lattice: Lattice, zone: Zone, positions: np.ndarray) -> list[str]:
     left, sizes, right = np.linalg.svd(lattice.matrix)
     angle = np.angle(complex(*(left @ right)[:, 0]), deg=True)
     lines = [
@@ -83,6 +87,12 @@ def _describe_lattice(lattice: Lattice) -> list[str]:
         f"direction is stretched by {sizes[0] / sizes[1] - 1:.1%}, which the config undoes.",
         f"{len(lattice.points)} points of symmetry scatter by {lattice.scatter:.4f} 1/angstrom.",
     ]
+    reach = np.quantile(np.hypot(*lattice.momenta(positions)), 0.99) / zone.outline()[0, 0]
+    if lattice.likeness < _BY_CHANCE or reach < _BEYOND:
+        lines += [
+            f"Warning: the image reaches {reach - 1:.0%} beyond the zone's sides, and the bands "
+            f"repeat there to {lattice.likeness:.0%}. The zone may be wrong; look at the figure."
+        ]
     late = lattice.lag * np.sum((lattice.points - lattice.centre) ** 2, axis=1).max()
     if late:
         lines += [f"At the outermost, electrons are {late:.0f} steps late, which is taken off."]

@@ -15,7 +15,9 @@ from skimage.feature import peak_local_max
 
 from .._core import InputError, Zone, rotation_matrix
 
-_PIXELS, _SLICES = 72, 128
+_PIXELS = 72
+#: Slices in energy: for sharp lines, and for broad or weak ones.
+_FINE, _COARSE = 128, 40
 #: Slices over which the background is taken: wider than a line, narrower than a band's swing.
 _BACKGROUND = 5.0
 #: A pixel is lit if it has this share of a bright one's events.
@@ -24,8 +26,8 @@ _LIT = 0.1
 _OVERLAP = 0.05
 #: The most by which the lenses may stretch one direction against another.
 _STRETCH = 1.25
-#: A symmetry counts if its correlation is at least this, once the noise is allowed for.
-_ALIKE = 0.4
+#: The least correlation for one point, and for a whole lattice, which noise does not reach.
+_ALIKE, _REPEATS = 0.4, 0.6
 #: Voxels of smoothing, and how many voxels then share their noise.
 _BLUR = 0.7
 _SHARED = (2 * np.pi * _BLUR**2) ** 1.5
@@ -41,8 +43,10 @@ _SIGNIFICANT = 5.0
 _LAGS = np.linspace(0, 0.4, 9)
 #: A lag must raise the correlation by so much beyond noise, since it can mimic another scale.
 _GAIN = 0.01
+#: With a lower correlation than this, fine slices hold more noise than bands.
+_CLEAR = 0.75
 #: Candidates whose correlation reaches this share of the best one's cannot be told from it.
-_AS_GOOD = 0.8
+_AS_GOOD = 0.95
 _NEIGHBOURS, _MIRROR = np.array(list(product((-1, 0, 1), repeat=2))), np.diag([1, -1])
 _NO_REPEAT = (
     "the bands do not repeat within the image. It must reach well beyond three sides of the zone, "
@@ -59,6 +63,8 @@ class Lattice:
     #: The points of symmetry as they were found, (n, 2) in steps, and their scatter in 1/Å.
     points: np.ndarray
     scatter: float
+    #: How well the bands on the two sides of the zone's edge correlate.
+    likeness: float
     #: The relative error of the scale.
     error: float
     #: Flight times are longer by ``lag`` times the squared distance from ``middle``.
@@ -73,12 +79,12 @@ class Lattice:
 class _Picture:
     """What disperses in the events, as (x, y, slice), and how even it is about each point."""
 
-    def __init__(self, pixel: np.ndarray, energy: np.ndarray, lit: np.ndarray) -> None:
+    def __init__(self, pixel: np.ndarray, energy: np.ndarray, lit: np.ndarray, slices: int) -> None:
         """``energy`` runs from 0 to 1 over the part that is used."""
         inside = (energy >= 0) & (energy < 1)
-        voxel = pixel[inside] * _SLICES + (energy[inside] * _SLICES).astype(int)
-        cube = np.bincount(voxel, minlength=_PIXELS**2 * _SLICES).astype(np.float32)
-        cube = cube.reshape(_PIXELS, _PIXELS, _SLICES) * lit[..., None]
+        voxel = pixel[inside] * slices + (energy[inside] * slices).astype(int)
+        cube = np.bincount(voxel, minlength=_PIXELS**2 * slices).astype(np.float32)
+        cube = cube.reshape(_PIXELS, _PIXELS, slices) * lit[..., None]
         # The summed spectrum goes first, then the detector's gain and the matrix elements.
         spectrum = cube.sum(axis=(0, 1)) + 1
         smooth = ndimage.gaussian_filter1d(cube, _BACKGROUND)
@@ -90,10 +96,11 @@ class _Picture:
         noise = ndimage.gaussian_filter(noise, _BLUR / 2**0.5) * lit * _KEPT
         self.overlap = _convolved(lit, lit) / lit.sum()
         shared, signal = _convolved(self.values, self.values), np.sum(self.values**2, 2) - noise
-        scatter = np.sqrt(np.abs(_convolved(noise, noise)) * 2 * _SHARED / _SLICES)
+        scatter = np.sqrt(np.abs(_convolved(noise, noise)) * 2 * _SHARED / slices)
         self.power, self.doubt = np.abs(_convolved(signal, lit)) + 1e-3, _SIGNIFICANT * scatter
         #: At index s, the bands' correlation under inversion about the pixel s / 2.
         self.evenness = shared / (self.power + self.doubt) * (self.overlap > _OVERLAP / 2)
+        self.best = self.evenness[self.overlap > _OVERLAP].max()
 
     def peaks(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The tops of the evenness that are next to ``near``, and their heights."""
@@ -151,14 +158,15 @@ def fit_lattice(
     # The upper bands are the sharp ones.
     bottom, top = np.quantile(to_energy(times), [0.25, 0.97])
 
-    def picture(lag: float) -> _Picture:
+    def picture(lag: float, slices: int) -> _Picture:
         energy = to_energy(times - lag * (squared - squared.mean()))
-        return _Picture(pixel, (energy - bottom) / (1.1 * (top - bottom) or 1), lit)
+        return _Picture(pixel, (energy - bottom) / (1.1 * (top - bottom) or 1), lit, slices)
 
     # The vectors to the two nearest zones, as rows: at 60° in a hexagon, and else at 90°.
     basis = (zone.outline() + np.roll(zone.outline(), 1, axis=0))[:2]
     lags = np.unique(_LAGS * steps_per_ev / (2 * squared.mean()))
-    pictures = [picture(lag) for lag in lags]
+    slices = _FINE if picture(0, _FINE).best > _CLEAR else _COARSE
+    pictures = [picture(lag, slices) for lag in lags]
     seen, origin, steps = _search(pictures, basis)
     origin = _zone_centre(seen, origin, steps, basis)
     cells = _NEIGHBOURS[_at(seen.overlap, origin + _NEIGHBOURS @ steps) > _OVERLAP]
@@ -179,7 +187,8 @@ def fit_lattice(
         misses = root * (points - design @ fitted) @ np.linalg.inv(columns)
         scatter = np.sqrt(np.sum(misses**2) / weights.mean() / (len(cells) - 3))
         error = scatter / np.linalg.norm(design[:, 1:])
-        lattice = Lattice(centre, np.transpose(columns), points, scatter, error, lag, middle)
+        matrix, likeness = np.transpose(columns), outer @ heights
+        lattice = Lattice(centre, matrix, points, scatter, likeness, error, lag, middle)
         return lattice, outer @ (heights * (1 + _at(seen.doubt / seen.power, tops)))
 
     lattices, scores = zip(*map(solve, lags, pictures), strict=True)
@@ -189,21 +198,23 @@ def fit_lattice(
     if possible[0]:
         spline = interpolate.make_interp_spline(lags, scores, 2)
         lag = max(np.linspace(0, lags[-1], 200), key=spline)
-        lattice = solve(lag, picture(lag))[0]
+        lattice = solve(lag, picture(lag, slices))[0]
+    if lattice.likeness < _REPEATS:
+        raise InputError(_NO_REPEAT)
     sizes = [np.linalg.det(lattices[i].matrix) ** 0.5 for i in possible]
     return replace(lattice, error=np.hypot(lattice.error, np.ptp(np.log(sizes)) / 2))
 
 
 def _search(pictures: list[_Picture], basis: np.ndarray) -> tuple[_Picture, np.ndarray, np.ndarray]:
     """The picture that repeats best, a peak of its evenness, and the steps that are ``basis``."""
-    if max(seen.evenness[seen.overlap > _OVERLAP].max() for seen in pictures) < _ALIKE:
+    if max(seen.best for seen in pictures) < _REPEATS:
         raise InputError("no symmetric bands stand out from the noise; give more events")
     lattices = [(*lattice, seen) for seen in pictures for lattice in _lattices(seen, basis)]
     if not lattices:
         raise InputError(_NO_REPEAT)
     # Every second point forms a lattice too, so of the good ones the finest is the crystal's.
     good = [entry for entry in lattices if entry[0] > _AS_GOOD * max(e[0] for e in lattices)]
-    finest = [entry for entry in good if entry[1] * _AS_GOOD < min(e[1] for e in good)]
+    finest = [entry for entry in good if entry[1] < 2**0.5 * min(e[1] for e in good)]
     _, _, origin, steps, seen = max(finest, key=lambda entry: entry[0])
     # The lattice is the same when it is turned by its symmetry, so the smallest turn is taken.
     turned = [basis @ np.linalg.matrix_power(_turn(basis), n) for n in range(6)]

@@ -1,5 +1,6 @@
 """`calibrate` is judged by where the config that it writes puts the electrons."""
 
+import re
 from dataclasses import replace
 
 import h5py
@@ -41,12 +42,12 @@ def test_a_hexagonal_metal_through_poor_lenses(cli, tmp_path):
         assert_recovered(file, tmp_path / "sed.yaml", truth)
 
 
-def test_a_rectangle_at_one_bias_keeps_the_rest_of_the_config(cli, tmp_path):
+def test_broad_bands_of_a_rectangle_at_one_bias_keep_the_rest_of_the_config(cli, tmp_path):
     def bands(kx, ky):
         x, y = np.cos(3.8 * kx), np.cos(5 * ky)
         return np.array([-0.1 - 0.5 * (x + y - x * y), -1.9 + 0.3 * (x + y)])
 
-    crystal = replace(wide("graphene", fermi_level=0.0), dispersion=bands, sigma=0.04)
+    crystal = wide("graphene", fermi_level=0.0, dispersion=bands, sigma=0.15, background=0.3)
     ((file, truth),) = write_series(tmp_path, crystal, Microscope(), [18], 500_000).items()
     energy = {"calibration": {"d": 1.06, "t0": 7.7e-7, "E0": -45.0}}
     base = {"dataframe": {"columns": {"x": "X"}, "tof_binwidth": STEP}, "energy": energy}
@@ -58,6 +59,11 @@ def test_a_rectangle_at_one_bias_keeps_the_rest_of_the_config(cli, tmp_path):
     assert_recovered(file, out, truth)
 
 
+def test_an_edge_without_bands_gives_no_zone(cli, tmp_path):
+    files = write_series(tmp_path, wide(background=1.0, fermi_level=0.0), Microscope(), [17, 19])
+    assert "Error" in cli("calibrate", *files, *HEXAGON, "--out", tmp_path / "sed.yaml").output
+
+
 @pytest.mark.parametrize(
     ("aperture", "rotation", "message"), [(1.1, 6, "do not repeat"), (1.75, 4, "--rotation")]
 )
@@ -66,6 +72,13 @@ def test_a_zone_that_is_not_seen_is_refused(cli, tmp_path, aperture, rotation, m
     words = ("--lattice-constant", 3.28, "--rotation", rotation, "--out", tmp_path / "sed.yaml")
     assert message in cli("calibrate", *files, *words).output
     assert not (tmp_path / "sed.yaml").exists()
+
+
+def test_bands_that_nearly_repeat_at_a_finer_spacing_do_not_mislead(cli, tmp_path):
+    crystal = wide(background=0.5, sigma=0.12, gamma=0.1, modulation=None)
+    files = write_series(tmp_path, crystal, Microscope(), [18], 1_000_000)
+    output = cli("calibrate", *files, *HEXAGON, "--out", tmp_path / "sed.yaml").output
+    assert float(re.search(r"One step is (\S+)", output)[1]) == pytest.approx(1 / 350, rel=0.01)
 
 
 def test_a_measured_spectrum_gives_its_energy_scale_and_no_zone(cli, data, tmp_path):
