@@ -5,6 +5,7 @@ from ._domain import Sites as Sites
 from ._domain import domain_of as domain_of
 from ._domain import merge_rows as merge_rows
 from ._errors import NO_BAND as NO_BAND
+from ._domain import steepest as steepest
 from ._errors import InputError as InputError
 from ._errors import TooFewElectrons as TooFewElectrons
 from ._fit import LINES_DIMENSIONS as LINES_DIMENSIONS

@@ -42,6 +42,9 @@ class Domain:
         self.shape, self.dimension = tuple(map(len, axes)), len(axes)
         steps = [abs(a[-1] - a[0]) / (len(a) - 1) if len(a) > 1 else 0.0 for a in axes]
         self._step = max(steps) or 1.0
+        #: The distance between nodes along each axis, and the length of the longest axis.
+        self.steps = np.array([step or self._step for step in steps])
+        self.size = float(np.max(self.steps * self.shape))
         if self.dimension == 1:
             # The axis of a cut may double back; only the order of its nodes counts.
             points, group = self._step * np.arange(len(axes[0]))[:, None], np.ones((1, 1, 1))
@@ -112,8 +115,22 @@ class Domain:
         merge = Sites(self.node_of, self.cell_of)
         return np.array([merge.gather(one) for one in maps]) / np.bincount(self.cell_of)[:, None]
 
+    def slopes(self, maps: np.ndarray) -> np.ndarray:
+        """The size of the gradient of (map, cell)."""
+        slopes = steepest(self.unfold(maps, self.shape), self.steps)
+        return slopes.reshape(len(maps), -1)[:, self.node_of]
+
     def _boxes(self, spacing: float) -> np.ndarray:
         return np.floor((self.points - self.points.min(axis=0) + self._step / 2.01) / spacing)
+
+
+def steepest(maps: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The size of the gradient of (map, *nodes), whose nodes are ``steps`` apart."""
+    squares = np.zeros(maps.shape, np.float32)
+    for axis, step in enumerate(steps, 1):
+        if maps.shape[axis] > 1:
+            squares += np.gradient(maps, float(step), axis=axis) ** 2
+    return np.sqrt(squares)
 
 
 def domain_of(problem: Problem) -> Domain:

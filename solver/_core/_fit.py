@@ -80,13 +80,13 @@ class Lines:
         if self.level is not None and self.step is not None:
             here = occupation(energy - _at(self.level[None], nodes), *self.step)
             edge = edge * here / occupation(energy - self.level.mean(), *self.step)
-        lines = lines * edge
+        background = (_at(self.background, nodes)[..., 0] @ self.shapes)[:, None]
+        parts = np.concatenate([lines, background], axis=1) * edge
         if self.tail is not None:
-            lines += self.tail[0] * loss_tail(lines, step, self.tail[1])
-        background = (_at(self.background, nodes)[..., 0] @ self.shapes)[:, None] * edge
+            parts += self.tail[0] * loss_tail(parts, step, self.tail[1])
         if self.dark is not None:
-            background += _at(self.dark[None], nodes)
-        return np.concatenate([lines, background], axis=1)
+            parts[:, -1:] += _at(self.dark[None], nodes)
+        return parts
 
     def fitted(self, bands: np.ndarray, energy: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Which bins lie near enough to a line to have been fitted: (node, energy)."""

@@ -6,6 +6,7 @@ The compiled passes in `_refine/_kernels` repeat these formulas, and are tested 
 import math
 
 import numpy as np
+from scipy.signal import lfilter
 from scipy.special import expit
 
 #: A Gaussian's full width at half maximum (FWHM) in standard deviations.
@@ -53,8 +54,8 @@ def occupation(above: np.ndarray, thermal: float, left: float) -> np.ndarray:
 
 
 def loss_tail(spectra: np.ndarray, step: float, length: float) -> np.ndarray:
-    """``spectra`` after each electron has lost an exponential ``length``. ``step`` is signed."""
+    """``spectra``, taken to go on level above their end, after each electron has lost an
+    exponential ``length``. ``step`` is signed."""
     keep, down = math.exp(-abs(step) / length), slice(None, None, -1 if step > 0 else 1)
-    lost = np.arange(spectra.shape[-1])[down]
-    lost = lost - lost[:, None]
-    return spectra @ np.where(lost > 0, (1 - keep) * keep ** np.maximum(lost - 1, 0), 0)
+    falling = spectra[..., down]
+    return lfilter([0, 1 - keep], [1, -keep], falling, zi=falling[..., :1])[0][..., down]

@@ -4,123 +4,141 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core import Counts, EnergyAxis, Problem, domain_of, per_band
-from .._search import Sketch
-from ._edge import add_edge
-from ._model import OWN, REACH, Model
-from ._optimise import Climb, Data
-from ._prepare import pool_slices
-from ._smoothness import loosen
-from ._surfaces import lay
+from .._core import REACH, Problem, domain_of, per_band
+from .._search import Edge, Prepared, RidgeMap, pool_slices
+from ._kernels import Engine
+from ._model import OWN, Model
+from ._optimise import Optimiser
+from ._smoothness import STEEP, lay, loosen
+from ._view import Data, View, background_shapes, steepness
 
 #: The most unknowns in a fit that only serves to compare guesses.
 SEARCH_BUDGET = 1200
+#: The weight of a guess where it is out of view, which only keeps the band from coming back.
+_UNSEEN = 0.02
 
 
 class Attempts:
-    """The sum of all slices, its sketch, and fits to it. Maps of bands are (band, cell)."""
+    """The sum of all slices, its ridge map, and fits to it. Maps of bands are (band, cell)."""
 
-    def __init__(self, problem: Problem, counts: Counts, data: Data) -> None:
+    def __init__(self, problem: Problem, prepared: Prepared, engine: Engine) -> None:
         self.problem, self.domain = problem, domain_of(problem)
-        self.axis = EnergyAxis(np.asarray(problem.energy, float))
-        counts, self.moves = pool_slices(counts, self.domain, self.axis.step)
-        self.data = data if len(self.moves) == 1 else replace(data, counts=self.domain.fold(counts))
+        step = problem.energy[1] - problem.energy[0]
+        counts, self.moves = pool_slices(prepared.counts, self.domain, step)
+        if (slices := len(self.moves)) > 1:
+            outline = prepared.outline
+            if outline is not None:
+                outline = np.abs((outline.reshape(-1, slices, 2) * [1, -1]).max(axis=1))
+            pedestal = slices * prepared.pedestal
+            prepared = replace(prepared, counts=counts, pedestal=pedestal, outline=outline)
         options, count = problem.options, problem.seed.count
         self.widths = per_band("width", options.width, count)
         self.shifts = per_band("shift", options.shift, count)
-        energies = problem.energy if problem.seed.energy is None else problem.seed.energy
-        shift = 0 if self.shifts is None else self.shifts.mean()
-        span = np.nanmin(energies) + shift - 0.5, np.nanmax(energies) + shift + 0.5
+        seeded = problem.seed.energy
+        if seeded is not None and self.shifts is not None:
+            seeded = seeded + self.shifts.mean()
         width = None if self.widths is None else float(np.median(self.widths))
-        self.sketch = Sketch(problem, counts, span, width)
-        self.axis = replace(self.axis, stripes=self.sketch.stripes)
+        self.ridges = RidgeMap(problem, prepared, seeded, width)
+        self.scales = self.ridges.scales
+        self.data = Data(prepared, self.domain, engine, self.scales)
         eta = per_band("eta", options.eta, count)
-        # Neighbours in the sketch may be several nodes apart.
-        self.spacing = self.domain.shape[0] / self.sketch.shape[0]
-        self.eta = self.sketch.width if eta is None else float(eta.mean()) * self.spacing
-        self.lit = self.to_cells(self.sketch.weight[None])
+        # Neighbours in the ridge map may be several nodes apart.
+        self.spacing = self.domain.shape[0] / self.ridges.shape[0]
+        self.eta = self.ridges.unit if eta is None else float(eta.mean()) * self.spacing
+        self.lit = self.to_cells(self.ridges.weight[None])
         #: The seed's numbers of the bands not yet found to be absent.
         self.present = np.arange(count)
 
-    def to_sketch(self, maps: np.ndarray) -> np.ndarray:
-        return self.sketch.shrink(self.domain.unfold(maps, self.domain.shape))
+    @property
+    def plain_edge(self) -> Edge | None:
+        return self.ridges.edge if self.ridges.has_edge else None
+
+    def to_map(self, maps: np.ndarray) -> np.ndarray:
+        return self.ridges.shrink(self.domain.unfold(maps, self.domain.shape))
 
     def to_cells(self, maps: np.ndarray) -> np.ndarray:
-        return self.domain.average(self.sketch.enlarge(maps, self.domain.shape))[..., 0]
+        return self.domain.average(self.ridges.enlarge(maps, self.domain.shape))[..., 0]
 
     def bent(self, bands: np.ndarray, onto: np.ndarray) -> np.ndarray:
-        """``bands`` moved onto maps of the sketch, keeping the detail that the sketch lacks."""
-        return bands + self.to_cells(onto - self.to_sketch(bands))
+        """``bands`` moved onto those of the ridge map, keeping the detail that the map lacks."""
+        return bands + self.to_cells(onto - self.to_map(bands))
 
-    def trust(self, climb: Climb) -> np.ndarray:
+    def trust(self, fit: Optimiser) -> np.ndarray:
         """How much each cell tells of each band, without letting the brightest dominate."""
-        weight = climb.posterior.sharpness[climb.posterior.sites.of_cell, 0].T * climb.electrons.T
+        weight = fit.posterior.sharpness[fit.posterior.sites.of_cell, 0].T * fit.electrons.T
         return np.minimum(weight, weight.mean(axis=1, keepdims=True))
 
-    def common_window(self, starts: list[np.ndarray], *others: np.ndarray) -> np.ndarray:
-        """Likelihoods compare only over the same voxels."""
-        reach = np.full(len(starts[0]), (REACH + 0.5) * self.sketch.width)
-        windows = np.array([*others, *(self.axis.window(start, reach) for start in starts)])
-        return np.stack([windows[..., 0].min(axis=0), windows[..., 1].max(axis=0)], axis=-1)
+    def common_view(self, starts: list[np.ndarray]) -> View:
+        """The voxels near any of several guesses."""
+        slopes = [self.domain.slopes(start) for start in starts]
+        reach = [(REACH + 0.5) * self.scales.width * self.scales.slant(one) for one in slopes]
+        steep = np.mean([steepness(self.scales, one) for one in slopes], axis=0)
+        return self.data.view([start[..., None] for start in starts], reach, steep, self.plain_edge)
 
-    def climb(
-        self,
-        seed: np.ndarray,
-        bands: np.ndarray,
-        window: np.ndarray,
-        edge: np.ndarray | None,
-        broad: bool = False,
-    ) -> Climb:
-        """Fit from ``bands``, freeing the lines' other properties one after another."""
-        width, axis = self.sketch.width, self.axis
-        ends = axis.centres[np.minimum([window.min(), window.max()], len(axis.centres) - 1)]
-        shapes = axis.background_shapes(ends.min(), ends.max(), width)
-        model = Model(self.domain, axis, seed[..., None], shapes, 1)
-        model.window = window
-        lay(model, bands, np.broadcast_to(self.lit, bands.shape), width / 4)
+    def model(self, seed: np.ndarray, view: View, edge: Edge | None) -> Model:
+        """Lines of the typical width on (band, cell), which are free to change that width."""
+        model = Model(self.domain, self.scales, seed[..., None], background_shapes(self.scales, view), 1)
+        model.view, model.has_blur = view, self.widths is None
         if edge is not None:
-            add_edge(model, edge)
-        model.mean[model.width] = axis.width_parameter(width)
-        model.constant[model.width] = axis.width_parameter(width * (1.8 if broad else 1.1))
+            model.add_edge(edge)
         model.resize(model.width, 1)
+        model.resize(model.blur, model.has_blur)
         if self.widths is not None:
             given = model.width.start + np.arange(len(self.present))
-            model.constant[given] = axis.width_parameter(self.widths[self.present])
+            model.constant[given] = model.width_parameter(self.widths[self.present])
             model.free[given] = False
+        return model
+
+    def attempt(
+        self, seed: np.ndarray, bands: np.ndarray, view: View, edge: Edge | None, broad: bool = False
+    ) -> Optimiser:
+        """Fit from ``bands``, freeing the lines' other properties one after another."""
+        model = self.model(seed, view, edge)
+        lay(model, bands, self.lit * (model.in_view(bands) + _UNSEEN), self.scales.width / 4)
+        model.follow_slopes()
+        if self.widths is None:
+            model.constant[model.width] += np.log(1.8 if broad else 1.1)
         sizes, spread = model.sizes, model.spread
-        weights = slice(model.bands, model.width.start)
+        weights = slice(model.bands, model.dark)
         if broad:
             model.spread = spread * (1, 1, 0.005, 0.005)
             model.resize(model.background, 1)
-            loosen(model, model.energy, 0.05, 1)
+            loosen(model, model.energy, 0.25, 1)
         else:
             # The lines learn their weights before they may move, or they would move to the weight.
             model.free[model.energy] = False
             loosen(model, weights, 0.3, 8)
-        climb = Climb(model, self.data)
-        climb.settle(4)
-        model = climb.model
+            free_trends(model)
+        fit = Optimiser(model, self.data)
+        fit.settle(4)
+        model = fit.model
         if broad:
-            loosen(model, model.energy, 0.05, sizes[0])
-            climb.settle(4)
-            model = climb.model
+            loosen(model, model.energy, 0.25, sizes[0])
+            fit.settle(4)
+            model = fit.model
             loosen(model, weights, 0.2, 8)
+            free_trends(model)
         for band in range(model.bands):
             model.resize(band, sizes[band])
-        model.free[model.energy, :OWN] = np.abs(model.own).max(axis=2) > 1e-4
+        model.free[model.energy, :OWN] = np.abs(model.own).max(axis=2) > 5e-4
         model.resize(model.share, 1)
         model.spread = spread
-        climb.settle(3)
-        climb.tune(2, budget=SEARCH_BUDGET)
-        return climb
+        fit.settle(3)
+        fit.model.follow_slopes()
+        fit.rescore()
+        fit.tune(2, budget=SEARCH_BUDGET)
+        return fit
 
-    def again(self, climb: Climb, seed: np.ndarray, bands: np.ndarray) -> Climb:
-        """Start afresh from other bands, over the same voxels as ``climb``."""
-        model = climb.model
-        window = model.window[:, np.minimum(np.arange(len(bands)), model.window.shape[1] - 1)]
-        edge = model.constant[model.edge] if model.has_edge else None
-        return self.climb(seed, bands, np.ascontiguousarray(window), edge)
+    def again(self, fit: Optimiser, seed: np.ndarray, bands: np.ndarray) -> Optimiser:
+        """Start afresh from other bands, over the same voxels as ``fit``."""
+        return self.attempt(seed, bands, fit.model.view, fit.model.edge)
 
     def free_widths(self, model: Model) -> None:
         if self.widths is None and model.sizes[model.width].max() == 1:
             loosen(model, model.width, 0.05, 6)
+
+
+def free_trends(model: Model) -> None:
+    """Along a steep band, the height and width of the line change with its own energy."""
+    if np.average(model.steepness, axis=1, weights=model.arc_length() + 1e-9).max() > STEEP:
+        model.resize(slice(model.heights.start, None), 1)

@@ -1,80 +1,158 @@
 """The fitted spectrum at every node of the unsymmetrised data."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 from scipy.special import expit
 
-from .._core import Counts, EnergyAxis, Lines, Problem, domain_of, per_band, serial_blas, voigt
-from .._search import Sketch
-from ._edge import add_edge
+from .._core import (
+    BIN_FWHM,
+    LINES_DIMENSIONS,
+    Counts,
+    Lines,
+    Problem,
+    Seed,
+    occupation,
+    serial_blas,
+    voigt_parameters,
+)
+from .._search import ascending, prepare
+from ._attempts import Attempts, free_trends
 from ._kernels import choose_engine
-from ._model import REACH, Model
-from ._optimise import Climb, Data
-from ._prepare import Prepared, prepare
+from ._local import SITES
+from ._optimise import Optimiser
 from ._smoothness import loosen, loosen_steps
+from ._view import Data
+
+#: A line's departure from its symmetric weight is averaged over this many of its electrons.
+_ELECTRONS = 300
 
 
 @serial_blas
 def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Lines:
     """Amplitudes, widths and a background for bands whose (band, *nodes) energies are held."""
-    domain = domain_of(problem)
-    prepared = prepare(counts)
-    usable = prepared.counts
-    data = Data(domain.fold(usable), choose_engine(problem.options.backend), prepared.counted)
-    span = float(band_energy.min()), float(band_energy.max())
-    given = per_band("width", problem.options.width, len(band_energy))
-    sketch = Sketch(problem, usable, span, None if given is None else float(np.median(given)))
-    axis, width = EnergyAxis(np.asarray(problem.energy, float), sketch.stripes), sketch.width
-    shapes = axis.background_shapes(span[0] - REACH * width, span[1] + REACH * width, width)
-    model = Model(domain, axis, domain.average(band_energy), shapes, data.counts.shape[1])
-    model.mean[model.width] = axis.width_parameter(width if given is None else given)
-    model.constant[model.width] = model.mean[model.width]
-    model.resize(model.width, int(given is None))
+    options = replace(problem.options, shift=None)
+    rising, counts = ascending(replace(problem, seed=Seed.of(band_energy), options=options), counts)
+    prepared, engine = prepare(counts), choose_engine(options.backend)
+    pooled = Attempts(rising, prepared, engine)
+    data, bands = Data(prepared, pooled.domain, engine, pooled.scales), pooled.domain.average(band_energy)
+    mean = bands.mean(axis=2)
+    model = pooled.model(mean, pooled.common_view([mean]), pooled.plain_edge)
+    model.slices = bands.shape[2]
+    model.steps = np.zeros((model.slices - 1, model.fields, 1))
+    model.set_seed(bands)
     model.resize(model.share, 1)
-    if sketch.has_edge and sketch.edge is not None:
-        add_edge(model, sketch.edge)
-    loosen(model, slice(model.bands, model.width.start), 0.3, 10)
+    loosen(model, slice(model.bands, model.dark), 0.3, 10)
     if model.slices > 1:
         loosen_steps(model, 1)
-    model.window = axis.window(model.seed, np.full(model.bands, REACH * width))
-    climb = Climb(model, data)
-    climb.settle(5)
-    return lines_of(climb, prepared, np.arange(model.bands), model.bands)
+    model.aim(data, model.bands)
+    free_trends(model)
+    fit = Optimiser(model, data)
+    fit.settle(5)
+    lines = lines_of(fit, np.arange(model.bands), model.bands)
+    return lines if rising.energy is problem.energy else turned(lines)
 
 
-def lines_of(climb: Climb, prepared: Prepared, present: np.ndarray, bands: int) -> Lines:
+def turned(lines: Lines) -> Lines:
+    """The lines for an energy axis that runs the other way."""
+    along = [name for name, dimensions in LINES_DIMENSIONS.items() if "energy_bin" in dimensions]
+    parts = {name: getattr(lines, name) for name in along}
+    return replace(lines, **{name: a[..., ::-1] for name, a in parts.items() if a is not None})
+
+
+def lines_of(fit: Optimiser, present: np.ndarray, bands: int) -> Lines:
     """The lines of ``bands`` bands, scaled to each node's own electrons.
 
     The model's first bands are those numbered ``present``, and the others get no weight.
+    """
+    model, scales, nodes = fit.model, fit.model.scales, fit.data.prepared.counts.nodes
+    count, domain, edge = len(present), model.domain, model.edge
+    spectra, tables = model.spectra()
+
+    def each(values: np.ndarray, blank: float) -> np.ndarray:
+        out = np.full((bands, *values.shape[1:]), blank, values.dtype)
+        out[present] = values[:count]
+        return out
+
+    def at_nodes(rows: np.ndarray) -> np.ndarray:
+        return domain.unfold(rows.T.reshape(-1, domain.cells, model.slices), nodes)
+
+    amplitude = _amplitudes(fit)
+    narrowing = np.interp(spectra.position, np.arange(len(scales.energy)), tables.trends[1])
+    width = spectra.width * scales.step / (1 + spectra.steepness * (narrowing - 1))
+    width = at_nodes(width.astype(np.float32))
+    typical = np.average(model.widths**2, axis=1, weights=model.arc_length() + 1e-9)
+    typical = np.sqrt(np.maximum(typical - (BIN_FWHM * scales.step) ** 2, 1e-4 * typical))
+    shape = voigt_parameters(typical, expit(model.constant[model.share]))
+    sigma, gamma = (each(part, np.median(part[:count])) for part in shape)
+    dark = (amplitude[-1] - np.float32(fit.data.prepared.pedestal)) * (amplitude[-1] > 0)
+    lines = Lines(
+        each(amplitude, 0),
+        sigma,
+        gamma,
+        amplitude[model.bands : -1],
+        model.shapes,
+        tables.stripes.astype(float),
+        width_map=each(width, np.median(typical[:count])),
+        width_error=each(width[:count] * at_nodes(_width_errors(fit, count)), np.nan),
+        tail=np.array(model.tail) if model.has_tail else None,
+        dark=dark,
+    )
+    if len(tables.trends) > 2:
+        heights, narrowing = tables.trends[:2]
+        steepness = each(at_nodes(spectra.steepness), 0)
+        lines = replace(lines, steepness=steepness, height_trend=heights, width_trend=narrowing)
+    if edge is not None:
+        level = at_nodes(spectra.level[:, None])[0] * scales.step + float(scales.energy[0])
+        filled = occupation(scales.energy - level.mean(), edge.thermal, edge.left)
+        step = np.array([edge.thermal, edge.left])
+        lines = replace(lines, edge=lines.edge * filled, level=level, step=step)
+    return lines
+
+
+def _amplitudes(fit: Optimiser) -> np.ndarray:
+    """`Spectra.amplitude` as (part, *nodes), times each node's gain.
 
     The fit shares its amplitudes between images, but a matrix element need not be symmetric. So
-    each node's neighbourhood says how far every component departs from the shared value there.
+    each node's neighbourhood says how far every line departs from the shared value there.
     """
-    model, domain, score = climb.model, climb.model.domain, climb.score
-    counts, pedestal = prepared.counts, prepared.pedestal
+    model, domain, counts = fit.model, fit.model.domain, fit.data.prepared.counts
     spectra, tables = model.spectra()
+    spectra = spectra.take((domain.cell_of[:, None] * model.slices + np.arange(model.slices)).ravel())
+    score = fit.score
+    if domain.symmetric or spectra.trust.any():
+        spectra = spectra._replace(trust=np.zeros_like(spectra.trust))
+        score = fit.data.engine.score(counts, spectra, tables, fit.block)
+    amplitude = (spectra.amplitude * score.gain.astype(np.float32)[:, None]).T
+    amplitude = amplitude.reshape(-1, *counts.nodes)
     if domain.symmetric:
-        rows = (domain.cell_of[:, None] * model.slices + np.arange(model.slices)).ravel()
-        spectra = spectra.take(rows)
-        score = climb.data.engine.score(counts, spectra, tables, len(model.axis.centres))
-    scale = (score.electrons / np.maximum(score.area, 1e-30)).astype(np.float32)
-    amplitude = (spectra.amplitude * scale[:, None]).T.reshape(-1, *counts.nodes)
-    if domain.symmetric:
-        excess = score.gradient[:, model.bands : model.width.start].T.reshape(amplitude.shape)
-        each = score.electrons.mean() / climb.noise / model.bands
-        size = int(np.sqrt(300 / max(each, 1e-3))) | 1
-        for line, extra in zip(amplitude[: model.bands], excess, strict=False):
+        excess = score.gradient[:, model.amplitude].T.reshape(-1, *counts.nodes)
+        each = score.electrons.mean() / fit.noise / model.bands
+        size = int(np.sqrt(_ELECTRONS / max(each, 1e-3))) | 1
+        for line, extra in zip(amplitude, excess, strict=False):
             both = ndimage.uniform_filter(np.array([extra, line]), size, axes=(1, 2))
             line *= np.clip(1 + both[0] / (np.maximum(both[1], 0) + 1e-30), 0.02, 10)
+    return amplitude
 
-    constant, background, shapes = model.constant, amplitude[model.bands :], model.shapes
-    if pedestal:
-        background = np.concatenate([background, np.full_like(background[:1], -pedestal)])
-        shapes = np.vstack([shapes, np.ones(shapes.shape[1])])
-    shape = voigt(model.widths, expit(constant[model.share]))[:, : len(present)]
-    variance, gamma = widths = np.tile(np.median(shape, axis=1, keepdims=True), bands)
-    widths[:, present] = shape
-    edge = model.axis.edge(constant[model.edge] if model.has_edge else None)[0]
-    lines = np.zeros((bands, *counts.nodes), np.float32)
-    lines[present] = amplitude[: len(present)]
-    return Lines(lines, np.sqrt(variance), gamma, np.array(background), shapes, edge)
+
+def _width_errors(fit: Optimiser, count: int) -> np.ndarray:
+    """The relative error of the first bands' widths, as (row, band), trends included."""
+    model, posterior = fit.model, fit.posterior
+    sites, (spectra, tables) = model.domain.sites(SITES // 4), model.spectra()
+    spectra = spectra.take(sites.cells * model.slices + model.slices // 2)
+    modes = model.domain.modes_at(sites.cells, max(model.sizes[model.width].max(), 1))
+    bins = np.rint(spectra.position).astype(int).clip(0, len(tables.stripes) - 1)
+    out = np.zeros((len(sites.cells), count), np.float32)
+    for band in range(count):
+        own, terms = model.width.start + band, range(model.narrowing.start, model.narrowing.stop)
+        columns = {own: spectra.chain[:, band, :1] * modes[:, : model.sizes[own]]}
+        columns[model.blur] = spectra.chain[:, band, 1:]
+        for term, shape in zip(terms, model.trend_shapes, strict=False):
+            columns[term] = -(spectra.steepness[:, band] * shape[bins[:, band]])[:, None]
+        mine = model.free & np.isin(np.arange(model.parameters), list(columns))[:, None]
+        if mine.any():
+            slopes = np.hstack([columns[p] for p in np.flatnonzero(mine.any(axis=1))])
+            covariance = posterior.block(np.flatnonzero(mine[model.free]))
+            out[:, band] = np.sqrt(np.maximum(np.sum(slopes @ covariance * slopes, axis=1), 0))
+    return np.repeat(out[sites.of_cell], model.slices, axis=0)

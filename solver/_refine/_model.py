@@ -1,17 +1,20 @@
 """The unknowns of the joint fit, and their prior.
 
-Every parameter of a spectrum (see `_engine`) is a sum of the domain's modes, with independent
-Gaussian priors on the coefficients. Line shapes and the edge are constant. Along a fourth
-axis, each slice adds a *step* in the first few modes to the slice before.
+Every parameter of a spectrum (see `_engine`) that varies with momentum is a sum of the domain's
+modes, with independent Gaussian priors on the coefficients. Along a fourth axis, each slice adds a
+*step* in the first few modes to the slice before. Energies are in the data's own unit.
 """
 
 import copy
 
 import numpy as np
 from scipy import ndimage
+from scipy.special import expit, logit
 
-from .._core import EDGE_PARAMETERS, Domain, EnergyAxis, Tables
-from ._kernels import Spectra
+from .._core import BIN_FWHM, REACH, Domain
+from .._search import Edge, Scales
+from ._kernels import Layout, Spectra, Tables
+from ._view import Data, View, steepness, trend_shapes
 
 #: Before its modes, a band has two columns made from its seed. One is the seed's fine structure,
 #: such as avoided crossings, which a theory tends to get wrong by a factor. The other is its
@@ -20,53 +23,104 @@ from ._kernels import Spectra
 OWN = 2
 _COARSE_MODES = 40
 _OWN_VARIANCE = (0.3**2, 0.5**2)
-#: Bins further than this many line widths from every band are left out.
-REACH = 2.5
+#: No line's energy width exceeds this many units.
+WIDEST_LINE = 8.0
+#: The share of a spectrum that lies in dark counts before any is fitted. It keeps the logarithm of
+#: the model finite.
+_DARK = 1e-4
+#: A loss tail is at least this many line widths long, or it would only move its line.
+_SHORTEST_TAIL = 0.6
 
 
-class Model:
+class Model(Layout):
     """``coefficients``, ``variance`` and ``free`` are (parameter, OWN + mode).
 
     ``steps`` and ``step_variance`` are (slice - 1, field, mode), and ``step_free`` (field, mode).
-    The *fields* are the parameters that vary with momentum: energies, amplitudes and widths.
     """
 
+    #: The voxels that are fitted. To be set before the model is compared with data.
+    view: View
+
     def __init__(
-        self, domain: Domain, axis: EnergyAxis, seed: np.ndarray, shapes: np.ndarray, slices: int
+        self, domain: Domain, scales: Scales, seed: np.ndarray, shapes: np.ndarray, slices: int
     ) -> None:
         """``seed`` is (band, cell, slice or 1), and ``shapes`` the background's (term, energy)."""
-        self.domain, self.axis, self.shapes, self.slices = domain, axis, shapes, slices
-        self.bands = bands = len(seed)
-        self.fields = fields = 3 * bands + len(shapes)
-        self.energy, self.amplitude = slice(bands), slice(bands, 2 * bands)
-        self.background, self.width = (
-            slice(2 * bands, fields - bands),
-            slice(fields - bands, fields),
-        )
-        self.share, self.edge = slice(fields, fields + bands), slice(fields + bands, None)
-        self.has_edge = False
+        super().__init__(len(seed), len(shapes))
+        self.domain, self.scales, self.shapes, self.slices = domain, scales, shapes, slices
+        bands, fields, self.unit = self.bands, self.fields, scales.unit
+        self.has_edge = self.has_tail = self.has_blur = False
         self.set_seed(seed)
+        #: Each band's slope in eV Å, and its `steepness`, as (band, cell). See `follow_slopes`.
+        self.slope = self.steepness = np.zeros((bands, domain.cells), np.float32)
+        self.trend_shapes = trend_shapes(scales, scales.energy[-1])
 
-        shape = (fields + bands + EDGE_PARAMETERS, OWN + domain.modes.shape[1])
+        shape = (self.parameters, OWN + domain.modes.shape[1])
         self.coefficients, self.variance = np.zeros(shape), np.ones(shape)
         self.free = np.zeros(shape, bool)
         self.variance[self.energy, :OWN] = _OWN_VARIANCE
-        self.variance[:, OWN] = 3.0**2
-        self.variance[self.energy, OWN] = 1.0
-        # The bands share these priors, since `spread` holds them together.
-        self.variance[self.width.start : self.edge.start, OWN] = 2.0**2 * bands
         #: The prior mean of each parameter's constant term.
         self.mean = np.zeros(shape[0])
-        self.mean[self.background] = np.log(0.3 * bands / len(shapes))
-        self.constant[:] = self.mean
+        self.expect(self.energy, 0, 5)
+        self.expect(self.amplitude, np.log(0.7 / bands), 3)
+        self.expect(self.background, np.log(0.3 / len(shapes)), 3)
+        self.expect(self.dark, np.log(_DARK), 4)
+        # The bands share these priors, since `spread` holds them together.
+        self.expect(self.width, self.width_parameter(scales.width), 2 * np.sqrt(bands))
+        self.expect(self.share, 0, 2 * np.sqrt(bands))
+        self.expect(self.blur, np.log(0.7), 1.5)
+        self.expect(slice(self.loss, self.length + 1), -1, 1.5)
+        self.expect(slice(self.heights.start, None), 0, 0.3)
         #: How far bands are expected to differ in shift, log amplitude, width and line shape.
-        self.spread = np.array([0.1, 0.5, 0.2, 0.3])
+        self.spread = np.array([0.5, 0.5, 0.2, 0.3])
         #: The signed share of the way by which each field's prior last moved towards its best.
         self.pace = np.ones(fields)
         self.step_free = np.zeros((fields, 1), bool)
         self.steps = np.zeros((slices - 1, fields, 1))
         self.step_variance = np.ones(self.steps.shape)
-        self.window = np.zeros((domain.cells * slices, bands, 2), np.int32)
+
+    def expect(self, parameters: slice | int, mean: np.ndarray | float, deviation: float) -> None:
+        """Give some constants a prior, and start them at its mean."""
+        self.mean[parameters] = self.constant[parameters] = mean
+        self.variance[parameters, OWN] = deviation**2
+
+    def add_edge(self, edge: Edge) -> None:
+        self.has_edge, self.trend_shapes = True, trend_shapes(self.scales, edge.level)
+        self.expect(self.level, edge.level / self.unit, 1.5)
+        self.expect(self.thermal, np.log(edge.thermal / self.unit), 1)
+        self.expect(self.left, logit(np.clip(edge.left / 2, 1e-4, 0.2)), 2)
+        self.expect(self.dark, np.log(np.clip(edge.left / 4, _DARK, 0.2)), 4)
+        for parameter in self.level, self.thermal, self.left, self.dark:
+            self.resize(parameter, 1)
+
+    def add_tail(self) -> None:
+        self.has_tail = True
+        self.resize(slice(self.loss, self.length + 1), 1)
+
+    def follow_slopes(self) -> None:
+        """Take the slopes, on which the lines' widths depend, from the bands as they now lie."""
+        self.slope = self.domain.slopes(self.energies().mean(axis=2, dtype=np.float32))
+        self.steepness = steepness(self.scales, self.slope)
+
+    def aim(self, data: Data, count: int) -> np.ndarray:
+        """Look at the voxels near the lines as they now are, and return the reach of each.
+
+        Lines after the first ``count`` are fitted only to their peaks, lest they bring in more.
+        """
+        self.follow_slopes()
+        # A line that sprawls must not widen its own view without end.
+        widths = np.minimum(self.widths, 3 * self.unit * self.scales.slant(self.slope))
+        reach = np.where(np.arange(self.bands) < count, REACH, 0.5)[:, None] * widths
+        self.view = data.view([self.energies()], [reach], self.steepness, self.edge)
+        return reach
+
+    def in_view(self, bands: np.ndarray) -> np.ndarray:
+        """Which energies lie within the range, and below any Fermi edge."""
+        energy, edge = self.scales.energy, self.edge
+        return (bands >= energy[0]) & (bands <= min(energy[-1], edge.level if edge else np.inf))
+
+    def arc_length(self) -> np.ndarray:
+        """How much of the picture each of (band, cell) runs through, in lengths of a flat cell."""
+        return self.scales.slant(self.slope) * self.in_view(self.energies().mean(axis=2))
 
     def set_seed(self, seed: np.ndarray) -> None:
         self.seed = seed.astype(np.float32)
@@ -80,12 +134,12 @@ class Model:
         smooth = self.domain.modes_at(slice(None), _COARSE_MODES).astype(float)
         fine = flat - np.linalg.solve(smooth.T @ smooth, smooth.T @ flat.T).T @ smooth.T
         own = [fine, self.domain.average(rough)[..., 0]]
-        self.own = np.stack(own, axis=1, dtype=np.float32)
+        self.own = np.stack(own, axis=1, dtype=np.float32) / np.float32(self.unit)
 
     def copy(self) -> "Model":
         twin = copy.copy(self)
         for name, value in vars(self).items():
-            if isinstance(value, np.ndarray) and name not in ("seed", "own", "window", "shapes"):
+            if isinstance(value, np.ndarray) and name not in ("seed", "own", "slope", "steepness"):
                 setattr(twin, name, value.copy())
         return twin
 
@@ -107,16 +161,55 @@ class Model:
         self.free[parameters, OWN:] = np.arange(self.free.shape[1] - OWN) < modes
         self.coefficients[parameters, OWN + max(modes, 1) :] = 0
 
+    def width_parameter(self, width: np.ndarray | float) -> np.ndarray:
+        return logit(np.clip(np.divide(width, WIDEST_LINE * self.unit), 1e-4, 0.99))
+
+    @property
+    def momentum_width(self) -> float:
+        """The FWHM in 1/Å that all lines have along momentum, the size of a node included."""
+        typical = self.scales.width / self.scales.aspect
+        return float(self.has_blur * typical * np.exp(min(self.constant[self.blur], 3)))
+
+    @property
+    def own_widths(self) -> np.ndarray:
+        """Each band's typical FWHM in eV, were it flat."""
+        walk = self.steps[:, self.width, 0].cumsum(axis=0).sum(axis=0) / self.slices
+        return WIDEST_LINE * self.unit * expit(self.constant[self.width] + walk)
+
     @property
     def widths(self) -> np.ndarray:
-        """Each band's typical FWHM in eV."""
-        walk = self.steps[:, self.width, 0].cumsum(axis=0).sum(axis=0) / self.slices
-        return self.axis.width(self.constant[self.width] + walk)
+        """The FWHM along energy of (band, cell), were its own width the typical one."""
+        own = np.hypot(self.own_widths, BIN_FWHM * self.scales.step).astype(np.float32)
+        return np.hypot(own[:, None], self.slope * np.float32(self.momentum_width))
 
     @property
     def resolution(self) -> np.ndarray:
-        """Each band's FWHM in eV as the bins show it."""
-        return np.hypot(self.widths, 1.5 * self.axis.step)
+        """`widths` as the bins show them."""
+        return np.hypot(self.widths, np.float32(1.3 * self.scales.step))
+
+    @property
+    def edge(self) -> Edge | None:
+        if not self.has_edge:
+            return None
+        walk = self.steps[:, self.level, 0].cumsum().sum() / self.slices
+        level, thermal = self.constant[self.level] + walk, np.exp(self.constant[self.thermal])
+        # An edge narrower than a bin has no width that could be measured.
+        thermal = np.hypot(thermal * self.unit, self.scales.step / 5)
+        return Edge(level * self.unit, 0.0, thermal, expit(self.constant[self.left]) + 1e-6)
+
+    @property
+    def tail(self) -> tuple[float, float]:
+        """The loss tail's area over that of its line, and its length in eV."""
+        size, length = np.exp(np.clip(self.constant[[self.loss, self.length]], -12, 5))
+        return self.has_tail * size, (_SHORTEST_TAIL + length) * self.scales.width
+
+    def trends(self) -> np.ndarray:
+        """`Tables.trends`: how the height and the width of steep lines change with energy."""
+        terms, derivatives = (self.heights, self.narrowing), self.free[self.heights.start, OWN]
+        shapes = [self.trend_shapes[: term.stop - term.start] for term in terms]
+        factors = [np.exp(self.constant[t] @ shape) for t, shape in zip(terms, shapes, strict=True)]
+        slopes = [factor * shape for factor, shape in zip(factors, shapes, strict=True)]
+        return np.vstack([*factors, *slopes[: 2 * derivatives]], dtype=np.float32)
 
     @property
     def vector(self) -> np.ndarray:
@@ -139,7 +232,7 @@ class Model:
         return twin
 
     def values(self, fields: slice | None = None) -> np.ndarray:
-        """The first fields, by default all, as float32 (cell, slice, field)."""
+        """The first fields, by default all, as float32 (cell, slice, field), bands in eV."""
         chosen = self.coefficients[fields or slice(self.fields)]
         used = 1 + np.flatnonzero(chosen[:, OWN:].any(axis=0)).max(initial=0)
         values = self.domain.field(chosen[:, OWN : OWN + used])
@@ -151,6 +244,7 @@ class Model:
             moving = self.domain.modes_at(slice(None), walk.shape[2])
             change = moving @ walk.reshape(-1, walk.shape[2]).T.astype(np.float32)
             values = values + change.reshape(len(values), self.slices, -1)
+        values[..., self.energy] *= np.float32(self.unit)
         values[..., self.energy] += self.seed.transpose(1, 2, 0)
         return values
 
@@ -159,14 +253,35 @@ class Model:
         return self.values(self.energy).transpose(2, 0, 1)
 
     def spectra(self) -> tuple[Spectra, Tables]:
-        values, constant = self.values().reshape(-1, self.fields), self.constant
-        position = np.ascontiguousarray(self.axis.position(values[:, self.energy]), np.float32)
+        values, scales = self.values().reshape(-1, self.fields), self.scales
+        view, step, bins = self.view, scales.step, len(scales.energy)
         amplitude = np.exp(np.clip(values[:, self.bands : self.width.start], -20, 20))
-        lines, shape, departure = self.axis.line_shapes(values[:, self.width], constant[self.share])
-        tables = self.axis.tables(
-            lines, self.shapes, constant[self.edge] if self.has_edge else None
-        )
-        return Spectra(position, amplitude, shape, departure, self.window), tables
+        amplitude *= view.exposure[:, None]
+        amplitude[:, -1] /= bins
+        slope, steep = (np.repeat(m.T, self.slices, axis=0) for m in (self.slope, self.steepness))
+        part = 0.5 + 0.5 * np.tanh(values[:, self.width] / 2)
+        own = np.square(part * float(WIDEST_LINE * self.unit / step))
+        sideways = np.square(slope * (self.momentum_width / step))
+        square = own + sideways + BIN_FWHM**2
+        chain = np.stack([own * (1 - part) / square, sideways / square], axis=-1)
+        position = np.clip(scales.position(values[:, self.energy]), -20 * bins, 20 * bins)
+        level = scales.position(values[:, self.level] * float(self.unit))
+        parts = position, amplitude, np.sqrt(square), chain, steep, level, view.trust
+        floats = (np.ascontiguousarray(one, np.float32) for one in parts)
+        return Spectra(*floats, view.window), self._tables()  # type: ignore[call-arg]
+
+    def _tables(self) -> Tables:
+        scales, edge, (loss, length) = self.scales, self.edge, self.tail
+        per_unit, keep = self.unit / scales.step, np.exp(-scales.step / length)
+        thermal = [0.0, 0.0, 0.0]
+        if edge is not None:
+            floor = scales.step / 5 / edge.thermal
+            thermal = [edge.thermal / scales.step, 1 - floor**2, edge.left]
+        by_keep = keep * scales.step / length * (1 - _SHORTEST_TAIL * scales.width / length)
+        stripes = np.ones(len(scales.energy)) if scales.stripes is None else scales.stripes
+        scalars = np.array([per_unit, per_unit, *thermal, loss, keep, by_keep])
+        parts = expit(self.constant[self.share]), self.shapes, self.trends(), stripes, scalars
+        return Tables(*(np.ascontiguousarray(one, np.float32) for one in parts))
 
     def chain(self, gradient: np.ndarray) -> np.ndarray:
         """Turn a gradient by the spectra's parameters into one by `vector`."""

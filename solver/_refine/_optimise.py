@@ -1,46 +1,18 @@
-"""Climbing the posterior by Fisher scoring."""
-
-from dataclasses import dataclass
+"""Finding the posterior's maximum by Fisher scoring."""
 
 import numpy as np
 
-from .._core import Counts
-from ._kernels import Engine, Score
+from ._kernels import Score
 from ._model import OWN, Model
 from ._posterior import Posterior
 from ._smoothness import BUDGET, resize, retune, widen_steps
+from ._view import Data
 
 #: Data without noise are treated as this many electrons a spectrum, which single precision allows.
 _NOISELESS = 3e6
 
 
-@dataclass(frozen=True, eq=False)
-class Data:
-    """Folded spectra, and the back end that compares models with them."""
-
-    counts: Counts  # (cell, slice, energy)
-    engine: Engine
-    counted: bool
-
-    def score(self, model: Model) -> Score:
-        block = max(1, round(np.median(model.widths) / abs(model.axis.step) / 2))
-        return self.engine.score(self.counts, *model.spectra(), block)
-
-    def noise(self, score: Score) -> float:
-        """The variance of the data over that of counted electrons.
-
-        Residuals are summed over half a line width, and count for more where neighbours share
-        them. So smoothed data, and lines that are not quite Voigt lines, widen the error bars.
-        """
-        misfit = score.misfit.sum() + 1e-300
-        alike = np.clip(score.shared_misfit.sum() / misfit, 0, 0.8)
-        scale = misfit / max(score.expected_misfit.sum(), 1e-300) * (1 + alike) / (1 - alike)
-        if self.counted:
-            return max(float(scale), 1.0)
-        return max(float(scale), score.electrons.max() / _NOISELESS, 1e-300)
-
-
-class Climb:
+class Optimiser:
     """A model on its way to the maximum, with its latest score and curvature."""
 
     def __init__(self, model: Model, data: Data) -> None:
@@ -50,8 +22,33 @@ class Climb:
 
     def rescore(self) -> None:
         """To be called after any change to the model from outside."""
-        self.score = self.data.score(self.model)
-        self.noise = self.data.noise(self.score)
+        #: Residuals are summed over this many bins, which is half a line width.
+        self.block = max(1, round(self.model.scales.width / self.model.scales.step / 2))
+        self.score = self._score(self.model)
+        self.noise = self._noise()
+
+    def _score(self, model: Model) -> Score:
+        return self.data.engine.score(self.data.counts, *model.spectra(), self.block)
+
+    @property
+    def white_noise(self) -> float:
+        """The variance of the residuals that neighbours do not share, over that of counts."""
+        misfit, shared = self.score.misfit.sum(), self.score.shared_misfit.sum()
+        return self._scale(misfit - np.clip(shared, 0, 0.97 * misfit))
+
+    def _noise(self) -> float:
+        """The variance of the data over that of counted electrons.
+
+        Residuals count for more where neighbours share them. So smoothed data, and lines that are
+        not quite of the model's shape, widen the error bars.
+        """
+        misfit = self.score.misfit.sum() + 1e-300
+        alike = np.clip(self.score.shared_misfit.sum() / misfit, 0, 0.8)
+        return self._scale(misfit * (1 + alike) / (1 - alike))
+
+    def _scale(self, misfit: float) -> float:
+        least = 1.0 if self.data.prepared.counted else self.score.electrons.max() / _NOISELESS
+        return float(max(misfit / max(self.score.expected_misfit.sum(), 1e-300), least, 1e-300))
 
     @property
     def electrons(self) -> np.ndarray:
@@ -62,7 +59,7 @@ class Climb:
         """The log marginal likelihood by Laplace's method, for models over the same voxels."""
         return self.score.likelihood.sum() / noise + self.model.prior()[0] + self.posterior.occam
 
-    def beats(self, other: "Climb", margin: float, per_electron: float = 0.0) -> bool:
+    def beats(self, other: "Optimiser", margin: float, per_electron: float = 0.0) -> bool:
         """Whether the evidence is higher by a margin, which may grow with the electrons."""
         noise = min(self.noise, other.noise)
         margin += per_electron * self.score.electrons.sum() / noise
@@ -70,7 +67,7 @@ class Climb:
 
     def round(self, steps: int = 3, tolerance: float = 0.5) -> float:
         """Find the curvature and take Newton steps with it. Returns the gain in log posterior."""
-        self.noise = self.data.noise(self.score)
+        self.noise = self._noise()
         self.posterior = Posterior(self.model, self.data.engine, self.electrons)
         return self.steps(steps, tolerance)
 
@@ -86,7 +83,7 @@ class Climb:
             length = self._longest(direction)
             for _ in range(5):
                 model = self.model.moved(length * direction)
-                score = self.data.score(model)
+                score = self._score(model)
                 gain = score.likelihood.sum() / self.noise + model.prior()[0] - height
                 if gain > 0.05 * length * slope:
                     break
@@ -101,13 +98,13 @@ class Climb:
         return gained
 
     def settle(self, rounds: int) -> None:
-        """Climb roughly, with the prior held."""
+        """Optimise roughly, with the prior held."""
         for _ in range(rounds):
             if self.round(2, 10) < 20 + 1e-4 * self.electrons.sum():
                 break
 
     def tune(self, rounds: int, lengths: np.ndarray | None = None, budget: int = BUDGET) -> None:
-        """Climb, and adapt the prior to the data, until neither changes."""
+        """Optimise, and adapt the prior to the data, until neither changes."""
         for remaining in reversed(range(rounds)):
             tolerance = 0.5 + 0.002 * len(self.model.vector)
             gained = self.round(3, tolerance)
@@ -120,7 +117,7 @@ class Climb:
                 continue
             self.posterior.factorise()
             retuned = self.steps(2, tolerance)
-            steady = self.data.noise(self.score) > 0.9 * self.noise
+            steady = self._noise() > 0.9 * self.noise
             if steady and retuned < 4 * tolerance and gained < 2 * len(self.model.vector):
                 break
 
@@ -131,8 +128,11 @@ class Climb:
         """The share of a step within which the quadratic approximation may hold."""
         model = self.model
         change = np.linalg.norm(model.unpack(direction)[0][:, OWN:], axis=1)
-        change[model.energy] *= 2 / model.resolution
+        change[model.energy] *= 2 * model.unit / model.resolution.mean(axis=1)
         change[model.width] *= 3
-        change[model.background] /= 2
-        change[model.edge] *= (20, 2, 0.5)
+        change[model.background.start : model.dark + 1] /= 2
+        change[model.level] *= 4
+        change[[model.left, model.loss, model.length]] /= 2
+        change[[model.blur, model.thermal]] *= 2
+        change[model.heights.start :] *= 2
         return float(min(1.0, 1.5 / max(change.max(), 1e-9)))

@@ -22,10 +22,8 @@ class Posterior:
         self.model = model
         self.sites = sites = model.domain.sites(int(np.clip(5 * model.sizes.max(), 200, 3000)))
         self.electrons = sites.gather(electrons).astype(np.float32)
-        #: What one electron tells of each band's energy, in 1/eV², as (site, slice, band).
+        #: What one electron tells of each band's energy, in 1/unit², as (site, slice, band).
         self.sharpness = np.zeros((*self.electrons.shape, model.bands), np.float32)
-        #: The part of that which no change of the background could imitate.
-        self.distinct = self.sharpness.copy()
         self._data = self._curvature(engine)
         #: What the data would tell of each unknown if all others were known.
         self.diagonal = np.diag(self._data).astype(float)
@@ -103,8 +101,11 @@ class Posterior:
         model, sites = self.model, self.sites
         spectra, tables = model.spectra()
         modes = model.domain.modes_at(sites.cells, max(model.sizes.max(), model.steps.shape[2]))
-        static = np.hstack([self._columns(p, sites, modes) for p in range(len(model.free))])
-        sizes, step_sizes = model.free.sum(axis=1), model.step_free.sum(axis=1)
+        used = model.free.any(axis=1)
+        chosen = np.flatnonzero(used | (np.arange(len(used)) < model.bands))
+        static = np.hstack([self._columns(p, sites, modes) for p in chosen])
+        sizes = model.free[chosen].sum(axis=1)
+        step_sizes = model.step_free[chosen[chosen < model.fields]].sum(axis=1)
         moving = np.hstack([modes[:, :size] for size in step_sizes])
         first, width = static.shape[1], moving.shape[1]
         out = np.zeros((first + width * (model.slices - 1),) * 2, np.float32)
@@ -112,9 +113,8 @@ class Posterior:
         local = np.zeros((len(sites.cells), len(sizes), len(sizes)), np.float32)
         for t in reversed(range(model.slices)):
             if self.electrons[:, t].any():
-                one = engine.information(spectra.take(sites.cells * model.slices + t), tables)
+                one = engine.information(spectra.take(sites.cells * model.slices + t), tables, chosen)
                 self.sharpness[:, t] = one.diagonal(axis1=1, axis2=2)[:, model.energy]
-                self.distinct[:, t] = self.sharpness[:, t] - _imitated(one, model)
                 one *= self.electrons[:, t, None, None]
                 local += one
             if t and width:
@@ -124,15 +124,6 @@ class Posterior:
                 out[first : here.stop, here] = np.tile(among, (t, 1))
         out[:first, :first] = _gram(local, static, sizes, static, sizes, upper=True)
         return out
-
-
-def _imitated(local: np.ndarray, model: Model) -> np.ndarray:
-    """The information on each band's energy that a free background takes away: (site, band)."""
-    among = local[:, model.background, model.background].astype(float)
-    scale = 1 / np.sqrt(among.diagonal(axis1=1, axis2=2) + 1e-12)[..., None]
-    among = among * scale * scale.transpose(0, 2, 1) + 0.01 * np.eye(among.shape[1])
-    cross = local[:, model.background, model.energy] * scale
-    return np.sum(cross * np.linalg.solve(among, cross), axis=1)
 
 
 def _gram(

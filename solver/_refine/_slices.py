@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core import BandFit, Counts, Lines, Problem, TooFewElectrons, Tracker
 from ._smoothness import BUDGET
-from ._support import UNKNOWN
+UNKNOWN = 0.5
 
 
 def block_length(problem: Problem) -> int | None:

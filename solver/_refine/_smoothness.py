@@ -14,13 +14,15 @@ from ._posterior import Posterior
 
 #: The most unknowns in one system. Its factorisation takes a time cubic in this.
 BUDGET = 4200
-_SIZES = np.geomspace(2e-5, 4, 30)
+_SIZES = np.geomspace(4e-5, 30, 33)
 _CORNERS = np.geomspace(0.7, 40, 9)
 _ORDERS = {1: (1.0, 2.0, 3.0, 5.0), 2: (2.0, 3.0, 4.5, 8.0)}
 _LEAST_SPREAD = np.array([0.2, 0.1, 0.2])
 #: For energies, log amplitudes and log widths: the RMS expected before any data, the fewest modes,
 #: and the ratio of signal to noise power below which a mode is not worth fitting.
-_TYPICAL, _FEWEST, _WORTH = (0.05, 0.3, 0.03), (16, 6, 3), (0.03, 0.3, 0.5)
+_TYPICAL, _FEWEST, _WORTH = (0.25, 0.3, 0.03), (16, 6, 3), (0.03, 0.3, 0.5)
+#: A band is steep beyond this mean `steepness`. Its other fields then vary over this many widths.
+STEEP, _COARSER = 0.1, 2.5
 
 
 @lru_cache(maxsize=8)
@@ -37,6 +39,30 @@ def loosen(model: Model, fields: slice, size: float, modes: int) -> None:
     spectra = _spectra(model.domain.dimension, model.domain.modes.shape[1])
     model.variance[fields, OWN + 1 :] = size**2 * spectra[len(_CORNERS) + 3]
     model.resize(fields, modes)
+
+
+def lay(model: Model, bands: np.ndarray, weight: np.ndarray, tolerance: float) -> None:
+    """Set the model's energies near (band, cell), with as few modes as come within tolerance."""
+    domain, away = model.domain, (bands - model.seed.mean(axis=2)) / model.unit
+    sites = domain.sites(1400).cells
+    slant = model.scales.slant(domain.slopes(bands))[:, sites]
+    for band in range(model.bands):
+        wanted, trust = away[band, sites], weight[band, sites] + 1e-30
+        trust, allowed = trust / trust.mean(), tolerance / model.unit * slant[band]
+        size = max(float(np.sqrt(np.cov(wanted, aweights=trust, ddof=0))), _TYPICAL[0])
+        for count in (24, 60, 150, 375):
+            count = min(count, domain.modes.shape[1])
+            loosen(model, slice(band, band + 1), size, count)
+            modes, prior = domain.modes_at(sites, count), model.variance[band, OWN : OWN + count]
+            modes, robust = modes.astype(float), trust / allowed**2
+            for _ in range(3):
+                matrix = (modes.T * robust) @ modes + np.diag(1 / prior)
+                coefficients = np.linalg.solve(matrix, modes.T @ (robust * wanted))
+                missed = np.abs(wanted - modes @ coefficients)
+                robust = trust / (allowed**2 + (missed / 3) ** 2)
+            if np.mean(trust * (missed > 2 * allowed)) < 0.12:
+                break
+        model.coefficients[band, : OWN + count] = [*[0] * OWN, *coefficients]
 
 
 def freedom(posterior: Posterior) -> np.ndarray:
@@ -58,7 +84,7 @@ def retune(
     variance, step_variance = model.unpack(posterior.variances)
     spectra = _spectra(model.domain.dimension, model.domain.modes.shape[1])
     wanted, alone = model.sizes[: model.fields], model.unpack(posterior.diagonal)[0]
-    for field in np.flatnonzero(wanted > 1).tolist():
+    for field in np.flatnonzero(wanted[: model.level] > 1).tolist():
         kind = int(field >= model.bands) + int(field >= model.width.start)
         own = slice(OWN + 1, OWN + wanted[field])
         prior, left = model.variance[field, own], variance[field, own]
@@ -94,7 +120,20 @@ def retune(
             model.spread[i] = np.sqrt(scatter / (max(known, 0) + 1))
     if model.slices > 1:
         _retune_steps(model, steps, step_variance)
-    return np.minimum(wanted, model.domain.modes.shape[1])
+    return np.minimum(wanted, _most_modes(model))
+
+
+def _most_modes(model: Model) -> np.ndarray:
+    """Beside a steep band, a weight or background as fine as the line could take its place."""
+    most, domain = np.full(model.fields, float(model.domain.modes.shape[1])), model.domain
+    weight = model.arc_length() + 1e-9
+    steep = np.average(model.steepness, axis=1, weights=weight)
+    sideways = np.average(model.slope / model.widths, axis=1, weights=weight)
+    modes = domain.extent * (sideways / _COARSER) ** domain.dimension / (steep**2 + 1e-9)
+    modes = np.where(steep > STEEP, np.maximum(modes, 8), np.inf)
+    most[model.amplitude] = most[model.width] = modes
+    most[model.background] = modes.min()
+    return np.minimum(most, domain.modes.shape[1]).astype(int)
 
 
 def _approach(
@@ -144,8 +183,8 @@ def loosen_steps(model: Model, modes: int) -> None:
     model.step_free[model.energy] = model.free[model.energy, OWN, None]
     model.step_variance = np.full(steps.shape, 0.3**2)
     model.step_variance[:, model.width] = 0.03**2
-    model.step_variance[:, model.energy, 0] = 0.03**2
-    model.step_variance[:, model.energy, 1:] = 0.01**2 * _step_spectrum(model)
+    model.step_variance[:, model.energy, 0] = model.step_variance[:, model.level, 0] = 0.15**2
+    model.step_variance[:, model.energy, 1:] = 0.05**2 * _step_spectrum(model)
     model.step_variance += steps**2
 
 
@@ -187,7 +226,7 @@ def _retune_steps(model: Model, steps: np.ndarray, left: np.ndarray) -> None:
         size = (seen + 2 * np.maximum(typical, least**2)) / (np.maximum(known, 0) + 2)
         model.step_variance[at] = size * spectrum
 
-    update(model.energy, slice(1), np.ones(1), 1e-3)
+    update(model.energy, slice(1), np.ones(1), 5e-3)
     update(slice(model.bands, None), slice(1), np.ones(1), 5e-3)
     if model.steps.shape[2] > 1:
-        update(model.energy, slice(1, None), _step_spectrum(model), 5e-4)
+        update(model.energy, slice(1, None), _step_spectrum(model), 2.5e-3)

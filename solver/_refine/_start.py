@@ -1,35 +1,49 @@
 """A cold start: several guesses at where the bands lie, of which the likelihood picks one."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from .._core import TooFewElectrons
 from .._search import (
+    FLAT,
+    Edge,
+    Guess,
     Placement,
+    choose,
+    find_bystanders,
     find_placement,
     find_shifts,
     given_placement,
+    guess_from,
+    in_order,
+    listed_order,
+    nearest_neighbour,
+    nearest_to_seed,
     polish_placement,
+    retrace,
     seed_at_cells,
+    seed_order,
     trace_strongest,
     trace_together,
 )
 from ._attempts import SEARCH_BUDGET, Attempts
 from ._edge import is_fermi_edge
-from ._guesses import Guess, choose, find_bystanders, guess_from, retrace
 from ._model import Model
-from ._optimise import Climb
-from ._smoothness import loosen_steps
-from ._surfaces import (
-    doubles,
-    in_order,
-    lay,
-    listed_order,
-    nearest_neighbour,
-    nearest_to_seed,
-    seed_order,
-)
+from ._optimise import Optimiser
+from ._smoothness import lay, loosen, loosen_steps
+
+#: The gain in log evidence for which an edge or a tail is added, and for which a band is moved or
+#: added. Misfit grows with the electrons, so a band must also gain this much for each.
+_FOR_A_TERM, _FOR_A_BAND, _FOR_AN_ELECTRON = 15, 25, 2e-3
+#: A Fermi edge may curve across the detector, in this many modes a dimension, by about so many units.
+_EDGE_MODES, _EDGE_CURVE = 3, 0.05
+
+
+def no_band(edge: Edge | None) -> TooFewElectrons:
+    level = edge and f"; the Fermi level is at {edge.level:.4f} ± {edge.error:.4f} eV"
+    return TooFewElectrons(f"no band stands out from the background{level or ''}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +58,10 @@ class Alignment:
     present: np.ndarray
     #: The bands present from lowest to highest, if the seed says that they never cross.
     order: np.ndarray | None
+    #: (band present, cell): how far in eV other starts that fit as well put each band.
+    doubt: np.ndarray
+    #: The summed spectrum's Fermi edge, if any. Its error is half its distance from the fitted one.
+    edge: Edge | None
 
 
 class ColdStart(Attempts):
@@ -51,51 +69,55 @@ class ColdStart(Attempts):
 
     def run(self, earlier: np.ndarray | None = None) -> tuple[Model, Alignment]:
         """``earlier`` bands make one more guess, which must win on its merits."""
-        problem, sketch, placement = self.problem, self.sketch, given_placement(self.problem)
-        if not sketch.has_lines:
-            raise TooFewElectrons("the spectra show no lines near the seed yet")
+        problem, ridges, placement = self.problem, self.ridges, given_placement(self.problem)
+        if not ridges.has_lines:
+            raise no_band(self.plain_edge)
         if problem.seed.energy is None:
-            found = trace_strongest(sketch, problem.seed.count, 0.0, self.eta)
-            levels = np.average(found.reshape(len(found), -1), 1, sketch.weight.ravel() + 1e-9)
+            found = trace_strongest(ridges, problem.seed.count, 0.0, self.eta)
+            levels = np.average(found.reshape(len(found), -1), 1, ridges.weight.ravel() + 1e-9)
+            levels = levels.clip(ridges.energy[0], ridges.top)
             seed, guesses = np.tile(levels[:, None, None], (self.domain.cells, 1)), [Guess(found)]
         else:
-            placement = find_placement(problem, sketch)
+            placement = find_placement(problem, ridges)
             seed = seed_at_cells(problem, self.domain, placement)
-            guesses = guess_from(self.to_sketch(seed.mean(axis=2)), sketch, self.shifts, self.eta)
+            guesses = guess_from(self.to_map(seed.mean(axis=2)), ridges, self.shifts, self.eta)
         if earlier is not None:
-            before = self.to_sketch(earlier)
-            guesses.append(Guess(before + find_shifts(sketch, before)[0]))
-        climb = self._best(seed.mean(axis=2), guesses)
-        climb = self._without_absent(self._with_edge(climb))
-        climb = self._with_bystanders(self._mended(climb))
-        order, listed = seed_order(seed[self.present]), listed_order(seed[self.present])
+            before = self.to_map(earlier)
+            guesses.append(Guess(before + find_shifts(ridges, before)[0]))
+        fit = self._best(seed.mean(axis=2), guesses)
+        fit = self._without_absent(self._with_edge(fit))
+        fit = self._with_bystanders(self._mended(fit))
+        order, listed = (find(seed[self.present], ridges.unit) for find in (seed_order, listed_order))
         if listed is not None and (order is None or np.any(order != listed)):
-            climb, order = self._untangled(climb, listed, 0.0), None
+            fit, order = self._untangled(fit, listed, 0.0), None
         elif order is not None:
-            climb = self._untangled(climb, order, 2e-3)
-        model, alignment = self._aligned(climb, seed, placement, order)
+            fit = self._untangled(fit, order, _FOR_AN_ELECTRON)
+        model, alignment = self._aligned(self._with_tail(fit), seed, placement, order)
         self.free_widths(model)
+        if model.has_edge:
+            modes = _EDGE_MODES * self.domain.dimension
+            loosen(model, slice(model.level, model.fields), _EDGE_CURVE, modes)
         if len(self.moves) > 1:
             self._add_slices(model, alignment.seed)
         return model, alignment
 
     def _aligned(
-        self, climb: Climb, seed: np.ndarray, placement: Placement, order: np.ndarray | None
+        self, fit: Optimiser, seed: np.ndarray, placement: Placement, order: np.ndarray | None
     ) -> tuple[Model, Alignment]:
         """The same bands, as departures from the seed once that is placed and shifted on them."""
-        problem, sketch = self.problem, self.sketch
-        model, present = climb.model, self.present
-        bands, weight = model.energies()[..., 0], self.trust(climb)
+        problem, ridges = self.problem, self.ridges
+        model, present = fit.model, self.present
+        bands, weight = model.energies()[..., 0], self.trust(fit)
         if problem.seed.energy is not None:
             both = np.zeros((2, *seed.shape[:2]))
             both[:, present] = bands[: len(present)], weight[: len(present)]
-            better = polish_placement(problem, self.domain, placement, *both)
+            better = polish_placement(problem, placement, both[0], both[1], ridges.unit)
             if better != placement:
                 placement, seed = better, seed_at_cells(problem, self.domain, better)
                 flat = model.seed.copy()
                 flat[: len(present)] = seed[present].mean(axis=2, keepdims=True)
                 model.set_seed(flat)
-                lay(model, bands, weight, sketch.width / 20)
+                lay(model, bands, weight + 0.01 * weight.mean(), ridges.width / 20)
         found = np.average(bands - model.seed[..., 0], axis=1, weights=weight + 1e-30)
         shift = np.full(len(seed), np.median(found))
         shift[present] = found[: len(present)]
@@ -104,128 +126,169 @@ class ColdStart(Attempts):
         seed = seed + shift[:, None, None]
         others = (model.seed + found[:, None, None])[len(present) :].repeat(seed.shape[2], axis=2)
         model.set_seed(np.concatenate([seed[present], others]))
-        model.constant[model.energy] -= found
-        model.spread[0] = 0.3
-        return model, Alignment(placement, shift, self.eta / self.spacing, seed, present, order)
+        model.constant[model.energy] -= found / model.unit
+        model.spread[0] = 1.5
+        eta, doubt = self.eta / self.spacing, self.doubt[present]
+        edge = ridges.edge if model.has_edge else None
+        if edge and model.edge:
+            edge = edge._replace(error=abs(edge.level - model.edge.level) / 2)
+        return model, Alignment(placement, shift, eta, seed, present, order, doubt, edge)
 
     def _add_slices(self, model: Model, seed: np.ndarray) -> None:
         moves, model.slices = self.moves, len(self.moves)
         if moves.any():
             moves = moves - (seed.mean(axis=(0, 1)) - seed.mean())
         model.steps = np.zeros((model.slices - 1, model.fields, 1))
-        model.steps[:, model.energy] = np.diff(moves)[:, None, None]
-        model.constant[model.energy] += moves[0]
+        model.steps[:, model.energy] = np.diff(moves)[:, None, None] / model.unit
+        model.constant[model.energy] += moves[0] / model.unit
+        model.steps[:, model.level, 0] = np.diff(self.moves) / model.unit
+        model.constant[model.level] += self.moves[0] / model.unit
         loosen_steps(model, 10)
 
-    def _best(self, seed: np.ndarray, guesses: list[Guess]) -> Climb:
+    def _best(self, seed: np.ndarray, guesses: list[Guess]) -> Optimiser:
         starts = [self.bent(seed, guess.bands) for guess in guesses]
-        window = self.common_window(starts)
-        climbs = [
-            self.climb(seed, start, window, self.sketch.edge if self.sketch.has_edge else None, g)
+        view = self.common_view(starts)
+        fits = [
+            self.attempt(seed, start, view, self.plain_edge, g)
             for start, g in zip(starts, (guess.broad for guess in guesses), strict=True)
         ]
-        noise = min(climb.noise for climb in climbs)
-        climbs.sort(key=lambda c: (len(doubles(c.model, len(seed), False)), -c.evidence(noise)))
-        found = [self.to_sketch(climb.model.energies()[..., 0]) for climb in climbs]
-        return climbs[choose(self.sketch, self.to_sketch(seed), found)]
+        noise = min(fit.noise for fit in fits)
+        fits.sort(key=lambda c: (len(_doubles(c.model, len(seed), False)), -c.evidence(noise)))
+        found = [self.to_map(fit.model.energies()[..., 0]) for fit in fits]
+        best = fits.pop(choose(self.ridges, self.to_map(seed), found))
+        bands, slack = np.sort(best.model.energies()[..., 0], axis=0), self.scales.width / 4
+        # Which line bears which number is settled later; here only the lines' places count.
+        rank = np.argsort(np.argsort(best.model.energies()[..., 0], axis=0), axis=0)
+        self.doubt = np.zeros(bands.shape, np.float32)
+        for rival in fits:
+            if not best.beats(rival, _FOR_A_BAND, _FOR_AN_ELECTRON):
+                away = np.abs(np.sort(rival.model.energies()[..., 0], axis=0) - bands)
+                self.doubt = np.maximum(self.doubt, (np.take_along_axis(away, rank, 0) - slack) / 2)
+        return best
 
-    def _without_absent(self, climb: Climb) -> Climb:
+    def _without_absent(self, fit: Optimiser) -> Optimiser:
         """A band that is not in the data must not claim half a line, or mend the background."""
         if self.problem.seed.energy is None:
-            climb.tune(4, budget=SEARCH_BUDGET)
-        model = climb.model
+            fit.tune(4, budget=SEARCH_BUDGET)
+        model = fit.model
         bands = model.energies()[..., 0]
-        heights = self.sketch.height(self.to_sketch(bands), self.to_sketch(self.trust(climb)))
-        alone = nearest_neighbour(bands) > 2 * self.sketch.width
+        heights = self.ridges.height(self.to_map(bands), self.to_map(self.trust(fit)))
+        alone = nearest_neighbour(bands) > 2 * self.ridges.width
         absent = [
-            *doubles(model, model.bands, self.problem.seed.energy is None),
+            *_doubles(model, model.bands, self.problem.seed.energy is None),
             *np.flatnonzero(alone & (heights < 0.02)),
         ]
         if not absent:
-            return climb
+            return fit
         self.present = np.delete(self.present, absent)
         if not len(self.present):
-            raise TooFewElectrons("no band stands out from the background near the seed")
-        model.window = model.window[:, self.present]
-        return self.again(climb, model.seed[self.present, :, 0], bands[self.present])
+            raise no_band(self.plain_edge)
+        seed, bands = model.seed[self.present, :, 0], bands[self.present]
+        return self.attempt(seed, bands, self.common_view([bands]), model.edge)
 
-    def _with_edge(self, climb: Climb) -> Climb:
+    def _with_edge(self, fit: Optimiser) -> Optimiser:
         """Keep an edge only if it is needed. Without a background it shows in the bands alone."""
-        model, edge = climb.model, self.sketch.edge
+        model, edge = fit.model, self.ridges.edge
         if edge is None or self.problem.options.fermi_edge is not None:
-            return climb
+            return fit
         seed, bands = model.seed[..., 0], model.energies()[..., 0]
-        if not model.has_edge and bands.max() < edge[0] - 1.5 * self.sketch.width:
-            return climb
-        other = self.climb(seed, bands, model.window, None if model.has_edge else edge)
-        cut, uncut = (climb, other) if model.has_edge else (other, climb)
-        if not cut.beats(uncut, 15):
+        if not model.has_edge and bands.max() < edge.level - 1.5 * self.ridges.unit:
+            return fit
+        other = self.attempt(seed, bands, model.view, None if model.has_edge else edge)
+        cut, uncut = (fit, other) if model.has_edge else (other, fit)
+        if not cut.beats(uncut, _FOR_A_TERM):
             return uncut
         # A line that narrows at the top of its band passes for an edge too.
         for rival in cut, uncut:
             self.free_widths(rival.model)
             rival.tune(3, budget=SEARCH_BUDGET)
-        return cut if is_fermi_edge(cut, model.has_edge) and cut.beats(uncut, 15) else uncut
+        return cut if is_fermi_edge(cut, edge.plain) and cut.beats(uncut, _FOR_A_TERM) else uncut
 
-    def _mended(self, climb: Climb) -> Climb:
+    def _with_tail(self, fit: Optimiser) -> Optimiser:
+        """Electrons that lose energy on their way out would draw a symmetric line down."""
+        tailed = fit.model.copy()
+        tailed.add_tail()
+        rival = Optimiser(tailed, self.data)
+        for one in rival, fit:
+            one.settle(3)
+            one.tune(1, budget=SEARCH_BUDGET)
+        return rival if rival.beats(fit, _FOR_A_TERM) else fit
+
+    def _mended(self, fit: Optimiser) -> Optimiser:
         """Where a band has slipped off its ridge, as steep ones do, try to put it back.
 
         With a theory to hold it, a band that seems lost is only faint, and is left where it is.
         """
-        if climb.model.seed.std(axis=1).max() > 1e-3:
-            return climb
+        if fit.model.seed.std(axis=1).max() > FLAT * self.ridges.unit:
+            return fit
         for _ in range(3):
-            model = climb.model
+            model = fit.model
             bands = model.energies()[..., 0]
-            top = model.constant[model.edge][0] if model.has_edge else self.axis.centres.max()
-            again = retrace(self.sketch, self.to_sketch(bands), top, self.eta)
+            top = model.edge.level if model.edge else self.scales.energy[-1]
+            again = retrace(self.ridges, self.to_map(bands), top, self.eta)
             if again is None:
                 break
-            bands = self.bent(bands, again)
-            window = self.common_window([bands], model.window)
-            wider = model.copy()
-            wider.window = window
-            rival = Climb(wider, self.data)
+            wider, before, bands = model.copy(), bands, self.bent(bands, again)
+            wider.view = self.common_view([before, bands])
+            rival = Optimiser(wider, self.data)
             rival.settle(2)
             mended = self.again(rival, model.seed[..., 0], bands)
-            if not mended.beats(rival, 25):
+            if not mended.beats(rival, _FOR_A_BAND):
                 break
-            climb = mended
-        return climb
+            fit = mended
+        return fit
 
-    def _with_bystanders(self, climb: Climb) -> Climb:
-        model, sketch = climb.model, self.sketch
+    def _with_bystanders(self, fit: Optimiser) -> Optimiser:
+        model, ridges = fit.model, self.ridges
         seed, bands = model.seed[..., 0], model.energies()[..., 0]
         # An unseeded neighbour may have drawn the lines off their ridges already.
-        on_ridges = trace_together(sketch, self.to_sketch(bands), sketch.width, self.eta)
-        others = find_bystanders(sketch, on_ridges, self.eta)
+        on_ridges = trace_together(ridges, self.to_map(bands), ridges.width, self.eta)
+        others = find_bystanders(ridges, on_ridges, self.eta)
         if not len(others):
-            return climb
+            return fit
         others = self.to_cells(others)
         nearest = np.abs(others[:, None] - bands).mean(axis=2).argmin(axis=1)
         parallel = seed[nearest] + (others - seed[nearest]).mean(axis=1, keepdims=True)
         bands = np.concatenate([self.bent(bands, on_ridges), others])
-        crowded = self.again(climb, np.concatenate([seed, parallel]), bands)
-        if not crowded.beats(climb, 25, 2e-3):
-            return climb
+        crowded = self.again(fit, np.concatenate([seed, parallel]), bands)
+        if not crowded.beats(fit, _FOR_A_BAND, _FOR_AN_ELECTRON):
+            return fit
         bands = crowded.model.energies()[..., 0]
-        order = nearest_to_seed(seed, bands, self.lit[0], sketch.width)
+        order = nearest_to_seed(seed, bands, self.lit[0], ridges.width)
         if np.any(order != np.arange(len(bands))):
-            crowded = self.again(climb, crowded.model.seed[..., 0], bands[order])
+            crowded = self.again(fit, crowded.model.seed[..., 0], bands[order])
         # The extra lines may only have helped the seeded ones out of a poor fit.
-        alone = self.again(climb, seed, crowded.model.energies()[: len(seed), :, 0])
-        return crowded if crowded.beats(alone, 25, 2e-3) else alone
+        alone = self.again(fit, seed, crowded.model.energies()[: len(seed), :, 0])
+        return crowded if crowded.beats(alone, _FOR_A_BAND, _FOR_AN_ELECTRON) else alone
 
-    def _untangled(self, climb: Climb, order: np.ndarray, allowance: float) -> Climb:
+    def _untangled(self, fit: Optimiser, order: np.ndarray, allowance: float) -> Optimiser:
         """Where two lines have changed places, give each back to its own band."""
         for _ in range(2):
-            bands = climb.model.energies()[..., 0]
+            bands = fit.model.energies()[..., 0]
             ours, tidy = bands[: len(order)], bands.copy()
             tidy[: len(order)] = np.take_along_axis(ours, in_order(ours, order), axis=0)
-            if np.mean(np.abs(tidy - bands) > self.sketch.width / 10, axis=1).max() < 0.02:
+            if np.mean(np.abs(tidy - bands) > self.ridges.width / 10, axis=1).max() < 0.02:
                 break
-            again = self.again(climb, climb.model.seed[..., 0], tidy)
-            if climb.beats(again, 40, allowance):
+            again = self.again(fit, fit.model.seed[..., 0], tidy)
+            if fit.beats(again, 40, allowance):
                 break
-            climb = again
-        return climb
+            fit = again
+        return fit
+
+
+def _doubles(model: Model, count: int, separate: bool) -> list[int]:
+    """Those of the first bands that have left their place in the seed to share another's line.
+
+    Where bands are meant to be ``separate``, also the weaker of any two that are not.
+    """
+    some = slice(None, None, max(1, model.domain.cells // 500))
+    fitted, seed = (maps[:count, some].mean(axis=2) for maps in (model.energies(), model.seed))
+    moved, widths, out = np.median(fitted - seed, axis=1), model.widths[:, some], set()
+    for a, b in combinations(range(count), 2):
+        width = np.minimum(widths[a], widths[b])
+        apart, seeded = (np.median(np.abs(bands[a] - bands[b]) / width) for bands in (fitted, seed))
+        if apart < 0.5 and seeded > max(1, 3 * apart):
+            out.add(a if abs(moved[a]) > abs(moved[b]) else b)
+        elif separate and apart < 0.7:
+            out.add(min(a, b, key=lambda band: model.constant[model.amplitude][band]))
+    return sorted(out)

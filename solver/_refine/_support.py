@@ -5,25 +5,32 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .._core import Domain
-from ._model import OWN
-from ._optimise import Climb
+from .._core import FWHM_PER_SIGMA
+from .._search import WIDEST
+from ._local import SITES, Local, around, look_locally
+from ._model import OWN, WIDEST_LINE, Model
+from ._optimise import Optimiser
 from ._smoothness import freedom
 
-#: The uncertainty in eV of a band that the data do not show at all.
-UNKNOWN = 0.5
 #: Evidence is counted in electrons of a clean line, with no background under it. A whole band needs
 #: this much, and more for each number fitted, since a flexible surface can follow noise.
 _FOR_A_BAND, _FOR_A_NUMBER = 120, 8
+_FOR_A_SLICE, _FOR_A_PLACE = 8, 2
 #: Evidence per electron below which a line, some 5 % of its background, may be a flaw of either.
 _FAINTEST = 3e-4
-_FOR_A_SLICE, _FOR_A_PLACE = 8, 2
+#: A band is not measured where its error exceeds this share of its FWHM.
+_VAGUEST = 0.4
+#: Nor where the spectra show less than this share of the weight that the fit carried there.
+_LEAST_WEIGHT = 0.4
+#: A residual is put down to chance up to this many standard deviations.
+_CHANCE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class Support:
     """Maps are (band, cell, slice)."""
 
+    energy: np.ndarray
     uncertainty: np.ndarray
     supported: np.ndarray
     #: Each band's evidence for each electron in the data; zero for a band without support.
@@ -34,59 +41,114 @@ class Verdict:
     correlated_nodes: np.ndarray
 
 
-def judge(climb: Climb, energies: np.ndarray) -> Verdict:
-    """Assess the first bands of a finished fit, whose ``energies`` are (band, cell, slice)."""
-    model, posterior, count = climb.model, climb.posterior, len(energies)
-    domain, width = model.domain, model.resolution[:count, None, None]
-    sites = domain.sites(2800)
-    modes = domain.modes_at(sites.cells, max(model.sizes[model.energy].max(), model.steps.shape[2]))
-    variance = np.array([posterior.variance(band, sites, modes) for band in range(count)])
-    left_out = (model.variance * ~model.free)[:count, OWN + 1 :].sum(axis=1)
-    variance = (variance + left_out[:, None, None])[:, sites.of_cell]
-    excess, wrong = _local_misfit(climb)
-    variance *= excess
-    numbers = np.maximum(freedom(posterior)[:count], 1)
+def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
+    """Assess the first bands of a finished fit. Other starts put them ``doubt`` eV away."""
+    model, posterior, count = fit.model, fit.posterior, len(doubt)
+    domain, width, energy = model.domain, model.resolution[:count, :, None], model.energies()[:count]
+    numbers, local = np.maximum(freedom(posterior)[:count], 1), look_locally(fit, count)
+    sharpness = posterior.sharpness[posterior.sites.of_cell, :, :count].transpose(2, 0, 1)
+    sharpness *= fit.electrons.astype(np.float32) / np.float32(model.unit**2)
 
-    electrons, site = climb.electrons.astype(np.float32), posterior.sites.of_cell
-    information = posterior.sharpness[site, :, :count].transpose(2, 0, 1) * electrons
-    clarity = posterior.distinct[site, :, :count].transpose(2, 0, 1) * np.float32(width**2 / 5.545)
-    evidence = clarity * electrons
-    supported = (variance < (0.4 * width) ** 2) & _in_view(climb, energies) & ~wrong
-    whole = evidence.sum(axis=(1, 2)) > _FOR_A_BAND + _FOR_A_NUMBER * numbers
-    whole &= model.widths[:count] < 0.8 * model.axis.width_limits[1]
-    supported &= clarity > _FAINTEST / model.bands
-    # A hump that is both broad and faint belongs to the background.
-    faintest = _FAINTEST * (model.widths[:count] / 0.068) ** 2 / model.bands
-    whole &= np.quantile(clarity.mean(axis=2), 0.8, axis=1) > faintest
-    supported &= whole[:, None, None] & (evidence.sum(axis=1, keepdims=True) > _FOR_A_SLICE)
-    supported &= _has_weight(domain, evidence.sum(axis=2), numbers)[..., None]
+    excess, wrong = _local_misfit(fit)
+    blurred = _blurred_by(model, energy)
+    variance = excess * _posterior_variance(fit, count) + _unfollowed(fit, local, numbers)
+    variance += _shared_misfit(fit) * local.overlap / (sharpness + 1 / width**2)
+    variance += np.square(blurred / 2) + np.square(doubt)[..., None]
+
+    evidence = local.clarity * (fit.electrons * (fit.noise / fit.white_noise)).astype(np.float32)
+    supported = (variance < (_VAGUEST * width) ** 2) & _in_view(fit, energy) & ~wrong
+    supported &= _stands_out(fit, local, evidence, numbers)
 
     shared = np.ones(count)
     for band in np.flatnonzero(supported.any(axis=(1, 2))):
         good = supported[band]
-        per_node = information[band].sum(where=good) / good.sum() * domain.cells
-        per_node /= len(domain.orbits.cells)
-        shared[band] = max(1 / (per_node * variance[band].mean(where=good) + 1e-30), 1)
-    strength = evidence.sum(axis=(1, 2)) * climb.noise / climb.data.counts.total
+        alone = np.mean(sharpness[band][good] * variance[band][good])
+        shared[band] = max(len(domain.orbits.cells) / (domain.cells * alone + 1e-30), 1)
+    strength = np.sum(local.clarity * fit.electrons, axis=(1, 2)) * fit.noise / fit.data.counts.total
     strength *= supported.any(axis=(1, 2))
-    return Verdict(np.sqrt(variance), supported, strength, numbers, shared)
+    return Support(energy - blurred, np.sqrt(variance), supported, strength, numbers, shared)
 
 
-def _local_misfit(climb: Climb) -> tuple[np.ndarray, np.ndarray]:
+def _stands_out(fit: Optimiser, local: Local, evidence: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Where a band beats a free background: as a whole, in that slice, and around that place."""
+    model, count, noise = fit.model, len(numbers), fit.white_noise
+    scales, domain, length = model.scales, model.domain, model.arc_length()[:count] + 1e-9
+    across = np.average(model.widths[:count] / scales.slant(model.slope[:count]), 1, length)
+    whole = evidence.sum(axis=(1, 2)) > _FOR_A_BAND + _FOR_A_NUMBER * numbers
+    whole &= (model.own_widths[:count] < 0.8 * WIDEST_LINE * model.unit) & (across < WIDEST * scales.span)
+    # A hump that is both broad and faint belongs to the background.
+    faintest = _FAINTEST / model.bands * np.maximum(3 * across / model.unit, 1) ** 2
+    clearest = np.quantile(local.clarity.max(axis=2), 0.8, 1, method="inverted_cdf", weights=length)
+    whole &= clearest > faintest
+
+    pull, information = local.pull[1], local.information[1]
+    seen = 1 + pull.sum(axis=1) / (information.sum(axis=1) + noise)
+    in_slice = evidence.sum(axis=1) * np.clip(seen, 0, 1) ** 2 > _FOR_A_SLICE
+    there, pull, information = (
+        around(domain, part.sum(axis=2), numbers) for part in (evidence, pull, information)
+    )
+    margin = _CHANCE * np.sqrt(noise * np.maximum(information, 0))
+    in_place = (there > _FOR_A_PLACE) & (pull + margin >= (_LEAST_WEIGHT - 1) * information)
+    clear = local.clarity > _FAINTEST / model.bands
+    return clear & whole[:, None, None] & in_slice[:, None] & in_place[..., None]
+
+
+def _posterior_variance(fit: Optimiser, count: int) -> np.ndarray:
+    model, sites = fit.model, fit.model.domain.sites(SITES)
+    most = max(model.sizes[model.energy].max(), model.steps.shape[2])
+    modes = model.domain.modes_at(sites.cells, most)
+    variance = np.array([fit.posterior.variance(band, sites, modes) for band in range(count)])
+    left_out = (model.variance * ~model.free)[:count, OWN + 1 :].sum(axis=1)
+    return (model.unit**2 * (variance + left_out[:, None, None]))[:, sites.of_cell]
+
+
+def _unfollowed(fit: Optimiser, local: Local, numbers: np.ndarray) -> np.ndarray:
+    """The square of the move that the spectra around each place still call for, beyond chance."""
+    domain, parts = fit.model.domain, (local.pull[0], local.information[0])
+    pull, information = (around(domain, part.sum(axis=2), numbers) / fit.noise for part in parts)
+    information = np.maximum(information, 0)
+    move = np.maximum(pull**2 - _CHANCE**2 * information, 0) / (information + 1) ** 2
+    return (fit.model.unit**2 * move)[..., None]
+
+
+def _shared_misfit(fit: Optimiser) -> float:
+    """The share of the noise that neighbouring spectra have in common, and no averaging removes."""
+    score = fit.score
+    blocks = np.sum(score.expected_misfit / (score.electrons - score.expected_misfit + fit.white_noise))
+    shared = score.shared_misfit.sum() - _CHANCE * score.misfit.sum() / np.sqrt(blocks + 1e-9)
+    return max(shared, 0) / (score.expected_misfit.sum() * fit.noise + 1e-300)
+
+
+def _blurred_by(model: Model, energy: np.ndarray) -> np.ndarray:
+    """How far the momentum width has moved each line towards the inside of its band's bend."""
+    domain = model.domain
+    sigma = model.momentum_width / FWHM_PER_SIGMA / domain.steps
+    maps = domain.unfold(energy.mean(axis=2, keepdims=True), domain.shape)
+    # Mirrored through its rim, a band keeps its slope there.
+    pad = [(0, 0), *((int(4 * s) + 2,) * 2 for s in sigma)]
+    padded = np.pad(maps, pad, "reflect", reflect_type="odd")
+    # Below a node, a sampled Gaussian is too narrow, so a wider one's effect is scaled down.
+    wider = np.maximum(sigma, 0.8)
+    moved = (ndimage.gaussian_filter(padded, [0, *wider]) - padded) * np.mean(sigma / wider) ** 2
+    moved = moved[:, *(slice(side, -side) for side, _ in pad[1:])]
+    return moved.reshape(len(energy), -1, 1)[:, domain.node_of]
+
+
+def _local_misfit(fit: Optimiser) -> tuple[np.ndarray, np.ndarray]:
     """Where spectra fit much worse than elsewhere, as (cell, slice).
 
     Returns the factor on the variance there, and whether the model is plainly wrong.
     """
-    domain, score = climb.model.domain, climb.score
+    domain, score = fit.model.domain, fit.score
     size = (1, *[max(3, min(n // 16, 9)) | 1 for n in domain.shape], 1)
     spread = np.maximum(score.electrons - score.expected_misfit, 0)
     parts = [score.misfit, score.expected_misfit, spread * score.electrons, spread]
-    maps = np.array(parts, np.float32).reshape(4, domain.cells, -1) / np.float32(climb.noise)
+    maps = np.array(parts, np.float32).reshape(4, domain.cells, -1) / np.float32(fit.noise)
     maps = ndimage.uniform_filter(domain.unfold(maps, (*domain.shape, -1)), size, output=float)
     misfit, expected, signal, spread = np.maximum(maps.reshape(4, len(domain.cell_of), -1), 0)[
         :, domain.node_of
     ]
-    usual = climb.noise * (expected + 1e-9 * expected.mean())
+    usual = fit.noise * (expected + 1e-9 * expected.mean())
     # The misfit is a sum over this many independent blocks, or electrons where those are fewer.
     terms = np.prod(size) * expected / (spread + 1)
     chance = 1 + 8 / np.sqrt(np.maximum(terms, 1e-3))
@@ -94,38 +156,16 @@ def _local_misfit(climb: Climb) -> tuple[np.ndarray, np.ndarray]:
     return excess, (excess > 1) & (misfit - usual > 0.15 * signal)
 
 
-def _in_view(climb: Climb, energies: np.ndarray) -> np.ndarray:
+def _in_view(fit: Optimiser, energy: np.ndarray) -> np.ndarray:
     """Whether each energy is on the detector, within its range, and below any Fermi edge."""
-    model, centres = climb.model, climb.model.axis.centres
-    top = np.full((len(energies), 1, 1), centres.max())
+    model, domain, scales = fit.model, fit.model.domain, fit.model.scales
+    first, stop = (np.reshape(end, -1) for end in fit.data.outline)
+    position = scales.position(energy).reshape(len(energy), -1)
+    seen = ((position >= first) & (position <= stop - 1)).reshape(energy.shape)
     if model.has_edge:
-        level = model.constant[model.edge][0]
+        above = energy - model.values()[..., model.level] * model.unit
         # A band well clear of the edge shows only if a pump has filled it, and then it counts.
-        top[energies.min(axis=(1, 2)) < level + model.widths[: len(top)]] = min(level, top.max())
-    lit = _lit(model.domain, climb.score.electrons.reshape(model.domain.cells, -1), climb.noise)
-    return (energies >= centres.min()) & (energies <= top) & lit[:, None]
-
-
-def _lit(domain: Domain, electrons: np.ndarray, noise: float) -> np.ndarray:
-    """The cells outside every dark patch too large to be chance."""
-    cells = electrons.sum(axis=1)
-    nodes = domain.unfold(cells[None], domain.shape)[0]
-    typical = np.sum(cells * np.maximum(cells - noise, 0)) / max(cells.sum(), 1e-300)
-    level = typical / noise * domain.cells / len(domain.cell_of)
-    size = int(np.ceil((20 / max(level, 1e-3)) ** (1 / domain.dimension))) | 1
-    dark = ndimage.maximum_filter(nodes, size, mode="nearest") <= 1e-3 * typical
-    lit = ~ndimage.maximum_filter(dark, size, mode="nearest").ravel()[domain.node_of]
-    return lit | (domain.orbits.gather(lit[:, None])[domain.orbits.of_cell, 0] > 0)
-
-
-def _has_weight(domain: Domain, evidence: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    """Whether the neighbourhood over which each of (band, cell) is averaged shows the band."""
-    orbits = domain.orbits
-    maps = domain.unfold(orbits.gather(evidence.T).T[:, orbits.of_cell], domain.shape)
-    out = np.empty(evidence.shape, bool)
-    for band, density in enumerate(maps):
-        nodes = max(len(orbits.cells) / max(numbers[band], 16), 1)
-        local = ndimage.uniform_filter(density, int(nodes ** (1 / domain.dimension)) | 1)
-        local = nodes * local.ravel()[domain.node_of]
-        out[band] = local > _FOR_A_PLACE
-    return out
+        clear = above.min(axis=(1, 2), keepdims=True) > model.own_widths[: len(energy), None, None]
+        seen &= (above <= 0) | clear
+    lit = np.bincount(domain.orbits.of_cell[domain.cell_of], fit.data.lit.ravel()) > 0
+    return seen & lit[domain.orbits.of_cell, None]

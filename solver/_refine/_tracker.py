@@ -15,20 +15,22 @@ from .._core import (
     per_band,
     serial_blas,
 )
+from .._search import Edge, ascending, in_order, prepare
 from ._kernels import choose_engine
-from ._lines import lines_of
-from ._model import REACH, Model
-from ._optimise import Climb, Data
-from ._prepare import Prepared, prepare
+from ._lines import lines_of, turned
+from ._model import Model
+from ._optimise import Optimiser
 from ._slices import Blocks, block_length
-from ._start import Alignment, ColdStart
-from ._support import UNKNOWN, Verdict, judge
-from ._surfaces import in_order
+from ._start import Alignment, ColdStart, no_band
+from ._support import Support, judge
+from ._view import Data
 
 _LEAST_ELECTRONS_A_BAND = 100
 _LEAST_ENERGY_BINS = 8
 #: While a band is missing, it is searched for afresh at every this many refreshes.
 _SEARCH_EVERY = 10
+#: The voxels are chosen again if the lines have moved or widened by this share of their width.
+_SETTLED = 0.15
 
 
 class RefinedTracker:
@@ -41,7 +43,8 @@ class RefinedTracker:
         if start is not None and start.energy.shape != (problem.seed.count, *problem.nodes):
             start = None
         self._problem, length = problem, block_length(problem)
-        self._inner = Blocks(problem, start, length, _Joint) if length else _Joint(problem, start)
+        rising = replace(problem, energy=np.sort(problem.energy))
+        self._inner = Blocks(rising, start, length, _Joint) if length else _Joint(rising, start)
 
     @serial_blas
     def fit(self, counts: Counts) -> BandFit:
@@ -52,17 +55,18 @@ class RefinedTracker:
             least = _LEAST_ELECTRONS_A_BAND * problem.seed.count
         if not counts.value.max(initial=0) > 0 or (counts.are_counts and counts.total < least):
             raise TooFewElectrons(f"{counts.total:.0f} electrons, and at least {least:.0f} needed")
-        return self._inner.fit(counts)
+        rising, counts = ascending(problem, counts)
+        fit = self._inner.fit(counts)
+        return fit if rising is problem else replace(fit, lines=fit.lines and turned(fit.lines))
 
 
 @dataclass(frozen=True, eq=False)
 class _Solution:
     """Maps are (band, cell, slice), for the bands that the alignment calls present."""
 
-    climb: Climb
+    fit: Optimiser
     alignment: Alignment
-    energies: np.ndarray
-    verdict: Verdict
+    support: Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +82,13 @@ class _State:
 
     def holds_for(self, found: _Solution) -> bool:
         """Whether climbing on from here can be trusted to have kept every band."""
-        supported, count = found.verdict.supported.any(axis=2), len(self.energies)
-        away = np.where(supported, found.energies.mean(axis=2) - self.energies, 0)
+        supported, count = found.support.supported.any(axis=2), len(self.energies)
+        away = np.where(supported, found.support.energy.mean(axis=2) - self.energies, 0)
+        away /= self.model.resolution[:count]
         moved = np.sqrt(np.sum(away**2, axis=1) / np.maximum(supported.sum(axis=1), 1))
-        strength = found.verdict.strength
+        strength = found.support.strength
         return bool(
-            np.all(moved < 0.6 * self.model.resolution[:count])
+            np.all(moved < 0.6)
             and np.all((strength >= 0.6 * self.strength) & ((strength > 0) == (self.strength > 0)))
         )
 
@@ -100,22 +105,22 @@ class _Joint:
 
     def fit(self, counts: Counts) -> BandFit:
         prepared = prepare(counts)
-        usable = prepared.counts
-        data = Data(self._domain.fold(usable), self._engine, prepared.counted)
-        state, found = self._state, None
+        usable, state, found = prepared.counts, self._state, None
         if state is not None and not self._search_is_due(state, usable.total):
+            data = Data(prepared, self._domain, self._engine, state.model.scales)
             found = self._solve(state.model.copy(), state.alignment, data, rounds=4)
         if state is not None and found is not None and state.holds_for(found):
-            state = replace(state, model=found.climb.model, age=state.age + 1)
+            state = replace(state, model=found.fit.model, age=state.age + 1)
         else:
-            model, alignment = ColdStart(self._problem, usable, data).run(self._earlier)
+            model, alignment = ColdStart(self._problem, prepared, self._engine).run(self._earlier)
+            data = Data(prepared, self._domain, self._engine, model.scales)
             found = self._solve(model, alignment, data, rounds=10)
-            bands, strength = found.energies.mean(axis=2), found.verdict.strength
-            state = _State(found.climb.model, alignment, usable.total, bands, strength)
-        if not found.verdict.supported.any():
-            raise TooFewElectrons("no band stands out from the background yet")
-        fit = self._result(found, prepared)
-        self._state, self._earlier = state, _padded(found, found.energies).mean(axis=2)
+            bands, strength = found.support.energy.mean(axis=2), found.support.strength
+            state = _State(found.fit.model, alignment, usable.total, bands, strength)
+        if not found.support.supported.any():
+            raise no_band(found.alignment.edge)
+        fit = self._result(found)
+        self._state, self._earlier = state, _padded(found, found.support.energy).mean(axis=2)
         return fit
 
     def _search_is_due(self, state: _State, electrons: float) -> bool:
@@ -126,34 +131,27 @@ class _Joint:
     def _solve(self, model: Model, alignment: Alignment, data: Data, rounds: int) -> _Solution:
         count = len(alignment.present)
         lengths = None if self._lengths is None else self._lengths[alignment.present]
-        climb = None
-        for _ in range(3):
-            # Bystanders are fitted only as far as their peaks, lest they bring in yet more.
-            reach = np.where(np.arange(model.bands) < count, REACH, 0.5) * model.widths
-            before = model.energies()
-            model.window = model.axis.window(before, reach)
-            climb = Climb(model, data)
-            climb.tune(rounds, lengths)
-            rounds = 3
-            model, after = climb.model, climb.model.energies()
+        reach = model.aim(data, count)
+        for last in False, False, True:
+            before, fit = model.energies(), Optimiser(model, data)
+            fit.tune(rounds, lengths)
+            rounds, model, held = 3, fit.model.copy(), reach
             # The voxels fitted must follow from this window's bands, not from where they began.
-            slip = np.abs(after - before).mean(axis=(1, 2)) / model.resolution
-            if (
-                np.median(slip[:count] + np.abs(np.log(REACH * model.widths / reach))[:count])
-                < 0.15
-            ):
+            reach = model.aim(data, count)
+            slip = np.abs(model.energies() - before).mean(axis=2) / model.resolution
+            slip = np.average(slip + np.abs(np.log(reach / held)), 1, model.arc_length() + 1e-9)
+            if last or np.median(slip[:count]) < _SETTLED:
                 break
-        assert climb is not None
-        return _Solution(climb, alignment, after[:count], judge(climb, after[:count]))
+        return _Solution(fit, alignment, judge(fit, alignment.doubt))
 
-    def _result(self, found: _Solution, prepared: Prepared) -> BandFit:
-        alignment, verdict, nodes = found.alignment, found.verdict, self._problem.nodes
-        maps = [found.energies, verdict.uncertainty, verdict.supported]
-        shown = verdict.strength > 0
+    def _result(self, found: _Solution) -> BandFit:
+        alignment, support, nodes = found.alignment, found.support, self._problem.nodes
+        maps = [found.support.energy, support.uncertainty, support.supported]
+        shown = support.strength > 0
         if alignment.order is not None and shown.sum() > 1:
             # A theory's bands are numbered by energy, and so are ours where the data cannot tell.
             ranks = np.argsort(np.argsort(alignment.order)[shown])
-            source = in_order(found.energies[shown], ranks)
+            source = in_order(found.support.energy[shown], ranks)
             maps = [one.copy() for one in maps]
             for one in maps:
                 one[shown] = np.take_along_axis(one[shown], source, axis=0)
@@ -161,13 +159,13 @@ class _Joint:
             self._domain.unfold(one, nodes)
             for one in (
                 _padded(found, maps[0]),
-                _padded(found, maps[1], UNKNOWN),
+                _padded(found, maps[1], np.ptp(self._problem.energy)),
                 _padded(found, maps[2], False),
                 _padded(found, None),
             )
         )
-        lines = lines_of(found.climb, prepared, alignment.present, len(seed))
-        tuning = _tuning(found) | {"width": lines.width.tolist(), "hot_nodes": prepared.hot_nodes}
+        lines = lines_of(found.fit, alignment.present, len(seed))
+        tuning = _tuning(found) | {"width": lines.width.tolist(), "hot_nodes": found.fit.data.prepared.hot_nodes}
         return BandFit(
             energy, uncertainty, supported, seed, "refined", self._engine.name, tuning, lines
         )
@@ -176,19 +174,19 @@ class _Joint:
 def _padded(found: _Solution, maps: np.ndarray | None, blank: float | None = None) -> np.ndarray:
     """Maps for all the seed's bands. Those not seen get ``blank``, by default the seed."""
     seed = found.alignment.seed
-    out = np.full((len(seed), *found.energies.shape[1:]), seed if blank is None else blank)
+    out = np.full((len(seed), *found.support.energy.shape[1:]), seed if blank is None else blank)
     if maps is not None:
-        shown = found.verdict.strength > 0
+        shown = found.support.strength > 0
         out[found.alignment.present[shown]] = maps[shown]
     return out
 
 
 def _tuning(found: _Solution) -> dict[str, Any]:
-    model, alignment, verdict = found.climb.model, found.alignment, found.verdict
+    model, alignment, support = found.fit.model, found.alignment, found.support
     numbers, shared = np.ones((2, len(alignment.seed)))
     numbers[alignment.present], shared[alignment.present] = (
-        verdict.freedom,
-        verdict.correlated_nodes,
+        support.freedom,
+        support.correlated_nodes,
     )
     tuning = {
         "k_scale": alignment.placement.scale,
@@ -197,10 +195,24 @@ def _tuning(found: _Solution) -> dict[str, Any]:
         "shift": alignment.shift.tolist(),
         "eta": alignment.eta,
         "smoothness": ((model.domain.extent / numbers) ** (1 / model.domain.dimension)).tolist(),
-        "noise_scale": found.climb.noise,
+        "noise_scale": found.fit.noise,
+        "momentum_width": model.momentum_width,
         "correlated_nodes": shared.tolist(),
         "unseeded_bands": model.bands - len(alignment.present),
     }
-    if model.has_edge:
-        tuning["fermi_level"] = float(model.constant[model.edge][0])
+    if model.has_tail:
+        tuning["loss_tail"] = list(map(float, model.tail))
+    if edge := _edge(found):
+        tuning |= {"fermi_level": edge.level, "fermi_level_error": edge.error}
+        tuning["fermi_width"] = edge.thermal
     return tuning
+
+
+def _edge(found: _Solution) -> Edge | None:
+    model, summed = found.fit.model, found.alignment.edge
+    if model.edge is None or summed is None:
+        return None
+    at = model.places(slice(model.level, model.fields))
+    error = model.unit * np.sqrt(found.fit.posterior.block(at)[0, 0])
+    level, _, thermal, left = map(float, model.edge[:4])
+    return Edge(level, float(np.hypot(error, summed.error)), thermal, left)

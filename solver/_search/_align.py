@@ -6,11 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, optimize
 
-from .._core import Domain, Problem, rotation_matrix
-from ._sketch import Sketch
+from .._core import Domain, Problem, domain_of, rotation_matrix
+from ._ridge_map import RidgeMap
 
-#: How far in eV all bands together may be from the seed, and then each from the rest.
-COMMON_REACH, OWN_REACH = 2.0, 0.55
+#: How many units all bands together may be from the seed, and then each from the rest.
+_COMMON_REACH, OWN_REACH = 10.0, 2.75
+#: The factors by which a theory's bands may be too flat or too steep.
+_STRETCHES = np.geomspace(0.7, 1 / 0.7, 7)
+#: The standard deviations of a placement's log scale, angle in radians, and moves as a share of
+#: the data's size. A crystal may lie at any angle, but its lattice constant is known.
+_PRIOR = np.array([0.25, 4.0, 0.4, 0.4])
 
 
 class Placement(NamedTuple):
@@ -69,6 +74,13 @@ class _Moves:
     def bands(self, placement: Placement, order: int = 1) -> np.ndarray:
         return self.problem.seed.at(self.points, self.problem.axes, *placement, order)[0]
 
+    def slopes(self, placement: Placement, bands: np.ndarray) -> np.ndarray:
+        """The size of the gradient of ``bands``, which are the seed's at that placement."""
+        step = self.size / 200
+        nudged = [self.points + step * axis[:, None] for axis in np.eye(len(self.points))]
+        ahead = [self.problem.seed.at(k, self.problem.axes, *placement, 1)[0] for k in nudged]
+        return np.linalg.norm(np.subtract(ahead, bands), axis=0) / step
+
 
 def _can_move(problem: Problem) -> bool:
     """Only a seed that disperses has a place. A cut without axes is taken node for node."""
@@ -79,36 +91,47 @@ def _can_move(problem: Problem) -> bool:
     return bool(np.nanstd(np.asarray(seed.energy).reshape(seed.count, -1), axis=1).max() > 1e-3)
 
 
-def find_placement(problem: Problem, sketch: Sketch) -> Placement:
+def _common_reach(ridges: RidgeMap) -> float:
+    return max(_COMMON_REACH * ridges.unit, ridges.scales.span / 2)
+
+
+def _pivots(ridges: RidgeMap, bands: np.ndarray, slant: np.ndarray) -> np.ndarray:
+    """The energy about which each of (band, point) is stretched: its middle within the picture."""
+    weight = slant * (ridges.in_view(bands) + 1e-6)
+    return np.average(bands, axis=1, weights=weight, keepdims=True)
+
+
+def find_placement(problem: Problem, ridges: RidgeMap) -> Placement:
     """The placement as given, unless another puts the seed clearly better on the ridges."""
     given = given_placement(problem)
     if not _can_move(problem):
         return given
-    seen = np.flatnonzero(sketch.weight.ravel() >= 0.5 * sketch.weight.max())
+    seen = np.flatnonzero(ridges.weight.ravel() >= 0.3 * ridges.weight.max())
     seen = np.random.default_rng(0).permutation(seen)[: max(80, 900 // problem.seed.count)]
-    points = np.array([k.ravel()[seen] for k in np.meshgrid(*sketch.axes, indexing="ij")])
-    moves, ridge = _Moves(problem, points), sketch.ridge.reshape(-1, len(sketch.energy))[seen]
+    points = np.array([k.ravel()[seen] for k in np.meshgrid(*ridges.axes, indexing="ij")])
+    moves, ridge = _Moves(problem, points), ridges.ridge.reshape(-1, len(ridges.energy))[seen]
     if not moves.free.any():
         return given
-    shifts, slack = sketch.shifts(COMMON_REACH), len(sketch.shifts(0.15))
+    shifts, slack = ridges.shifts(_common_reach(ridges)), len(ridges.shifts(0.75 * ridges.unit))
 
     def match(placement: Placement, ridge: np.ndarray = ridge) -> float:
         bands = moves.bands(placement)
-        mean, best = bands.mean(axis=1, keepdims=True), -np.inf
+        slant = ridges.scales.slant(moves.slopes(placement, bands))
+        pivot, best = _pivots(ridges, bands, slant), -np.inf
         for stretch in (1.0, 1.22):
-            profiles = sketch.along(mean + stretch * (bands - mean), shifts, ridge).mean(axis=1)
+            under = ridges.along(pivot + stretch * (bands - pivot), shifts, ridge)
+            profiles = (slant[:, None].astype(np.float32) @ under)[:, 0]
             best = max(best, ndimage.maximum_filter1d(profiles, slack).mean(axis=0).max())
         return float(best)
 
     as_given = match(given)
-    nearby = ndimage.maximum_filter1d(ridge, len(sketch.shifts(sketch.width)))
+    nearby = ndimage.maximum_filter1d(ridge, len(ridges.shifts(ridges.unit)))
     if as_given > 0.7 * match(given, nearby):
         return given
 
     def loss(move: np.ndarray, base: Placement) -> float:
-        # Of placements that the crystal's symmetry makes equal, prefer the nearest.
-        far = np.sum((move / (0.8, 8.0, 1.0, 1.0)) ** 2)
-        return -match(moves.placement(base, move)) / (1 + far)
+        # Of placements that the crystal's symmetry makes equal, this also prefers the nearest.
+        return -match(moves.placement(base, move)) * np.exp(-np.sum((move / _PRIOR) ** 2) / 4)
 
     trials = [(base, move) for base in _bases(problem, moves, given) for move in _trials(moves)]
     trials.sort(key=lambda trial: loss(trial[1], trial[0]))
@@ -144,9 +167,10 @@ def _trials(moves: _Moves) -> np.ndarray:
 
 
 def polish_placement(
-    problem: Problem, domain: Domain, placement: Placement, bands: np.ndarray, weight: np.ndarray
+    problem: Problem, placement: Placement, bands: np.ndarray, weight: np.ndarray, unit: float
 ) -> Placement:
     """The placement that best explains fitted (band, cell), each band shifted and stretched."""
+    domain = domain_of(problem)
     if not _can_move(problem) or not weight.any():
         return placement
     cells = np.flatnonzero(weight.any(axis=0))
@@ -156,50 +180,72 @@ def polish_placement(
     weight = weight[:, cells] / (weight[:, cells].sum(axis=1, keepdims=True) + 1e-30)
 
     def centred(maps: np.ndarray) -> np.ndarray:
-        return (maps - np.sum(maps * weight, axis=1, keepdims=True)) * np.sqrt(weight)
+        return (maps - np.sum(maps * weight, axis=1, keepdims=True)) * np.sqrt(weight) / unit
 
     wanted = centred(bands[:, cells])
 
     def residual(move: np.ndarray) -> np.ndarray:
         seed = centred(moves.bands(moves.placement(placement, move), order=3))
-        stretch = (np.sum(seed * wanted, axis=1) + 1e-5) / (np.sum(seed**2, axis=1) + 1e-5)
+        stretch = (np.sum(seed * wanted, axis=1) + 2e-4) / (np.sum(seed**2, axis=1) + 2e-4)
         # A parabola that is too flat is also too wide; of the two, blame the energies.
-        return np.append(wanted - np.clip(stretch, 0.6, 1.6)[:, None] * seed, 0.01 * move)
+        return np.append(wanted - np.clip(stretch, 0.6, 1.6)[:, None] * seed, 0.05 * move)
 
     before = np.sum(residual(np.zeros(4)) ** 2) / 2
     best = optimize.least_squares(residual, np.zeros(4), max_nfev=12, ftol=1e-3)
+    # The seed's shape is only roughly right, so a better match must pay for an unlikely move.
+    best.cost *= np.exp(np.sum((best.x / _PRIOR) ** 2) / 2)
     return moves.placement(placement, best.x) if best.cost < 0.7 * before else placement
 
 
-def find_shifts(sketch: Sketch, seed: np.ndarray) -> tuple[float, np.ndarray]:
-    """The best shift in eV for all of (band, *nodes) together, and then for each band."""
-    count, shifts = len(seed), sketch.shifts(COMMON_REACH + OWN_REACH)
-    moves, stride = shifts * sketch.step, max(1, sketch.weight.size // 1000) | 1
+def shift_profiles(
+    ridges: RidgeMap, seed: np.ndarray, shifts: np.ndarray, ridge: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How much ``ridge`` each of (band, *nodes) runs along, as (band, stretch, shift).
+
+    Also the stretched bands, as (band, stretch, *nodes).
+    """
+    stride, flat = max(1, ridges.weight.size // 1000) | 1, seed.reshape(len(seed), -1)
+    slant = ridges.slant(seed).reshape(flat.shape)
+    pivot = _pivots(ridges, flat, slant)[:, None]
+    shapes = pivot + _STRETCHES[:, None] * (flat[:, None] - pivot)
+    ridge = ridge.reshape(-1, len(ridges.energy))[::stride]
+    profiles = [
+        length[::stride].astype(np.float32) @ ridges.along(band[:, ::stride], shifts, ridge)
+        for band, length in zip(shapes, slant, strict=True)
+    ]
+    # Of shapes that match alike, the seed's own is meant.
+    likely = np.exp(-np.log(_STRETCHES) ** 2)[:, None]
+    return np.array(profiles) * likely, shapes.reshape(len(seed), -1, *seed.shape[1:])
+
+
+def find_shifts(ridges: RidgeMap, seed: np.ndarray) -> tuple[float, np.ndarray]:
+    """The best shift in eV of all of (band, *nodes), and the bands each shifted and stretched."""
+    count, unit, reach = len(seed), ridges.unit, _common_reach(ridges)
+    shifts = ridges.shifts(reach + OWN_REACH * unit)
     # Any clear ridge is nearly as good as another, so that the nearest wins, not the strongest.
-    ridge = np.tanh(2 * sketch.ridge.reshape(-1, len(sketch.energy))[::stride])
-    seed = seed.reshape(count, -1)[:, ::stride]
-    mean = seed.mean(axis=1, keepdims=True)
-    stretched = [mean + stretch * (seed - mean) for stretch in (0.8, 1.0, 1.25)]
-    profiles = np.max([sketch.along(s, shifts, ridge).mean(axis=1) for s in stretched], axis=0)
-    profiles /= max(profiles.max(), 1e-9)
+    stack, shapes = shift_profiles(ridges, seed, shifts, np.tanh(2 * ridges.ridge))
+    profiles, moves = stack.max(axis=1) / max(stack.max(), 1e-9), shifts * ridges.step / unit
     # The fewer the bands, the less their pattern proves, and the more the nearest ridge is meant.
-    near = (1 + (moves / 0.3) ** 2) ** (-1 / count) * (np.abs(moves) <= COMMON_REACH)
+    near = (1 + (moves / 1.5) ** 2) ** (-1 / count) * (np.abs(moves) <= reach / unit)
     common = moves[np.argmax(profiles.mean(axis=0) * near)]
+    seed, width = seed.reshape(count, -1) / unit, ridges.width / unit
 
     # A chain from the highest band down, in which neighbours shift alike and keep their order.
-    order = np.argsort(-mean[:, 0], kind="stable")
-    worth = np.sqrt(np.maximum(profiles, 0) + 0.02) - 0.25 * np.abs(moves) / (1 + np.abs(moves))
+    order = np.argsort(-seed.mean(axis=1), kind="stable")
+    worth = np.sqrt(np.maximum(profiles, 0) + 0.02) - 0.25 * np.abs(moves) / (5 + np.abs(moves))
     worth = np.where(np.abs(moves - common) <= OWN_REACH, worth, -np.inf)
     closing, total, choices = moves - moves[:, None], worth[order[0]], []
     for upper, lower in pairwise(order):
         gap = float(np.median(seed[upper] - seed[lower]))
         shape = np.std(seed[upper] - seed[lower])
-        merged = gap - closing < min(0.8 * sketch.width, 0.6 * gap) - 1e-9
-        link = -0.5 * np.abs(closing) - 2.0 * merged * (shape < max(abs(gap), sketch.width))
+        merged = gap - closing < min(0.8 * width, 0.6 * gap) - 1e-9
+        link = -0.1 * np.abs(closing) - 2.0 * merged * (shape < max(abs(gap), width))
         paths = total[:, None] + link
         choices.append(paths.argmax(axis=0))
         total = paths.max(axis=0) + worth[lower]
     picked = [int(total.argmax())]
     for choice in reversed(choices):
         picked.append(choice[picked[-1]])
-    return float(common), moves[picked[::-1]][np.argsort(order)]
+    at, band = np.array(picked[::-1])[np.argsort(order)], np.arange(count)
+    bands = shapes[band, stack[band, :, at].argmax(axis=1)]
+    return float(common * unit), (bands.T + moves[at] * unit).T

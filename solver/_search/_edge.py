@@ -1,41 +1,97 @@
 """Where the intensity ends."""
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import ndimage
-from scipy.special import logit
+from scipy import ndimage, optimize, signal
+from scipy.special import expit
 
-#: The energy over which intensities just below and just above an edge are compared, in eV.
-_SIDE = 0.12
+#: A step counts if it is this share of the brightest energy, and this many times its noise.
+_LEAST_STEP, _SIGNIFICANT = 0.02, 8
+#: At most this share of the intensity below an edge is found anywhere above it, or the second
+#: share above a plain edge, which may stand on dark counts and second-order light.
+_MOST_LEFT = (0.3, 0.75)
+#: The Fermi function is within a percent of its limits this many kT from its level.
+_SIDE = 5
 
 
-def find_edge(spectra: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray | None, bool]:
-    """Where the intensity of (*nodes, energy) ends for good, as the edge's parameters.
+class Edge(NamedTuple):
+    level: float
+    error: float
+    thermal: float  # kT in eV, the resolution included
+    left: float  # the share of the intensity that goes on above it
+    #: Whether it cuts off the background at one energy everywhere, as no top of a band does.
+    plain: bool = False
 
-    Also whether that is plainly a Fermi edge, which cuts off the background at the same energy
-    everywhere. The top of a valence band does not. ``energy`` ascends.
-    """
-    side = max(round(_SIDE / (energy[1] - energy[0])), 2)
-    patches = spectra
+    def occupation(self, energy: np.ndarray) -> np.ndarray:
+        return expit((self.level - energy) / self.thermal)
+
+
+def find_edge(spectra: np.ndarray, energy: np.ndarray) -> Edge | None:
+    """The highest plain Fermi edge of (*nodes, energy), or else where its intensity ends."""
+    patches = spectra.astype(float)
     for axis, length in enumerate(spectra.shape[:-1]):
         firsts = np.unique(np.linspace(0, length, 5 if spectra.ndim > 2 else 12, False, dtype=int))
         patches = np.add.reduceat(patches, firsts, axis)
     patches = patches.reshape(-1, len(energy))
-    patches = patches[patches.sum(axis=1) >= 0.2 * patches.sum(axis=1).mean()]
-    level = ndimage.uniform_filter1d(patches, side, mode="nearest")
-    total, at = level.sum(axis=0), np.arange(2 * side, len(energy) - side // 2 - 1)
-    below = total[at - side // 2 - 1]
-    above = np.maximum.accumulate(total[::-1])[::-1][np.minimum(at + side, len(energy) - 1)]
-    ends = (above < 0.2 * below) & (below > 0.02 * total.max())
-    if not ends.any():
-        return None, False
-    drop = below - total[np.minimum(at + side // 2, len(energy) - 1)]
-    edge = at[np.argmax(np.where(ends, drop, -np.inf))]
-    under, over = level[:, edge - side], level[:, min(edge + side, len(energy) - 1)]
-    # The patches with least weight near the edge show the background alone.
-    near = patches[:, max(edge - 4 * side, 0) : edge].sum(axis=1) / (patches.sum(axis=1) + 1e-30)
-    dim = near <= np.quantile(near, 0.3)
-    plateau = level[dim, max(edge - 3 * side, 0) : edge - side + 1].sum(axis=0)
-    plain = plateau.min() > 0.55 * plateau.max() and over[dim].sum() < 0.2 * under[dim].sum()
-    left = total[min(edge + 2 * side, len(energy) - 1) :].mean() / below[edge - at[0]]
-    left = np.clip(left, 1e-4, 0.2)
-    return np.array([energy[edge], np.log(0.03), logit(left)]), bool(plain)
+    total = patches.sum(axis=0)
+    patches = patches[patches.sum(axis=1) >= 0.2 * np.median(patches.sum(axis=1))]
+    found = [_fitted(total, energy, *drop) for drop in _drops(total)[:3]]
+    edges = [edge._replace(plain=_is_plain(patches, energy, edge)) for edge in found]
+    edges = [edge for edge in edges if edge.left < _MOST_LEFT[edge.plain]]
+    return max(edges, key=lambda edge: edge.plain, default=None)
+
+
+def _drops(total: np.ndarray) -> list[tuple[int, float]]:
+    """The bins at which the spectrum falls most steeply, highest first, and the scale in bins."""
+    level = np.maximum(ndimage.gaussian_filter1d(total, 2.0), 1e-3 * total.max() + 1e-300)
+    gain = np.median(np.diff(total, 2) ** 2 / level[1:-1]) / (6 * 0.455)
+    out: list[tuple[int, float]] = []
+    for sigma in 2.0 ** np.arange(max(np.log2(len(total) / 12), 1)):
+        drop = -ndimage.gaussian_filter1d(total, sigma, order=1, mode="nearest") * sigma * 2.5
+        noise = np.sqrt(gain * level / sigma)
+        clear = _SIGNIFICANT * noise
+        height = np.maximum(clear, _LEAST_STEP * level.max())
+        for at in signal.find_peaks(drop, height=height, prominence=clear / 2)[0]:
+            if all(abs(at - other) > 2 * sigma for other, _ in out):
+                out.append((int(at), float(sigma)))
+    return sorted(out, reverse=True)
+
+
+def _fitted(total: np.ndarray, energy: np.ndarray, at: int, sigma: float) -> Edge:
+    """A constant plus a sloping Fermi step, fitted to the bins around it."""
+    bins, guess = np.arange(len(total)), np.array([at, np.log(sigma)])
+
+    def residual(p: np.ndarray, near: np.ndarray) -> np.ndarray:
+        x = (bins[near] - p[0]) / np.exp(p[1])
+        shapes = np.array([np.ones(len(x)), expit(-x), x * expit(-x)]).T
+        return (total[near] - shapes @ np.linalg.lstsq(shapes, total[near])[0]) / total[at]
+
+    for _ in range(3):
+        near = np.abs(bins - guess[0]) <= _SIDE * np.exp(guess[1]) + 4
+        limits = (max(at - 4 * sigma, 0), -1.5), (at + 4 * sigma, np.log(len(total) / 8 + sigma))
+        best = optimize.least_squares(residual, guess, bounds=limits, args=(near,), max_nfev=15)
+        guess = best.x
+    variance = np.linalg.pinv(best.jac.T @ best.jac)[0, 0] * 2 * best.cost / max(near.sum() - 5, 1)
+    level, thermal, step = guess[0], np.exp(guess[1]), energy[1] - energy[0]
+    smooth = ndimage.gaussian_filter1d(total, max(thermal, 1), mode="nearest")
+    above = smooth[min(int(level + _SIDE * thermal) + 2, len(total) - 1) :]
+    left = above.max() / (np.interp(level - 3 * thermal - 1, bins, smooth) + 1e-300)
+    return Edge(*map(float, (energy[0] + level * step, np.sqrt(variance) * step, thermal * step, left)))
+
+
+def _is_plain(patches: np.ndarray, energy: np.ndarray, edge: Edge) -> bool:
+    """Whether the patches that are dimmest near it, which hold the background, step there too."""
+    side = max(4 * edge.thermal, 2 * (energy[1] - energy[0]))
+    # One stretch above the edge, one on it, and three below it.
+    middles = np.clip(edge.level + side * np.array([1.0, 0, -1, -2, -3]), energy[0], energy[-1])
+    inside = np.abs(energy - middles[:, None]) <= side / 2
+    levels = patches @ inside.T / inside.sum(axis=1)
+    near = levels[:, 2:].sum(axis=1)
+    for weight in near, near / (patches.sum(axis=1) + 1e-30):
+        dim = levels[weight <= np.quantile(weight, 0.3)].sum(axis=0)
+        on, under = dim[1] - dim[0], dim[2:] - dim[0]
+        steps = dim[0] < _MOST_LEFT[True] * dim[2] and on > 0.25 * under[0]
+        if steps and under.min() > 0.55 * under.max():
+            return True
+    return False

@@ -1,4 +1,9 @@
 from ._choice import choose_engine as choose_engine
+from ._engine import HEIGHT_TERMS as HEIGHT_TERMS
+from ._engine import MOST_TERMS as MOST_TERMS
+from ._engine import WIDTH_TERMS as WIDTH_TERMS
 from ._engine import Engine as Engine
+from ._engine import Layout as Layout
 from ._engine import Score as Score
 from ._engine import Spectra as Spectra
+from ._engine import Tables as Tables

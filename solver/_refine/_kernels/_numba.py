@@ -1,7 +1,7 @@
 """The voxel passes on the CPU.
 
-Lines are added and correlated as whole rows of a table, which vectorises. Only occupied voxels
-cost a division and a logarithm, and empty spectra cost nothing.
+Each spectrum and its derivatives are worked out as whole rows, which vectorises. Only occupied
+voxels cost a logarithm, and empty spectra cost nothing.
 """
 
 import math
@@ -9,257 +9,287 @@ import math
 import numpy as np
 from numba import njit
 
-from ..._core import EDGE_PARAMETERS, PHASES, Counts, Tables, in_blocks
-from ._engine import FLOOR, Score, Spectra
+from ..._core import GAUSS_HEIGHT, LORENTZ_HEIGHT, Counts, in_blocks
+from ._engine import HEIGHT_TERMS, WIDTH_TERMS, Layout, Score, Spectra, Tables
 
 _kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 _CHUNK = 16
+_F = np.float32
+_ONE, _LN2, _GAUSS, _LORENTZ = _F(1), _F(math.log(2)), _F(GAUSS_HEIGHT), _F(LORENTZ_HEIGHT)
+#: The rows of a kernel's scratch array.
+_MODEL, _WEIGHT, _SUM, _EDGE, _TALLER, _NARROWER, _PULL, _SEEN = range(8)
 
 
 class NumbaEngine:
     name = "numba"
 
     def score(self, counts: Counts, spectra: Spectra, tables: Tables, block: int) -> Score:
-        rows = len(spectra.position)
-        gradient, sums = np.zeros((rows, spectra.parameters), np.float32), np.zeros((rows, 6))
+        rows, size = len(spectra.position), _parameters(tables)
+        gradient, sums = np.zeros((rows, size), np.float32), np.zeros((rows, 6))
 
         def work(a: int, b: int) -> None:
             data = counts.start[a:], counts.bin, counts.value
-            _score(*data, *spectra.take(slice(a, b)), *tables, block, gradient[a:b], sums[a:b])
+            _score(*data, spectra.take(slice(a, b)), tables, block, gradient[a:b], sums[a:b])
 
         in_blocks(work, rows, 2048)
         return Score(gradient, *sums.T)
 
-    def information(self, spectra: Spectra, tables: Tables) -> np.ndarray:
-        rows, size = len(spectra.position), spectra.parameters
-        out = np.empty((rows, size, size), np.float32)
+    def information(self, spectra: Spectra, tables: Tables, chosen: np.ndarray) -> np.ndarray:
+        rows, size = len(spectra.position), _parameters(tables)
+        out = np.empty((rows, len(chosen), len(chosen)), np.float32)
 
         def work(a: int, b: int) -> None:
             # A few rows at a time, so that the product finds them in the cache.
             for first in range(a, b, _CHUNK):
                 part = slice(first, min(first + _CHUNK, b))
-                window = spectra.window[part]
-                length = np.max(window[..., 1].max(axis=1) - window[..., 0].min(axis=1))
-                slopes = np.zeros((len(window), size, length), np.float32)
-                _slopes(*spectra.take(part), *tables, slopes)
+                slopes = _slopes(spectra.take(part), tables, size, chosen)
                 np.matmul(slopes, slopes.transpose(0, 2, 1), out=out[part])
 
         in_blocks(work, rows, 256)
         return out
 
 
+def _parameters(tables: Tables) -> int:
+    return Layout(len(tables.share), len(tables.shapes)).parameters
+
+
 @_kernel
-def _add(out: np.ndarray, factor: float, row: np.ndarray) -> None:
-    for j in range(len(out)):
-        out[j] += np.float32(factor) * row[j]
+def _decay(x: np.float32) -> np.float32:
+    """exp(−x) for x ≥ 0, in a form that vectorises. It stops short of subnormal numbers."""
+    v = min(x, _F(24)) * _F(1 / 16)
+    y = _ONE / (_ONE + v * (_ONE + v * (_F(1 / 2) + v * (_F(1 / 6) + v * _F(1 / 24)))))
+    y *= y
+    y *= y
+    y *= y
+    return y * y
 
 
 @_kernel
 def _dot(a: np.ndarray, b: np.ndarray) -> np.float32:
-    total = np.float32(0)
+    total = _F(0)
     for j in range(len(a)):
         total += a[j] * b[j]
     return total
 
 
 @_kernel
-def _locate(position: float, origin: int, step: float) -> tuple[int, int, float]:
-    """The table's phase and first column for a line, and the eV by which it misses the line."""
-    fine = math.floor(position * PHASES + 0.5)
-    return fine % PHASES, origin - fine // PHASES, (position - fine / PHASES) * step
+def _times(out: np.ndarray, factor: float, a: np.ndarray, b: np.ndarray) -> None:
+    for j in range(len(out)):
+        out[j] = _F(factor) * a[j] * b[j]
 
 
 @_kernel
-def _rows(lines: np.ndarray, shape: int, phase: int, first: int) -> tuple[np.ndarray, ...]:
-    return (
-        lines[shape, 0, phase, first:],
-        lines[shape, 1, phase, first:],
-        lines[shape, 2, phase, first:],
-        lines[shape, 3, phase, first:],
-    )
+def _add(out: np.ndarray, factor: float, row: np.ndarray) -> None:
+    for j in range(len(out)):
+        out[j] += _F(factor) * row[j]
 
 
 @_kernel
-def _model(
-    position: np.ndarray,
-    amplitude: np.ndarray,
-    shape: np.ndarray,
-    departure: np.ndarray,
-    window: np.ndarray,
-    lines: np.ndarray,
-    origin: int,
-    step: float,
-    shapes: np.ndarray,
-    edge: np.ndarray,
-    model: np.ndarray,
-    weight: np.ndarray,
+def _lose(row: np.ndarray, size: float, keep: float) -> None:
+    """Add its loss tail to a spectrum, which is taken to go on level above its end."""
+    lost = row[-1]
+    for j in range(len(row) - 1, -1, -1):
+        row[j], lost = row[j] + size * lost, keep * lost + (1 - keep) * row[j]
+
+
+@_kernel
+def _hull(window: np.ndarray) -> tuple[int, int]:
+    low, high = 2**30, 0
+    for i in range(len(window)):
+        if window[i, 0] < window[i, 1]:
+            low, high = min(low, window[i, 0]), max(high, window[i, 1])
+    return min(low, high), high
+
+
+@_kernel
+def _line(
+    spectra: Spectra, tables: Tables, row: int, band: int, low: int, n: int, by: np.ndarray,
+    work: np.ndarray,
+) -> None:  # fmt: skip
+    """One line's derivatives by its energy, log amplitude, log width and share, and its trends'."""
+    bands, terms = len(tables.share), len(tables.shapes)
+    position, value, wider = by[band, :n], by[bands + band], by[2 * bands + terms + 1 + band]
+    tails, edge = by[3 * bands + terms + 2 + band], work[_EDGE]
+    heights, narrowing = tables.trends[0, low:], tables.trends[1, low:]
+    inverse, steep = _ONE / spectra.width[row, band], spectra.steepness[row, band]
+    size, first = spectra.amplitude[row, band] * inverse, _F(low) - spectra.position[row, band]
+    share, per_unit = tables.share[band], tables.scalars[0] * inverse
+    for j in range(n):
+        narrow = _ONE + steep * (narrowing[j] - _ONE)
+        tall = size * edge[j] * (_ONE + steep * (heights[j] - _ONE))
+        x = (first + _F(np.int32(j))) * inverse * narrow
+        square = _F(4) * x * x
+        fall = _ONE / (_ONE + square)
+        gauss, lorentz = tall * _GAUSS * _decay(_LN2 * square), tall * _LORENTZ * fall
+        slope = _F(8) * x * ((_ONE - share) * _LN2 * gauss + share * lorentz * fall)
+        line = gauss + share * (lorentz - gauss)
+        position[j], value[j], wider[j] = slope * narrow * per_unit, line, slope * x - line
+        tails[j] = (lorentz - gauss) * share * (_ONE - share)
+    _add(work[_SUM, :n], 1, value)
+    if len(tables.trends) > 2:
+        taller, narrower = work[_TALLER], work[_NARROWER]
+        for j in range(n):
+            taller[j] += steep * value[j] / (_ONE + steep * (heights[j] - _ONE))
+            narrower[j] -= steep * (wider[j] + value[j]) / (_ONE + steep * (narrowing[j] - _ONE))
+
+
+@_kernel
+def _spectrum(
+    spectra: Spectra, tables: Tables, row: int, by: np.ndarray, work: np.ndarray
 ) -> tuple[int, int, float]:
-    """Fill in one spectrum, whose expectation is ``model · weight``. Returns its range and area."""
-    low, high, bands = len(model), 0, len(position)
+    """Fill in one spectrum, and its derivatives before the tail, from the first bin of its range.
+
+    Its expectation is model · weight. Returns the range's first bin and length, and the area.
+    """
+    bands, terms, window = len(tables.share), len(tables.shapes), spectra.window[row]
+    dark, level, blur = 2 * bands + terms, 3 * bands + terms + 1, 4 * bands + terms + 2
+    _, per_level, thermal, by_thermal, left, loss, keep, by_keep = tables.scalars
+    low, high = _hull(window)
+    n = high - low
+    if n == 0:
+        return low, n, 0.0
+    model, weight, total, edge = work[_MODEL, :n], work[_WEIGHT, :n], work[_SUM, :n], work[_EDGE, :n]
+    for part in range(_PULL):
+        work[part, :n].fill(part == _EDGE)
+    by[blur, :n].fill(0)
+    for first, stop in window:
+        for j in range(np.uint64(first), np.uint64(stop)):
+            weight[j - np.uint64(low)] = tables.stripes[j]
+    higher, warmer, fuller = by[level, :n], by[blur + 1, :n], by[blur + 2, :n]
+    if thermal > 0:
+        start = _F(low) - spectra.level[row]
+        for j in range(n):
+            above = (start + _F(np.int32(j))) / thermal
+            small = _decay(abs(above))
+            filled = (small if above > 0 else _ONE) / (_ONE + small)
+            edge[j] = left + (_ONE - left) * filled
+            slope = (_ONE - left) * small / ((_ONE + small) ** 2 * edge[j])
+            higher[j], warmer[j] = slope * per_level / thermal, slope * above * by_thermal
+            fuller[j] = left * (_ONE - left) * (_ONE - filled) / edge[j]
     for band in range(bands):
-        low, high = min(low, window[band, 0]), max(high, window[band, 1])
-    seen, weights = model[low:high], weight[low:high]
-    for j in range(len(seen)):
-        seen[j], weights[j] = FLOOR, 0
-    for band in range(bands):
-        first, stop = window[band, 0], window[band, 1]
-        inside, passed = weight[first:stop], edge[0, first:stop]
-        for j in range(len(inside)):
-            inside[j] = passed[j]
-        phase, at, miss = _locate(position[band], origin, step)
-        value, slope, wider, tails = _rows(lines, shape[band], phase, at + low)
-        a, b, c, d = amplitude[band], np.float32(miss), departure[band, 0], departure[band, 1]
-        for j in range(len(seen)):
-            seen[j] += a * max(value[j] + b * slope[j] + c * wider[j] + d * tails[j], np.float32(0))
-    for term in range(len(shapes)):
-        _add(seen, amplitude[bands + term], shapes[term, low:])
+        _line(spectra, tables, row, band, low, n, by, work)
+        wider = by[dark + 1 + band, :n]
+        _add(by[blur, :n], spectra.chain[row, band, 1], wider)
+        wider *= spectra.chain[row, band, 0]
+    for term in range(terms):
+        amplitude = spectra.amplitude[row, bands + term]
+        _times(by[2 * bands + term, :n], amplitude, tables.shapes[term, low:], edge)
+        _add(total, 1, by[2 * bands + term])
+    if thermal > 0:
+        for j in range(n):
+            higher[j], warmer[j] = higher[j] * total[j], warmer[j] * total[j]
+            fuller[j] *= total[j]
+    for term in range(len(tables.trends) - 2):
+        source = work[_TALLER] if term < HEIGHT_TERMS else work[_NARROWER]
+        _times(by[blur + 5 + term, :n], 1, tables.trends[2 + term, low:], source)
+    by[dark, :n].fill(spectra.amplitude[row, -1])
+    for j in range(n):
+        model[j] = total[j] + spectra.amplitude[row, -1]
+    if loss > 0:
+        lost, longer = total[-1], _F(0)
+        for j in range(n - 1, -1, -1):
+            by[blur + 3, j], by[blur + 4, j] = loss * lost, loss * longer * by_keep
+            model[j] += loss * lost
+            lost, longer = keep * lost + (1 - keep) * total[j], keep * longer + lost - total[j]
     area = 0.0
-    for j in range(len(seen)):
-        area += np.float64(seen[j]) * weights[j]
-    return low, high, area
+    for j in range(n):
+        area += np.float64(model[j]) * weight[j]
+    return low, n, area
+
+
+@_kernel
+def _has_tail(parameter: int, size: int, dark: int) -> bool:
+    """Whether a derivative is still to be given the tail: all but the dark counts' and its own."""
+    own = size - HEIGHT_TERMS - WIDTH_TERMS - 2
+    return parameter != dark and not own <= parameter < own + 2
 
 
 @_kernel
 def _score(
-    start: np.ndarray,
-    bins: np.ndarray,
-    values: np.ndarray,
-    position: np.ndarray,
-    amplitude: np.ndarray,
-    shape: np.ndarray,
-    departure: np.ndarray,
-    window: np.ndarray,
-    lines: np.ndarray,
-    origin: int,
-    step: float,
-    shapes: np.ndarray,
-    edge: np.ndarray,
-    block: int,
-    gradient: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    bands, terms, length = position.shape[1], len(shapes), edge.shape[1]
-    model, weight = np.zeros(length, np.float32), np.zeros(length, np.float32)
-    pull, observed = np.zeros(length, np.float32), np.zeros(length, np.float32)
-    before = np.zeros(length // block + 1, np.float32)
-    now = before.copy()
-    for row in range(len(position)):
+    start: np.ndarray, bins: np.ndarray, values: np.ndarray, spectra: Spectra, tables: Tables,
+    block: int, gradient: np.ndarray, sums: np.ndarray,
+) -> None:  # fmt: skip
+    size, length = gradient.shape[1], len(tables.stripes)
+    by, work = np.zeros((size, length), np.float32), np.zeros((8, length), np.float32)
+    dark, (loss, keep) = 2 * len(tables.share) + len(tables.shapes), tables.scalars[5:7]
+    used = size - HEIGHT_TERMS - WIDTH_TERMS + len(tables.trends) - 2
+    before, now = np.zeros((2, length // block + 1), np.float32)
+    for row in range(len(gradient)):
         if start[row] == start[row + 1]:
             continue
-        low, high, area = _model(
-            position[row], amplitude[row], shape[row], departure[row], window[row],
-            lines, origin, step, shapes, edge, model, weight,
-        )  # fmt: skip
+        low, n, area = _spectrum(spectra, tables, row, by, work)
+        model, weight, pull, seen = work[_MODEL], work[_WEIGHT], work[_PULL, :n], work[_SEEN, :n]
         electrons, likelihood, product = 0.0, 0.0, 1.0
         for at in range(start[row], start[row + 1]):
-            j = bins[at]
-            if low <= j < high and weight[j] > 0:
-                observed[j] = values[at]
+            j = np.int64(bins[at]) - low
+            if 0 <= j < n and weight[j] > 0:
+                seen[j] = values[at]
                 electrons += values[at]
-                expected = np.float64(model[j]) * weight[j]
+                chance = np.float64(model[j]) * weight[j] / area
                 # Most voxels hold one electron, and a product of them needs one logarithm.
-                if values[at] == 1 and 1e-250 < product < 1e250:
-                    product *= expected
+                if values[at] == 1 and product > 1e-250:
+                    product *= chance
                 else:
-                    likelihood += values[at] * math.log(expected)
+                    likelihood += values[at] * math.log(chance)
         if electrons == 0:
             continue
-        scale = np.float32(electrons / area)
-        seen, weights = model[low:high], weight[low:high]
-        pulls, residual = pull[low:high], observed[low:high]
-        for j in range(len(seen)):
-            pulls[j] = residual[j] / seen[j] - scale * weights[j]
-            residual[j] = pulls[j] * seen[j]
-        out = gradient[row]
-        for band in range(bands):
-            phase, at, miss = _locate(position[row, band], origin, step)
-            value, slope, wider, tails = _rows(lines, shape[row, band], phase, at + low)
-            by_value = by_slope = by_width = by_tails = np.float32(0)
-            for j in range(len(pulls)):
-                by_value += pulls[j] * value[j]
-                by_slope += pulls[j] * slope[j]
-                by_width += pulls[j] * wider[j]
-                by_tails += pulls[j] * tails[j]
-            a, away = amplitude[row, band], departure[row, band]
-            by_value += miss * by_slope + away[0] * by_width + away[1] * by_tails
-            out[band], out[bands + band] = a * by_slope, a * by_value
-            out[2 * bands + terms + band] = a * by_width * away[2]
-            out[3 * bands + terms + band] = a * by_tails * away[3]
-        for term in range(terms):
-            out[2 * bands + term] = amplitude[row, bands + term] * _dot(pulls, shapes[term, low:])
-        for k in range(EDGE_PARAMETERS):
-            out[4 * bands + terms + k] = _dot(residual, edge[1 + k, low:])
+        trust = np.float64(spectra.trust[row])
+        gain = (electrons + trust) / (area + trust)
+        likelihood += electrons * math.log(area * gain / electrons) + trust * math.log(gain)
+        for j in range(n):
+            pull[j] = seen[j] / model[j] - _F(gain) * weight[j]
         misfit = squares = shared = 0.0
         before, now = now, before
         now.fill(0)
-        for first in range(-(low % block), len(seen), block):
-            excess = share = np.float32(0)
-            for j in range(np.uint64(max(first, 0)), np.uint64(min(first + block, len(seen)))):
-                excess += residual[j]
-                share += seen[j] * weights[j]
-                residual[j] = 0
+        for first in range(-(low % block), n, block):
+            excess = share = _F(0)
+            for i in range(np.uint64(max(first, 0)), np.uint64(min(first + block, n))):
+                excess += pull[i] * model[i]
+                share += model[i] * weight[i]
             misfit += np.float64(excess) ** 2
             shared += np.float64(excess) * before[(first + low) // block]
             now[(first + low) // block] = excess
             squares += np.float64(share) ** 2
-        sums[row, 0] = likelihood + math.log(product) - electrons * math.log(area)
-        sums[row, 1], sums[row, 2] = electrons, area
-        sums[row, 3], sums[row, 4] = misfit, electrons * (1 - squares / area**2)
-        sums[row, 5] = shared
+        # The tail's transpose on the residuals does for the tail on every derivative.
+        if loss > 0:
+            gathered = _F(0)
+            for j in range(n):
+                seen[j] = pull[j] + loss * (1 - keep) * gathered
+                gathered = keep * gathered + pull[j]
+            seen[-1] += loss * gathered
+        for p in range(used):
+            gradient[row, p] = _dot(seen if loss > 0 and _has_tail(p, size, dark) else pull, by[p])
+        seen.fill(0)
+        sums[row, 0], sums[row, 1], sums[row, 2] = likelihood + math.log(product), electrons, gain
+        sums[row, 3], sums[row, 5] = misfit, shared
+        sums[row, 4] = electrons * (1 - squares / (area * (area + trust)))
 
 
 @_kernel
-def _slopes(
-    position: np.ndarray,
-    amplitude: np.ndarray,
-    shape: np.ndarray,
-    departure: np.ndarray,
-    window: np.ndarray,
-    lines: np.ndarray,
-    origin: int,
-    step: float,
-    shapes: np.ndarray,
-    edge: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """For each row, √p times the derivatives of log p, where p is the normalised spectrum."""
-    bands, terms, length = position.shape[1], len(shapes), edge.shape[1]
-    model, weight = np.zeros(length, np.float32), np.zeros(length, np.float32)
-    factor = np.zeros(length, np.float32)
-    for row in range(len(position)):
-        low, high, area = _model(
-            position[row], amplitude[row], shape[row], departure[row], window[row],
-            lines, origin, step, shapes, edge, model, weight,
-        )  # fmt: skip
-        if high <= low or area == 0:
+def _slopes(spectra: Spectra, tables: Tables, size: int, chosen: np.ndarray) -> np.ndarray:
+    """For each row, the vectors whose products are its information: (row, chosen, bin)."""
+    rows, length, longest = len(spectra.position), len(tables.stripes), 1
+    by, work = np.zeros((size, length), np.float32), np.zeros((8, length), np.float32)
+    dark, (loss, keep) = 2 * len(tables.share) + len(tables.shapes), tables.scalars[5:7]
+    for row in range(rows):
+        low, high = _hull(spectra.window[row])
+        longest = max(longest, high - low)
+    out = np.zeros((rows, len(chosen), longest), np.float32)
+    for row in range(rows):
+        _, n, area = _spectrum(spectra, tables, row, by, work)
+        if area == 0:
             continue
-        seen, weights, size = model[low:high], weight[low:high], high - low
-        for band in range(bands):
-            phase, at, miss = _locate(position[row, band], origin, step)
-            value, slope, wider, tails = _rows(lines, shape[row, band], phase, at + low)
-            a, away, by = amplitude[row, band], departure[row, band], out[row]
-            _add(by[band, :size], a, slope)
-            _add(by[2 * bands + terms + band, :size], a * away[2], wider)
-            _add(by[3 * bands + terms + band, :size], a * away[3], tails)
-            line, b, c, d = by[bands + band], np.float32(miss), away[0], away[1]
-            for j in range(size):
-                line[j] = a * max(
-                    value[j] + b * slope[j] + c * wider[j] + d * tails[j], np.float32(0)
-                )
-        for term in range(terms):
-            _add(
-                out[row, 2 * bands + term, :size], amplitude[row, bands + term], shapes[term, low:]
-            )
-        for k in range(EDGE_PARAMETERS):
-            slope, logarithmic = out[row, 4 * bands + terms + k], edge[1 + k, low:]
-            for j in range(size):
-                slope[j] = seen[j] * logarithmic[j]
-        for j in range(size):
-            factor[j] = np.sqrt(weights[j] / (seen[j] * np.float32(area)))
-        for parameter in range(out.shape[1]):
-            slope = out[row, parameter]
-            mean = np.float32(_dot(weights, slope) / area)
-            for j in range(size):
-                scaled = (slope[j] - mean * seen[j]) * factor[j]
+        model, weight, factor = work[_MODEL], work[_WEIGHT, :n], work[_PULL]
+        for j in range(n):
+            factor[j] = np.sqrt(weight[j] / model[j]) * _F(area**-0.5)
+        free = 1 - math.sqrt(spectra.trust[row] / (area + spectra.trust[row]))
+        for i, p in enumerate(chosen):
+            slope, vector = by[p, :n], out[row, i]
+            if loss > 0 and _has_tail(p, size, dark):
+                _lose(slope, loss, keep)
+            mean = _F(free * _dot(weight, slope) / area)
+            for j in range(n):
+                scaled = (slope[j] - mean * model[j]) * factor[j]
                 # Products of tiny numbers are subnormal, which processors handle slowly.
-                slope[j] = scaled if abs(scaled) > np.float32(1e-12) else np.float32(0)
+                vector[j] = scaled if abs(scaled) > _F(1e-12) else _F(0)
+    return out

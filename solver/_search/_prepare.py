@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
-from .._core import Counts, Domain, merge_rows
+from .._core import Counts, Domain, Problem, merge_rows
 
 #: A node is hot where its sum of squares is this many times that of its neighbours.
 _HOT = 40
+#: A patch is dark where this many electrons are missing, and a spectrum where this many bins are.
+_MISSING, _EMPTY_BINS = 20, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,13 +22,67 @@ class Prepared:
     pedestal: float
     #: How many nodes were emptied as detector faults.
     hot_nodes: int
+    #: (node, 2): the bins that lie on the detector, where its outline cuts through the spectra.
+    outline: np.ndarray | None
+
+
+def ascending(problem: Problem, counts: Counts) -> tuple[Problem, Counts]:
+    """The same problem and counts, with the lowest energy first."""
+    if problem.energy[0] < problem.energy[-1]:
+        return problem, counts
+    ends = np.repeat(counts.start[:-1] + counts.start[1:] - 1, np.diff(counts.start))
+    at = ends - np.arange(len(ends))
+    bins = (counts.shape[-1] - 1 - counts.bin[at]).astype(np.uint16)
+    turned = Counts(counts.shape, counts.start, bins, counts.value[at])
+    return replace(problem, energy=problem.energy[::-1]), turned
 
 
 def prepare(counts: Counts) -> Prepared:
     counted = counts.are_counts
     counts, hot = _without_hot_nodes(counts)
+    counts, outline = _within_outline(counts)
     counts, pedestal = (counts, 0.0) if counted else _on_pedestal(counts)
-    return Prepared(counts, counted, pedestal, hot)
+    return Prepared(counts, counted, pedestal, hot, outline)
+
+
+def lit_nodes(totals: np.ndarray, gain: float) -> np.ndarray:
+    """The nodes outside every dark patch too large to be chance."""
+    typical = np.sum(totals * np.maximum(totals - gain, 0), dtype=float) / max(totals.sum(), 1e-300)
+    size = int(np.ceil((_MISSING / max(typical / gain, 1e-3)) ** (1 / totals.ndim))) | 1
+    dark = ndimage.maximum_filter(totals, size, mode="nearest") <= 1e-3 * typical
+    return ~ndimage.maximum_filter(dark, size, mode="nearest")
+
+
+def _within_outline(counts: Counts) -> tuple[Counts, np.ndarray | None]:
+    """Converting angles to momenta leaves empty corners, whose rim would pass for a steep band.
+
+    They are left out of the fit, and filled with the usual spectrum for the search.
+    """
+    sizes, bins = np.diff(counts.start), counts.shape[-1]
+    lit = sizes > 0
+    if len(counts.value) < 0.5 * lit.sum() * bins:
+        return counts, None
+    ends = np.tile([0, bins], (len(lit), 1))
+    ends[lit, 0] = counts.bin[counts.start[:-1][lit]]
+    ends[lit, 1] = counts.bin[counts.start[1:][lit] - 1].astype(int) + 1
+    # Chance empties a bin now and then. It does not empty several where the rest have no gap.
+    inside = np.cumsum(np.bincount(ends[lit, 0], minlength=bins + 1)) - np.cumsum(
+        np.bincount(ends[lit, 1], minlength=bins + 1)
+    )
+    occupied = np.bincount(counts.bin, minlength=bins)
+    full = np.cumsum(np.r_[0, (occupied > 0.98 * inside[:-1]) & (occupied > 0.3 * lit.sum())])
+    cut = np.column_stack([full[ends[:, 0]], full[-1] - full[ends[:, 1]]]) >= _EMPTY_BINS
+    if not cut.any():
+        return counts, None
+    # The bins on the rim are only partly covered.
+    lost = np.where(cut, np.abs(ends - [0, bins]) + 1, 0).reshape(*counts.nodes, 2)
+    lost = ndimage.maximum_filter(lost, 3, axes=range(len(counts.nodes))[:2]).reshape(-1, 2)
+    ends = np.column_stack([lost[:, 0], bins - lost[:, 1]]).clip(0, bins)
+    cube, on = counts.dense().reshape(-1, bins), (ends[:, :1] <= range(bins)) & (ends[:, 1:] > range(bins))
+    some = np.flatnonzero(lit)[:: lit.sum() // 500 + 1]
+    usual = np.ma.median(np.ma.masked_array(cube[some], ~on[some]), axis=0).filled(0)
+    cube = np.where(on, cube, usual) * (lit & on.any(axis=1))[:, None]
+    return Counts.from_dense(cube.reshape(counts.shape)), ends
 
 
 def _without_hot_nodes(counts: Counts) -> tuple[Counts, int]:
@@ -83,7 +139,7 @@ def pool_slices(counts: Counts, domain: Domain, step: float) -> tuple[Counts, np
     patch = domain.sites(100).of_cell[domain.cell_of]
     target = patch[:, None] * slices + np.arange(slices)
     coarse = merge_rows(counts, target, (patch.max() + 1, slices, bins)).dense().astype(float)
-    fine, broad = (max(size / abs(step), least) for size, least in ((0.03, 1), (0.15, 4)))
+    fine, broad = max(bins / 120, 1), max(bins / 24, 4)
     ridges = ndimage.gaussian_filter1d(coarse, fine) - ndimage.gaussian_filter1d(coarse, broad)
     waves, brightest = fft.rfft(ridges, 2 * bins), coarse.sum(axis=(0, 2)).argmax()
     match = fft.irfft(np.einsum("psw,pw->sw", waves, waves[:, brightest].conj()))

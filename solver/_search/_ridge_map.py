@@ -1,0 +1,171 @@
+"""A small, smoothed picture of the data's ridges, in which a cold start looks for bands."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._core import Problem, domain_of, merge_rows, steepest
+from ._edge import find_edge
+from ._prepare import Prepared, lit_nodes
+from ._scales import WIDEST, Scales, survey, unit_for
+from ._stripes import find_stripes, level_stripes
+
+_MOST_NODES = {1: 600, 2: 96}
+#: Momentum is blurred until a spectrum has this many electrons for each band.
+_ELECTRONS = 40
+#: Bands are expected within this share of the range beyond the seed's energies, and then less so.
+_MARGIN = 0.15
+#: A line's own flank falls like a Fermi function whose kT is a seventh of the line's FWHM.
+SHARP = 7
+
+
+class RidgeMap:
+    """``ridge`` is (*nodes, energy): near 1 on a band of any direction, and 0 on background."""
+
+    def __init__(
+        self, problem: Problem, data: Prepared, seeded: np.ndarray | None, width: float | None
+    ) -> None:
+        """Bands are expected near the energies ``seeded``. A fourth axis is summed over."""
+        momentum, domain, counts = problem.axes[:2], domain_of(problem), data.counts
+        factors = [-(-len(axis) // _MOST_NODES[len(momentum)]) for axis in momentum]
+        blocks = [np.arange(len(axis)) // f for axis, f in zip(momentum, factors, strict=True)]
+        #: Where the map's nodes lie, as fractional node numbers and as momenta.
+        self.places = [np.bincount(b, np.arange(len(b))) / np.bincount(b) for b in blocks]
+        self.axes = tuple(
+            np.interp(at, np.arange(len(axis)), axis)
+            for at, axis in zip(self.places, momentum, strict=True)
+        )
+        self.shape, self.spacing = tuple(map(len, self.axes)), domain.steps * factors
+        target = np.ravel_multi_index(np.meshgrid(*blocks, indexing="ij"), self.shape)
+        merged = np.bincount(target.ravel()).reshape(self.shape)
+        target = np.repeat(target.ravel(), np.prod(counts.nodes[2:], dtype=int))
+        cube = merge_rows(counts, target, (*self.shape, counts.shape[-1])).dense()
+        cube *= (merged.max() / merged)[..., None].astype(np.float32)
+        energy, counted = np.asarray(problem.energy, float), data.counted
+        stripes = find_stripes(cube.sum(axis=tuple(range(len(momentum))), dtype=float), counted)
+        if stripes is not None:
+            cube = level_stripes(cube, stripes)
+
+        span, seeded = np.ptp(energy), energy if seeded is None else seeded
+        beyond = np.maximum(np.nanmin(seeded) - energy, energy - np.nanmax(seeded))
+        near = np.clip(2 - beyond / (_MARGIN * span), 0, 1)
+        near = near if near.max() == 1 else np.ones(len(near))
+        floor = data.pedestal * merged.max() * np.prod(counts.nodes[2:])
+        self.edge = edge = find_edge(cube - floor * cube.any(axis=-1, keepdims=True), energy)
+        across, along, gain = survey(cube, energy, near, edge)
+        gain = max(gain, float(counted))
+        #: Whether the spectra show anything narrower than a background.
+        self.has_lines = across is not None
+        self.width = width or across or WIDEST * span / 4
+        self.unit = unit_for(self.width, width or along, span)
+        self.scales = Scales(energy, span / domain.size, self.width, self.unit, gain, stripes)
+        #: Whether the edge is to be taken for a Fermi edge, until a fit says better.
+        self.has_edge = edge is not None and (edge.plain or SHARP * edge.thermal < self.unit)
+        if problem.options.fermi_edge is not None:
+            self.has_edge = problem.options.fermi_edge and edge is not None
+        #: The highest energy at which a band can be seen.
+        self.top = edge.level if edge is not None and self.has_edge else float(energy[-1])
+
+        merge = int(np.clip(self.width / self.scales.step / 4, 1, max(len(energy) // 8, 1)))
+        firsts = np.arange(0, len(energy) - merge + 1, merge)
+        cube = self._without_edge(cube, energy)[..., : firsts[-1] + merge]
+        cube = cube.reshape(*self.shape, -1, merge).sum(axis=-1)
+        self.energy = energy[firsts] + (merge - 1) / 2 * self.scales.step
+        self.step = float(self.energy[1] - self.energy[0])
+        lit = lit_nodes(cube.sum(axis=-1), gain).astype(np.float32)
+        if len(momentum) == 2 and problem.symmetry.order > 1:
+            cube, lit = (self._symmetrised(part, problem) for part in (cube, lit))
+        near = near[firsts] > 0.5
+        have = float(cube[..., near].sum()) / max(int(cube.any(axis=-1).sum()), 1) / gain
+        nodes = _ELECTRONS * problem.seed.count / max(have, 1e-9)
+        blur = min(nodes ** (1 / len(momentum)) / np.sqrt(4 * np.pi), max(self.shape) / 16)
+        totals = ndimage.gaussian_filter(cube.sum(axis=-1), blur, mode="nearest")
+        #: Each node's electrons over those of a bright node, at most 1.
+        self.weight = np.minimum(totals / (0.3 * np.quantile(totals, 0.95) + 1e-30), 1)
+        self.ridge = self._ridges(cube, lit, blur, near)
+
+    def along(self, bands: np.ndarray, shifts: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+        """``ridge``, (..., energy), at ``bands``, (band, ...), moved by each number of bins."""
+        at = np.rint((bands - self.energy[0]) / self.step).astype(np.int32)[..., None] + shifts
+        rows = np.arange(ridge[..., 0].size).reshape(ridge.shape[:-1]) * ridge.shape[-1]
+        inside = (at >= 0) & (at < ridge.shape[-1])
+        return ridge.take(at + rows[..., None], mode="clip") * inside
+
+    def shifts(self, reach: float) -> np.ndarray:
+        """The whole numbers of bins within ``reach`` eV."""
+        most = int(np.clip(reach / self.step, 1, len(self.energy)))
+        return np.arange(-most, most + 1, dtype=np.int32)
+
+    def slant(self, bands: np.ndarray) -> np.ndarray:
+        """`Scales.slant` at each of (band, *nodes)."""
+        return self.scales.slant(steepest(bands, self.spacing))
+
+    def in_view(self, bands: np.ndarray) -> np.ndarray:
+        return (bands >= self.energy[0]) & (bands <= self.top)
+
+    def height(self, bands: np.ndarray, weight: np.ndarray | float = 1.0) -> np.ndarray:
+        """The mean height of the ridge along each of (band, *nodes), where that is in view."""
+        weight = weight * self.slant(bands) * self.in_view(bands)
+        under = self.along(bands, np.zeros(1, np.int32), self.ridge)[..., 0] * weight
+        nodes = tuple(range(1, bands.ndim))
+        return under.sum(axis=nodes) / (np.sum(self.weight * weight, axis=nodes) + 1e-30)
+
+    def shrink(self, maps: np.ndarray) -> np.ndarray:
+        """(map, *momentum nodes) at the map's nodes."""
+        return _resampled(maps, self.places)
+
+    def enlarge(self, maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The reverse of `shrink`."""
+        at = [
+            np.interp(np.arange(n), places, np.arange(len(places)))
+            for n, places in zip(shape, self.places, strict=True)
+        ]
+        return _resampled(maps, at)
+
+    def _symmetrised(self, cube: np.ndarray, problem: Problem) -> np.ndarray:
+        centre, out = np.array(problem.symmetry.centre), np.zeros_like(cube)
+        if min(self.shape) < 2:
+            return cube
+        k = np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1) - centre
+        first = np.array([axis[0] for axis in self.axes])
+        step = np.array([axis[1] - axis[0] for axis in self.axes])
+        for operation in problem.symmetry.operations():
+            at = np.rint((k @ operation.T + centre - first) / step).astype(int)
+            inside = np.all((at >= 0) & (at < self.shape), axis=-1)
+            out[inside] += cube[tuple(at[inside].T)]
+        return out
+
+    def _without_edge(self, cube: np.ndarray, energy: np.ndarray) -> np.ndarray:
+        """A step has a ridge at its shoulder, so it is divided out, and the spectra go on level."""
+        if self.edge is None or not self.has_edge:
+            return cube
+        last = max(int(np.searchsorted(energy, self.edge.level - self.edge.thermal)), 2)
+        cube[..., :last] /= np.maximum(self.edge.occupation(energy[:last]), 0.5).astype(np.float32)
+        first = max(last - 2 - int(self.width / self.scales.step / 3), 0)
+        cube[..., last:] = cube[..., first:last].mean(axis=-1, keepdims=True)
+        return cube
+
+    def _ridges(self, cube: np.ndarray, lit: np.ndarray, blur: float, near: np.ndarray) -> np.ndarray:
+        """Downward curvature in the picture, over the root of the intensity as noise would be."""
+        sigma = max(self.width / self.step / 2.8, 0.7)
+        sideways = sigma * self.step / self.scales.aspect / self.spacing
+
+        def blurred(values: np.ndarray, times: float, along: float = 0.0) -> np.ndarray:
+            sizes = [*np.hypot(blur, times * sideways), along][: values.ndim]
+            return ndimage.gaussian_filter(values, sizes, mode="nearest")
+
+        # Only what is much broader than a line can be put down to the illumination.
+        light = lit * blurred(cube.sum(axis=-1), 8) / (blurred(lit, 8) + np.float32(1e-9))
+        light += np.float32(1e-6 * light.max() + 1e-30)
+        fine, coarse = (
+            blurred(cube, times, times * sigma) / blurred(light, times)[..., None]
+            for times in (1, 1.8)
+        )
+        ridge = (fine - coarse) / np.sqrt(coarse + np.float32(0.2 / cube.shape[-1]))
+        ridge *= self.weight[..., None] * (self.energy <= self.top)
+        peaks = np.maximum(ridge[..., near if near.any() else slice(None)].max(axis=-1), 0)
+        return (ridge * (peaks.sum() / (np.sum(peaks**2) + 1e-30))).astype(np.float32)
+
+
+def _resampled(maps: np.ndarray, places: list[np.ndarray]) -> np.ndarray:
+    at = np.meshgrid(*places, indexing="ij")
+    return np.array([ndimage.map_coordinates(m, at, order=1, mode="nearest") for m in maps])

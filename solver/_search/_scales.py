@@ -1,0 +1,131 @@
+"""The data's own scales, in which every length of the solver is stated.
+
+Directions are those of the picture: a slope of one runs from corner to corner.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from .._core import FWHM_PER_SIGMA
+from ._edge import Edge
+
+#: Anything broader than this share of the range is background, not a band.
+WIDEST = 1 / 3
+#: A theory's errors do not shrink with the lines, so the unit is at least this share of the range.
+_LEAST_UNIT = 1 / 25
+#: The unit is at most this many widths across a line, however steep the lines are.
+_MOST_UNIT = 5
+#: Structure counts where it is this many standard deviations above the noise.
+_SIGNIFICANT = 5
+#: Differences of this order between neighbouring rows leave little but the noise.
+_ORDER = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    energy: np.ndarray  # the bins' centres, ascending
+    #: The slope in eV Å of the picture's diagonal.
+    aspect: float
+    #: The typical FWHM across a line, as an energy.
+    width: float
+    #: The typical FWHM of a line along energy. Priors and reaches are in this unit.
+    unit: float
+    #: The variance of the noise over that of counted electrons.
+    gain: float
+    #: Each bin's efficiency, where they differ.
+    stripes: np.ndarray | None
+
+    @property
+    def step(self) -> float:
+        return float(self.energy[-1] - self.energy[0]) / (len(self.energy) - 1)
+
+    @property
+    def span(self) -> float:
+        return self.step * len(self.energy)
+
+    def position(self, energy: np.ndarray) -> np.ndarray:
+        """Energies as fractional bin numbers."""
+        return (energy - float(self.energy[0])) / self.step
+
+    def slant(self, slope: np.ndarray) -> np.ndarray:
+        """How much longer a band is than a flat one, and how much wider along energy."""
+        return np.hypot(1, slope / self.aspect)
+
+
+def survey(
+    cube: np.ndarray, energy: np.ndarray, near: np.ndarray, edge: Edge | None
+) -> tuple[float | None, float | None, float]:
+    """The FWHM in eV of the lines across and along energy, if there are any, and the noise's gain.
+
+    ``cube`` is (*nodes, energy), and ``near`` weighs the energies at which bands are expected.
+    """
+    span, longest = (energy[1] - energy[0]) * len(energy), int(np.argmax(cube.shape[:-1]))
+    cube = np.moveaxis(cube, longest, 0)
+    along, gain = _curved_at(cube, cube, near)
+    if edge is not None:
+        # An edge is sharper than the lines, and is none.
+        below = (edge.level - 2 * edge.thermal - energy) / max(span / 10, 4 * edge.thermal)
+        cut = near * np.clip(below, 0, 1) ** 2
+        again = _curved_at(cube, cube, cut)[0]
+        if edge.plain or (along and again and along < again / 2):
+            along, near = again, cut
+    seen, sideways = cube[..., near > 0.5 * near.max()], None
+    if min(len(seen), seen.shape[-1]) > _ORDER * 2:
+        # What depends on momentum alone may be the detector's gain.
+        totals = seen.sum(axis=-1, keepdims=True)
+        flat = totals * (seen.sum(axis=tuple(range(cube.ndim - 1))) / (totals.sum() + 1e-30))
+        sideways = _curved_at(seen.T, (seen - flat).T, np.ones(len(seen)))[0]
+    found = [span * share for share in (along, sideways) if share]
+    across = float(np.sum(np.power(found, -2.0)) ** -0.5) if found else None
+    return across, along and along * span, gain
+
+
+def unit_for(width: float, along: float | None, span: float) -> float:
+    return max(min(along or np.inf, _MOST_UNIT * width), width, _LEAST_UNIT * span)
+
+
+def _curved_at(cube: np.ndarray, rows: np.ndarray, near: np.ndarray) -> tuple[float | None, float]:
+    """The FWHM, as a share of the last axis, at which ``rows`` are most curved beyond their noise.
+
+    Also the noise's gain, given that the rows' intensities are ``cube``.
+    """
+    bins = len(near)
+    near = near if near.sum() > 6 else np.ones(bins)
+    trend = np.linalg.qr(np.vander(np.linspace(-1, 1, bins), 3) * near[:, None])[0]
+    frequency = np.pi * np.arange(bins)
+    widths = np.geomspace(1.5 / bins, max(WIDEST, 6 / bins), 40)
+    sigma = widths[:, None] / FWHM_PER_SIGMA
+    response = sigma**2.5 * frequency**4 * np.exp(-((frequency * sigma) ** 2))
+    rows, totals, gain = rows * near, cube @ near**2, 0.0
+    rows = fft.dct(rows - rows @ trend @ trend.T, norm="ortho")
+    # Sparse spectra show their lines only once neighbours are added up.
+    for _ in range(4):
+        power, noise = _powers(rows)
+        gain = gain or float(np.median(noise[bins // 2 :]) * bins / (totals.sum() + 1e-300) + 1e-30)
+        independent = totals.sum() ** 2 / (np.sum(totals**2) + 1e-300) * near.mean() + 1e-300
+        curved = response @ (power - noise)
+        curved -= _SIGNIFICANT * np.sqrt(4 * response**2 @ noise**2 / independent)
+        # Data without noise still have rounding errors.
+        curved -= 1e-10 * response.sum(axis=1) * np.sum(totals**2) / bins
+        if curved.max() > 0:
+            tops = np.flatnonzero((curved[:-1] > curved[1:]) & (curved[:-1] > 0.3 * curved.max()))
+            return float(widths[tops[0] if len(tops) else np.argmax(curved)]), gain
+        for axis, length in enumerate(totals.shape):
+            rows, totals = (np.add.reduceat(a, np.arange(0, length, 2), axis) for a in (rows, totals))
+    return None, gain
+
+
+def _powers(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The power of (*row, frequency) at each frequency, and the part of it that is noise.
+
+    Noise is what changes from row to row. It need not be white, as interpolation and cameras make
+    neighbours alike, so it is scaled to the whole power at the highest frequencies.
+    """
+    axes, finest = tuple(range(rows.ndim - 1)), slice(-max(rows.shape[-1] // 4, 1), None)
+    power = np.square(rows).sum(axis=axes)
+    if len(rows) <= 2 * _ORDER:
+        return power, np.full(len(power), np.median(power[finest]))
+    rough = np.square(np.diff(rows, _ORDER, axis=0)).sum(axis=axes) + 1e-300
+    return power, rough * np.median(power[finest] / rough[finest])
