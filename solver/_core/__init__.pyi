@@ -11,6 +11,9 @@ from ._errors import TooFewElectrons as TooFewElectrons
 from ._fit import LINES_DIMENSIONS as LINES_DIMENSIONS
 from ._fit import BandFit as BandFit
 from ._fit import Lines as Lines
+from ._geometry import Stretched as Stretched
+from ._geometry import images as images
+from ._geometry import nudged as nudged
 from ._geometry import Symmetry as Symmetry
 from ._geometry import Zone as Zone
 from ._geometry import rotation_matrix as rotation_matrix

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from ._counts import Counts
-from ._geometry import Symmetry
+from ._geometry import Symmetry, frame_of
 from ._problem import Problem
 from ._threads import in_blocks
 
@@ -50,8 +50,9 @@ class Domain:
             points, group = self._step * np.arange(len(axes[0]))[:, None], np.ones((1, 1, 1))
         else:
             mesh = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
-            points, group = mesh - symmetry.centre, symmetry.operations()
-        self.group, self.symmetric = group, len(group) > 1
+            points = (mesh - symmetry.centre) @ np.linalg.inv(frame_of(symmetry))
+            group = symmetry.operations()
+        self.symmetric = len(group) > 1
         turn = np.argmax(points @ (np.array([1.0, 0.0137])[: self.dimension] @ group).T, axis=1)
         folded = np.einsum("nij,nj->ni", group[turn], points)
         self.node_of = self.cell_of = np.arange(len(points))

@@ -44,6 +44,37 @@ class Symmetry:
 
 
 @dataclass(frozen=True)
+class Stretched(Symmetry):
+    """A symmetry seen through distorting optics, as fitted to data.
+
+    kx is longer and ky shorter by the first share, and the two diagonals differ by the second.
+    """
+
+    stretch: tuple[float, float] = (0.0, 0.0)
+
+
+def nudged(symmetry: Symmetry, move: np.ndarray, size: float) -> Stretched:
+    """``move`` is that of the centre in units of ``size``, the mirror's in radians, and a stretch."""
+    centre = symmetry.centre + move[:2] * size
+    angle = symmetry.mirror_angle + float(np.degrees(move[2])) * symmetry.mirror
+    stretch = (frame_of(symmetry)[0] - (1, 0) + move[3:]).tolist()
+    return Stretched(symmetry.rotation, symmetry.mirror, angle, tuple(centre.tolist()), tuple(stretch))
+
+
+def frame_of(symmetry: Symmetry) -> np.ndarray:
+    """The matrix that takes the crystal's momenta to the data's, both from the centre."""
+    along, diagonal = symmetry.stretch if isinstance(symmetry, Stretched) else (0.0, 0.0)
+    return np.array([[1 + along, diagonal], [diagonal, 1 - along]])
+
+
+def images(symmetry: Symmetry, points: np.ndarray) -> np.ndarray:
+    """Where each operation takes (point, 2), as (operation, point, 2)."""
+    frame = frame_of(symmetry)
+    operations = frame @ symmetry.operations() @ np.linalg.inv(frame)
+    return (points - symmetry.centre) @ operations.transpose(0, 2, 1) + symmetry.centre
+
+
+@dataclass(frozen=True)
 class Zone:
     """The region over which bands are compared.
 

@@ -22,9 +22,8 @@ class Attempts:
     """The sum of all slices, its ridge map, and fits to it. Maps of bands are (band, cell)."""
 
     def __init__(self, problem: Problem, prepared: Prepared, engine: Engine) -> None:
-        self.problem, self.domain = problem, domain_of(problem)
         step = problem.energy[1] - problem.energy[0]
-        counts, self.moves = pool_slices(prepared.counts, self.domain, step)
+        counts, self.moves = pool_slices(prepared.counts, domain_of(problem), step)
         if (slices := len(self.moves)) > 1:
             outline = prepared.outline
             if outline is not None:
@@ -39,7 +38,8 @@ class Attempts:
             seeded = seeded + self.shifts.mean()
         width = None if self.widths is None else float(np.median(self.widths))
         self.ridges = RidgeMap(problem, prepared, seeded, width)
-        self.scales = self.ridges.scales
+        self.problem = replace(problem, symmetry=self.ridges.symmetry)
+        self.domain, self.scales = domain_of(self.problem), self.ridges.scales
         self.data = Data(prepared, self.domain, engine, self.scales)
         eta = per_band("eta", options.eta, count)
         # Neighbours in the ridge map may be several nodes apart.
@@ -50,8 +50,15 @@ class Attempts:
         self.present = np.arange(count)
 
     @property
-    def plain_edge(self) -> Edge | None:
+    def first_edge(self) -> Edge | None:
+        """The Fermi edge that the first fits have."""
         return self.ridges.edge if self.ridges.has_edge else None
+
+    @property
+    def likely_edge(self) -> Edge | None:
+        """The same, or a broad edge that has yet to be put to the test."""
+        edge, allowed = self.ridges.edge, self.problem.options.fermi_edge is not False
+        return edge if edge and edge.plain and allowed else self.first_edge
 
     def to_map(self, maps: np.ndarray) -> np.ndarray:
         return self.ridges.shrink(self.domain.unfold(maps, self.domain.shape))
@@ -73,11 +80,11 @@ class Attempts:
         slopes = [self.domain.slopes(start) for start in starts]
         reach = [(REACH + 0.5) * self.scales.width * self.scales.slant(one) for one in slopes]
         steep = np.mean([steepness(self.scales, one) for one in slopes], axis=0)
-        return self.data.view([start[..., None] for start in starts], reach, steep, self.plain_edge)
+        return self.data.view([start[..., None] for start in starts], reach, steep, self.likely_edge)
 
     def model(self, seed: np.ndarray, view: View, edge: Edge | None) -> Model:
         """Lines of the typical width on (band, cell), which are free to change that width."""
-        model = Model(self.domain, self.scales, seed[..., None], background_shapes(self.scales, view), 1)
+        model = Model(self.domain, self.scales, seed[..., None], background_shapes(self.scales, view, edge), 1)
         model.view, model.has_blur = view, self.widths is None
         if edge is not None:
             model.add_edge(edge)

@@ -38,7 +38,7 @@ def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Line
     pooled = Attempts(rising, prepared, engine)
     data, bands = Data(prepared, pooled.domain, engine, pooled.scales), pooled.domain.average(band_energy)
     mean = bands.mean(axis=2)
-    model = pooled.model(mean, pooled.common_view([mean]), pooled.plain_edge)
+    model = pooled.model(mean, pooled.common_view([mean]), pooled.first_edge)
     model.slices = bands.shape[2]
     model.steps = np.zeros((model.slices - 1, model.fields, 1))
     model.set_seed(bands)
@@ -118,12 +118,7 @@ def _amplitudes(fit: Optimiser) -> np.ndarray:
     each node's neighbourhood says how far every line departs from the shared value there.
     """
     model, domain, counts = fit.model, fit.model.domain, fit.data.prepared.counts
-    spectra, tables = model.spectra()
-    spectra = spectra.take((domain.cell_of[:, None] * model.slices + np.arange(model.slices)).ravel())
-    score = fit.score
-    if domain.symmetric or spectra.trust.any():
-        spectra = spectra._replace(trust=np.zeros_like(spectra.trust))
-        score = fit.data.engine.score(counts, spectra, tables, fit.block)
+    spectra, score = fit.unfolded()
     amplitude = (spectra.amplitude * score.gain.astype(np.float32)[:, None]).T
     amplitude = amplitude.reshape(-1, *counts.nodes)
     if domain.symmetric:

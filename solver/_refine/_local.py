@@ -38,13 +38,13 @@ def look_locally(fit: Optimiser, count: int) -> Local:
     model, data, sites = fit.model, fit.data, fit.model.domain.sites(SITES)
     spectra, tables = model.spectra()
     spectra = spectra._replace(trust=np.zeros_like(spectra.trust))
-    score = data.engine.score(data.counts, spectra, tables, fit.block)
+    score, site = fit.unfolded()[1], sites.of_cell[model.domain.cell_of]
     edge = np.array([model.level, model.thermal][: 2 * model.has_edge], int)
     chosen, lines = np.concatenate([np.arange(model.dark), edge]), 2 * model.bands
     cells, members = model.domain.cells, np.bincount(sites.of_cell).astype(np.float32)
-    mean = sparse.csr_array((1 / members[sites.of_cell], (sites.of_cell, np.arange(cells))))
-    gradient = mean @ score.gradient[:, chosen].reshape(cells, -1)
-    gradient = gradient.reshape(len(members), model.slices, -1)
+    mean = sparse.csr_array((1 / members[site], (site, np.arange(len(site)))))
+    gradient = mean @ score.gradient.reshape(len(site), -1)
+    gradient = gradient.reshape(len(members), model.slices, -1)[..., chosen]
     # A background that is free at each place could take the place of an upright band.
     flat = np.tile(1 - model.steepness[:, sites.cells].T, 2)
     pull, information = np.zeros((2, len(members), model.slices, lines), np.float32)
@@ -65,7 +65,7 @@ def look_locally(fit: Optimiser, count: int) -> Local:
     information = np.maximum(information, 0)
     sigma = model.resolution[:, sites.cells].T[:, None] / float(FWHM_PER_SIGMA * model.unit)
     clarity = at_cells(information[..., model.energy] * sigma**2)[0]
-    electrons = score.electrons.reshape(cells, -1).astype(np.float32)
+    electrons = fit.score.electrons.reshape(cells, -1).astype(np.float32)
     return Local(at_cells(pull), at_cells(information) * electrons, clarity, at_cells(overlap)[0])
 
 

@@ -84,7 +84,7 @@ class Model(Layout):
         self.variance[parameters, OWN] = deviation**2
 
     def add_edge(self, edge: Edge) -> None:
-        self.has_edge, self.trend_shapes = True, trend_shapes(self.scales, edge.level)
+        self.has_edge, self.trend_shapes = True, trend_shapes(self.scales, edge.shoulder)
         self.expect(self.level, edge.level / self.unit, 1.5)
         self.expect(self.thermal, np.log(edge.thermal / self.unit), 1)
         self.expect(self.left, logit(np.clip(edge.left / 2, 1e-4, 0.2)), 2)

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._core import TooFewElectrons
+from .._core import NO_BAND, Symmetry, TooFewElectrons
 from .._search import (
     FLAT,
     Edge,
@@ -43,7 +43,7 @@ _EDGE_MODES, _EDGE_CURVE = 3, 0.05
 
 def no_band(edge: Edge | None) -> TooFewElectrons:
     level = edge and f"; the Fermi level is at {edge.level:.4f} ± {edge.error:.4f} eV"
-    return TooFewElectrons(f"no band stands out from the background{level or ''}")
+    return TooFewElectrons(f"{NO_BAND} from the background{level or ''}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,7 @@ class Alignment:
     """What a cold start settles, and later refreshes keep."""
 
     placement: Placement
+    symmetry: Symmetry
     shift: np.ndarray
     eta: float
     seed: np.ndarray  # (band, cell, slice or 1), placed and shifted
@@ -60,18 +61,19 @@ class Alignment:
     order: np.ndarray | None
     #: (band present, cell): how far in eV other starts that fit as well put each band.
     doubt: np.ndarray
-    #: The summed spectrum's Fermi edge, if any. Its error is half its distance from the fitted one.
+    #: The summed spectrum's Fermi edge, if any, and half its distance from the fitted one.
     edge: Edge | None
+    edge_doubt: float
 
 
 class ColdStart(Attempts):
     """Picks the best first guess, then revises it one doubt at a time."""
 
     def run(self, earlier: np.ndarray | None = None) -> tuple[Model, Alignment]:
-        """``earlier`` bands make one more guess, which must win on its merits."""
+        """``earlier`` bands, (band, *momentum nodes), make one more guess, which must win on its merits."""
         problem, ridges, placement = self.problem, self.ridges, given_placement(self.problem)
         if not ridges.has_lines:
-            raise no_band(self.plain_edge)
+            raise no_band(self.likely_edge)
         if problem.seed.energy is None:
             found = trace_strongest(ridges, problem.seed.count, 0.0, self.eta)
             levels = np.average(found.reshape(len(found), -1), 1, ridges.weight.ravel() + 1e-9)
@@ -82,7 +84,7 @@ class ColdStart(Attempts):
             seed = seed_at_cells(problem, self.domain, placement)
             guesses = guess_from(self.to_map(seed.mean(axis=2)), ridges, self.shifts, self.eta)
         if earlier is not None:
-            before = self.to_map(earlier)
+            before = ridges.shrink(earlier)
             guesses.append(Guess(before + find_shifts(ridges, before)[0]))
         fit = self._best(seed.mean(axis=2), guesses)
         fit = self._without_absent(self._with_edge(fit))
@@ -129,10 +131,10 @@ class ColdStart(Attempts):
         model.constant[model.energy] -= found / model.unit
         model.spread[0] = 1.5
         eta, doubt = self.eta / self.spacing, self.doubt[present]
-        edge = ridges.edge if model.has_edge else None
-        if edge and model.edge:
-            edge = edge._replace(error=abs(edge.level - model.edge.level) / 2)
-        return model, Alignment(placement, shift, eta, seed, present, order, doubt, edge)
+        edge = ridges.edge if model.has_edge else self.likely_edge
+        away = abs(edge.level - model.edge.level) / 2 if edge and model.edge else 0.0
+        settled = placement, problem.symmetry, shift, eta, seed, present, order
+        return model, Alignment(*settled, doubt, edge, away)
 
     def _add_slices(self, model: Model, seed: np.ndarray) -> None:
         moves, model.slices = self.moves, len(self.moves)
@@ -149,7 +151,7 @@ class ColdStart(Attempts):
         starts = [self.bent(seed, guess.bands) for guess in guesses]
         view = self.common_view(starts)
         fits = [
-            self.attempt(seed, start, view, self.plain_edge, g)
+            self.attempt(seed, start, view, self.first_edge, g)
             for start, g in zip(starts, (guess.broad for guess in guesses), strict=True)
         ]
         noise = min(fit.noise for fit in fits)
@@ -182,17 +184,17 @@ class ColdStart(Attempts):
             return fit
         self.present = np.delete(self.present, absent)
         if not len(self.present):
-            raise no_band(self.plain_edge)
+            raise no_band(self.likely_edge)
         seed, bands = model.seed[self.present, :, 0], bands[self.present]
         return self.attempt(seed, bands, self.common_view([bands]), model.edge)
 
     def _with_edge(self, fit: Optimiser) -> Optimiser:
         """Keep an edge only if it is needed. Without a background it shows in the bands alone."""
         model, edge = fit.model, self.ridges.edge
-        if edge is None or self.problem.options.fermi_edge is not None:
+        if edge is None or self.problem.options.fermi_edge is not None or (edge.plain and model.has_edge):
             return fit
         seed, bands = model.seed[..., 0], model.energies()[..., 0]
-        if not model.has_edge and bands.max() < edge.level - 1.5 * self.ridges.unit:
+        if self.likely_edge is None and bands.max() < edge.level - 1.5 * self.ridges.unit:
             return fit
         other = self.attempt(seed, bands, model.view, None if model.has_edge else edge)
         cut, uncut = (fit, other) if model.has_edge else (other, fit)

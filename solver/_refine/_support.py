@@ -42,7 +42,7 @@ class Support:
 
 
 def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
-    """Assess the first bands of a finished fit. Other starts put them ``doubt`` eV away."""
+    """Assess the first bands of a finished fit. ``doubt`` is a further error of (band, cell)."""
     model, posterior, count = fit.model, fit.posterior, len(doubt)
     domain, width, energy = model.domain, model.resolution[:count, :, None], model.energies()[:count]
     numbers, local = np.maximum(freedom(posterior)[:count], 1), look_locally(fit, count)
@@ -50,11 +50,12 @@ def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
     sharpness *= fit.electrons.astype(np.float32) / np.float32(model.unit**2)
 
     excess, wrong = _local_misfit(fit)
-    blurred = _blurred_by(model, energy)
+    blurred, leaning = _blurred_by(model, energy), _leaning(model, energy)
     variance = excess * _posterior_variance(fit, count) + _unfollowed(fit, local, numbers)
     variance += _shared_misfit(fit) * local.overlap / (sharpness + 1 / width**2)
-    variance += np.square(blurred / 2) + np.square(doubt)[..., None]
+    variance += np.square(blurred / 2) + np.square(leaning / 2) + np.square(doubt)[..., None]
 
+    energy = energy - blurred + leaning / 2
     evidence = local.clarity * (fit.electrons * (fit.noise / fit.white_noise)).astype(np.float32)
     supported = (variance < (_VAGUEST * width) ** 2) & _in_view(fit, energy) & ~wrong
     supported &= _stands_out(fit, local, evidence, numbers)
@@ -66,7 +67,7 @@ def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
         shared[band] = max(len(domain.orbits.cells) / (domain.cells * alone + 1e-30), 1)
     strength = np.sum(local.clarity * fit.electrons, axis=(1, 2)) * fit.noise / fit.data.counts.total
     strength *= supported.any(axis=(1, 2))
-    return Support(energy - blurred, np.sqrt(variance), supported, strength, numbers, shared)
+    return Support(energy, np.sqrt(variance), supported, strength, numbers, shared)
 
 
 def _stands_out(fit: Optimiser, local: Local, evidence: np.ndarray, numbers: np.ndarray) -> np.ndarray:
@@ -132,6 +133,24 @@ def _blurred_by(model: Model, energy: np.ndarray) -> np.ndarray:
     moved = (ndimage.gaussian_filter(padded, [0, *wider]) - padded) * np.mean(sigma / wider) ** 2
     moved = moved[:, *(slice(side, -side) for side, _ in pad[1:])]
     return moved.reshape(len(energy), -1, 1)[:, domain.node_of]
+
+
+def _leaning(model: Model, energy: np.ndarray) -> np.ndarray:
+    """How far in eV the crest of a steep line lies from its band, as its height changes sideways.
+
+    That may be the matrix element, or the fit's way round a line of another shape.
+    """
+    domain, count = model.domain, len(energy)
+    if min(domain.shape) < 2:
+        return np.zeros((count, 1, 1))
+    width = model.widths[:count]
+    height = model.values(slice(2 * model.bands))[..., model.amplitude].mean(axis=1).T[:count]
+    maps = domain.unfold(np.vstack([energy.mean(axis=2), height - np.log(width)]), domain.shape)
+    slopes = [np.gradient(maps, step, axis=axis) for axis, step in enumerate(domain.steps, 1)]
+    along = sum(slope[:count] * slope[count:] for slope in slopes).reshape(count, -1)[:, domain.node_of]
+    sigma, slope = width / FWHM_PER_SIGMA, model.slope[:count]
+    lean = -along * sigma**2 * model.steepness[:count] / (slope**2 + model.scales.aspect**2)
+    return np.clip(lean, -sigma, sigma)[..., None]
 
 
 def _local_misfit(fit: Optimiser) -> tuple[np.ndarray, np.ndarray]:

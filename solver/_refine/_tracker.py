@@ -1,5 +1,6 @@
 """The default method: a joint Poisson fit of all bands, refreshed again and again."""
 
+import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +11,14 @@ from .._core import (
     Counts,
     InputError,
     Problem,
+    Stretched,
+    Symmetry,
     TooFewElectrons,
-    domain_of,
     per_band,
     serial_blas,
 )
-from .._search import Edge, ascending, in_order, prepare
+from .._search import Edge, Prepared, ascending, in_order, prepare
+from ._asymmetry import find_asymmetry
 from ._kernels import choose_engine
 from ._lines import lines_of, turned
 from ._model import Model
@@ -25,12 +28,16 @@ from ._start import Alignment, ColdStart, no_band
 from ._support import Support, judge
 from ._view import Data
 
+log = logging.getLogger(__name__)
+
 _LEAST_ELECTRONS_A_BAND = 100
 _LEAST_ENERGY_BINS = 8
 #: While a band is missing, it is searched for afresh at every this many refreshes.
 _SEARCH_EVERY = 10
 #: The voxels are chosen again if the lines have moved or widened by this share of their width.
 _SETTLED = 0.15
+#: How often a cold start may begin again with a better symmetry, or with none.
+_SYMMETRIES = 4
 
 
 class RefinedTracker:
@@ -67,6 +74,8 @@ class _Solution:
     fit: Optimiser
     alignment: Alignment
     support: Support
+    #: The symmetry that the data call for instead of the alignment's.
+    better: Symmetry | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +97,8 @@ class _State:
         moved = np.sqrt(np.sum(away**2, axis=1) / np.maximum(supported.sum(axis=1), 1))
         strength = found.support.strength
         return bool(
-            np.all(moved < 0.6)
+            (found.better is None or self.age < _SEARCH_EVERY)
+            and np.all(moved < 0.6)
             and np.all((strength >= 0.6 * self.strength) & ((strength > 0) == (self.strength > 0)))
         )
 
@@ -97,39 +107,49 @@ class _Joint:
     """Fits all slices of a problem together."""
 
     def __init__(self, problem: Problem, start: BandFit | None) -> None:
-        self._problem, self._domain = problem, domain_of(problem)
-        self._engine = choose_engine(problem.options.backend)
+        self._problem, self._engine = problem, choose_engine(problem.options.backend)
         self._lengths = per_band("smoothness", problem.options.smoothness, problem.seed.count)
         self._state: _State | None = None
-        self._earlier = None if start is None else self._domain.average(start.energy).mean(axis=2)
+        self._earlier = start and _mean_slice(start)
 
     def fit(self, counts: Counts) -> BandFit:
-        prepared = prepare(counts)
-        usable, state, found = prepared.counts, self._state, None
-        if state is not None and not self._search_is_due(state, usable.total):
-            data = Data(prepared, self._domain, self._engine, state.model.scales)
-            found = self._solve(state.model.copy(), state.alignment, data, rounds=4)
+        prepared, state, found = prepare(counts), self._state, None
+        if state is not None and not self._search_is_due(state, counts.total):
+            found = self._solve(state.model.copy(), state.alignment, prepared, rounds=4)
         if state is not None and found is not None and state.holds_for(found):
             state = replace(state, model=found.fit.model, age=state.age + 1)
         else:
-            model, alignment = ColdStart(self._problem, prepared, self._engine).run(self._earlier)
-            data = Data(prepared, self._domain, self._engine, model.scales)
-            found = self._solve(model, alignment, data, rounds=10)
+            found = self._search(prepared)
             bands, strength = found.support.energy.mean(axis=2), found.support.strength
-            state = _State(found.fit.model, alignment, usable.total, bands, strength)
+            state = _State(found.fit.model, found.alignment, counts.total, bands, strength)
         if not found.support.supported.any():
             raise no_band(found.alignment.edge)
         fit = self._result(found)
-        self._state, self._earlier = state, _padded(found, found.support.energy).mean(axis=2)
+        fit.tuning["cold_start"] = state.age == 0
+        self._state, self._earlier = state, _mean_slice(fit)
         return fit
+
+    def _search(self, prepared: Prepared) -> _Solution:
+        problem = self._problem
+        for _ in range(_SYMMETRIES):
+            model, alignment = ColdStart(problem, prepared, self._engine).run(self._earlier)
+            found = self._solve(model, alignment, prepared, rounds=10)
+            if found.better is None:
+                break
+            problem = replace(problem, symmetry=found.better)
+        if model.domain.dimension == 2 and alignment.symmetry.order < self._problem.symmetry.order:
+            log.warning("the data do not have the symmetry given, so they are fitted without it")
+        if problem.options.fermi_edge and not model.has_edge:
+            log.warning("solver.fermi_edge is true, but the intensity ends at no edge")
+        return found
 
     def _search_is_due(self, state: _State, electrons: float) -> bool:
         """Many more electrons may show what the last search could not see."""
         missing = int(np.count_nonzero(state.strength)) < self._problem.seed.count
         return electrons > 5 * state.electrons or (missing and state.age >= _SEARCH_EVERY)
 
-    def _solve(self, model: Model, alignment: Alignment, data: Data, rounds: int) -> _Solution:
-        count = len(alignment.present)
+    def _solve(self, model: Model, alignment: Alignment, prepared: Prepared, rounds: int) -> _Solution:
+        count, data = len(alignment.present), Data(prepared, model.domain, self._engine, model.scales)
         lengths = None if self._lengths is None else self._lengths[alignment.present]
         reach = model.aim(data, count)
         for last in False, False, True:
@@ -142,7 +162,9 @@ class _Joint:
             slip = np.average(slip + np.abs(np.log(reach / held)), 1, model.arc_length() + 1e-9)
             if last or np.median(slip[:count]) < _SETTLED:
                 break
-        return _Solution(fit, alignment, judge(fit, alignment.doubt))
+        uneven, better = find_asymmetry(fit, count, alignment.symmetry, self._problem.axes)
+        support = judge(fit, np.hypot(alignment.doubt, uneven[:, None]))
+        return _Solution(fit, alignment, support, better)
 
     def _result(self, found: _Solution) -> BandFit:
         alignment, support, nodes = found.alignment, found.support, self._problem.nodes
@@ -156,7 +178,7 @@ class _Joint:
             for one in maps:
                 one[shown] = np.take_along_axis(one[shown], source, axis=0)
         energy, uncertainty, supported, seed = (
-            self._domain.unfold(one, nodes)
+            found.fit.model.domain.unfold(one, nodes)
             for one in (
                 _padded(found, maps[0]),
                 _padded(found, maps[1], np.ptp(self._problem.energy)),
@@ -166,9 +188,17 @@ class _Joint:
         )
         lines = lines_of(found.fit, alignment.present, len(seed))
         tuning = _tuning(found) | {"width": lines.width.tolist(), "hot_nodes": found.fit.data.prepared.hot_nodes}
+        if len(nodes) > 1 and self._problem.symmetry.order > 1:
+            tuning |= _symmetry(alignment.symmetry)
+        if self._problem.options.fermi_edge:
+            tuning["fermi_edge_found"] = "fermi_level" in tuning
         return BandFit(
             energy, uncertainty, supported, seed, "refined", self._engine.name, tuning, lines
         )
+
+
+def _mean_slice(fit: BandFit) -> np.ndarray:
+    return fit.energy.mean(axis=3) if fit.energy.ndim == 4 else fit.energy
 
 
 def _padded(found: _Solution, maps: np.ndarray | None, blank: float | None = None) -> np.ndarray:
@@ -208,11 +238,23 @@ def _tuning(found: _Solution) -> dict[str, Any]:
     return tuning
 
 
+def _symmetry(symmetry: Symmetry) -> dict[str, Any]:
+    """The stretch is the share by which the longest direction exceeds the shortest, and its angle."""
+    if symmetry.order == 1:
+        return {"symmetry_used": False}
+    stretch = complex(*symmetry.stretch) if isinstance(symmetry, Stretched) else 0j
+    return {
+        "symmetry_used": True,
+        "symmetry_centre": list(symmetry.centre),
+        "symmetry_stretch": [2 * abs(stretch), float(np.angle(stretch, deg=True)) / 2],
+    } | ({"symmetry_angle": symmetry.mirror_angle} if symmetry.mirror else {})
+
+
 def _edge(found: _Solution) -> Edge | None:
-    model, summed = found.fit.model, found.alignment.edge
-    if model.edge is None or summed is None:
+    model = found.fit.model
+    if model.edge is None:
         return None
     at = model.places(slice(model.level, model.fields))
     error = model.unit * np.sqrt(found.fit.posterior.block(at)[0, 0])
     level, _, thermal, left = map(float, model.edge[:4])
-    return Edge(level, float(np.hypot(error, summed.error)), thermal, left)
+    return Edge(level, float(np.hypot(error, found.alignment.edge_doubt)), thermal, left)

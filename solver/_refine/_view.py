@@ -118,10 +118,13 @@ def steepness(scales: Scales, slope: np.ndarray) -> np.ndarray:
     return ((1 - slant**-2) * broad / (1 + broad)).astype(np.float32)
 
 
-def background_shapes(scales: Scales, view: View) -> np.ndarray:
+def background_shapes(scales: Scales, view: View, edge: Edge | None) -> np.ndarray:
     """Bumps of unit area that span the view's energies, as (term, energy)."""
     used, bins = view.window[view.window[..., 0] < view.window[..., 1]], len(scales.energy)
     low, high = (used.min(), max(used.max() - 1, used.min() + 1)) if used.size else (0, bins - 1)
+    if edge is not None:
+        # Across the edge it goes on level, or the one could stand in for the other.
+        high = np.clip(scales.position(np.array(edge.shoulder)), low + 1, high)
     spans = int(np.clip((high - low) * scales.step / (_KNOTS * scales.width), 1, MOST_TERMS - 2))
     knots = np.concatenate([[low] * 2, np.linspace(low, high, spans + 1), [high] * 2])
     shapes = BSpline.design_matrix(np.clip(np.arange(bins), low, high), knots, 2).toarray().T

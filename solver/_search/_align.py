@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, optimize
 
-from .._core import Domain, Problem, domain_of, rotation_matrix
+from .._core import Domain, Problem, domain_of, images, rotation_matrix
 from ._ridge_map import RidgeMap
 
 #: How many units all bands together may be from the seed, and then each from the rest.
@@ -38,8 +38,10 @@ def seed_at_cells(problem: Problem, domain: Domain, placement: Placement) -> np.
         bands = seed.on(problem.axes[: max(own, domain.dimension)], *placement)
         return bands.reshape(seed.count, len(domain.cell_of), -1)[:, domain.node_of]
     total = weights = np.zeros(())
-    for operation in domain.group:
-        k = list((domain.points @ operation.T + problem.symmetry.centre).T[..., None])
+    at = np.unravel_index(domain.node_of, domain.shape)
+    points = np.column_stack([axis[i] for axis, i in zip(problem.axes, at, strict=False)])
+    for image in images(problem.symmetry, points):
+        k = list(image.T[..., None])
         bands, depth = seed.at(
             np.array(np.broadcast_arrays(*k, *problem.axes[2:own])), problem.axes, *placement
         )

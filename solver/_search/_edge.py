@@ -23,6 +23,11 @@ class Edge(NamedTuple):
     #: Whether it cuts off the background at one energy everywhere, as no top of a band does.
     plain: bool = False
 
+    @property
+    def shoulder(self) -> float:
+        """The energy below which the edge takes less than an eighth."""
+        return self.level - 2 * self.thermal
+
     def occupation(self, energy: np.ndarray) -> np.ndarray:
         return expit((self.level - energy) / self.thermal)
 

@@ -47,7 +47,7 @@ def prepare(counts: Counts) -> Prepared:
 
 def lit_nodes(totals: np.ndarray, gain: float) -> np.ndarray:
     """The nodes outside every dark patch too large to be chance."""
-    typical = np.sum(totals * np.maximum(totals - gain, 0), dtype=float) / max(totals.sum(), 1e-300)
+    typical = np.sum(totals * np.maximum(totals - gain, 0), dtype=float) / max(float(totals.sum()), 1e-300)
     size = int(np.ceil((_MISSING / max(typical / gain, 1e-3)) ** (1 / totals.ndim))) | 1
     dark = ndimage.maximum_filter(totals, size, mode="nearest") <= 1e-3 * typical
     return ~ndimage.maximum_filter(dark, size, mode="nearest")

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import ndimage
 
-from .._core import Problem, domain_of, merge_rows, steepest
+from .._core import Problem, Stretched, domain_of, images, merge_rows, steepest
 from ._edge import find_edge
 from ._prepare import Prepared, lit_nodes
 from ._scales import WIDEST, Scales, survey, unit_for
 from ._stripes import find_stripes, level_stripes
+from ._symmetry import fit_symmetry
 
 _MOST_NODES = {1: 600, 2: 96}
 #: Momentum is blurred until a spectrum has this many electrons for each band.
@@ -16,6 +17,8 @@ _ELECTRONS = 40
 _MARGIN = 0.15
 #: A line's own flank falls like a Fermi function whose kT is a seventh of the line's FWHM.
 SHARP = 7
+#: A symmetry is fitted to maps with at least this many nodes each way.
+_FEWEST_NODES = 12
 
 
 class RidgeMap:
@@ -59,7 +62,7 @@ class RidgeMap:
         self.unit = unit_for(self.width, width or along, span)
         self.scales = Scales(energy, span / domain.size, self.width, self.unit, gain, stripes)
         #: Whether the edge is to be taken for a Fermi edge, until a fit says better.
-        self.has_edge = edge is not None and (edge.plain or SHARP * edge.thermal < self.unit)
+        self.has_edge = edge is not None and SHARP * edge.thermal < self.unit * (1 + edge.plain)
         if problem.options.fermi_edge is not None:
             self.has_edge = problem.options.fermi_edge and edge is not None
         #: The highest energy at which a band can be seen.
@@ -72,16 +75,18 @@ class RidgeMap:
         self.energy = energy[firsts] + (merge - 1) / 2 * self.scales.step
         self.step = float(self.energy[1] - self.energy[0])
         lit = lit_nodes(cube.sum(axis=-1), gain).astype(np.float32)
-        if len(momentum) == 2 and problem.symmetry.order > 1:
-            cube, lit = (self._symmetrised(part, problem) for part in (cube, lit))
-        near = near[firsts] > 0.5
-        have = float(cube[..., near].sum()) / max(int(cube.any(axis=-1).sum()), 1) / gain
-        nodes = _ELECTRONS * problem.seed.count / max(have, 1e-9)
-        blur = min(nodes ** (1 / len(momentum)) / np.sqrt(4 * np.pi), max(self.shape) / 16)
-        totals = ndimage.gaussian_filter(cube.sum(axis=-1), blur, mode="nearest")
-        #: Each node's electrons over those of a bright node, at most 1.
-        self.weight = np.minimum(totals / (0.3 * np.quantile(totals, 0.95) + 1e-30), 1)
-        self.ridge = self._ridges(cube, lit, blur, near)
+        self._near, self._bands = near[firsts] > 0.5, problem.seed.count
+        #: The problem's symmetry as the data have it.
+        self.symmetry = problem.symmetry
+        fitted = isinstance(self.symmetry, Stretched)
+        if domain.symmetric and not fitted and min(self.shape) >= _FEWEST_NODES:
+            even = (np.indices(self.shape).sum(axis=0) % 2).astype(np.float32)
+            halves = [self._ridges(cube * m[..., None], lit * m, 1.0)[0] for m in (even, 1 - even)]
+            self.symmetry = fit_symmetry(self.symmetry, self.axes, np.array(halves), lit > 0, self.unit / self.step)
+        if domain.symmetric and min(self.shape) > 1:
+            cube, lit = (self._symmetrised(part) for part in (cube, lit))
+        #: ``weight`` is each node's electrons over those of a bright node, at most 1.
+        self.ridge, self.weight = self._ridges(cube, lit)
 
     def along(self, bands: np.ndarray, shifts: np.ndarray, ridge: np.ndarray) -> np.ndarray:
         """``ridge``, (..., energy), at ``bands``, (band, ...), moved by each number of bins."""
@@ -121,15 +126,11 @@ class RidgeMap:
         ]
         return _resampled(maps, at)
 
-    def _symmetrised(self, cube: np.ndarray, problem: Problem) -> np.ndarray:
-        centre, out = np.array(problem.symmetry.centre), np.zeros_like(cube)
-        if min(self.shape) < 2:
-            return cube
-        k = np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1) - centre
-        first = np.array([axis[0] for axis in self.axes])
-        step = np.array([axis[1] - axis[0] for axis in self.axes])
-        for operation in problem.symmetry.operations():
-            at = np.rint((k @ operation.T + centre - first) / step).astype(int)
+    def _symmetrised(self, cube: np.ndarray) -> np.ndarray:
+        k, out = np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1), np.zeros_like(cube)
+        first, step = np.array([(axis[0], axis[1] - axis[0]) for axis in self.axes]).T
+        for image in images(self.symmetry, k.reshape(-1, 2)):
+            at = np.rint((image - first) / step).astype(int).reshape(k.shape)
             inside = np.all((at >= 0) & (at < self.shape), axis=-1)
             out[inside] += cube[tuple(at[inside].T)]
         return out
@@ -144,8 +145,18 @@ class RidgeMap:
         cube[..., last:] = cube[..., first:last].mean(axis=-1, keepdims=True)
         return cube
 
-    def _ridges(self, cube: np.ndarray, lit: np.ndarray, blur: float, near: np.ndarray) -> np.ndarray:
-        """Downward curvature in the picture, over the root of the intensity as noise would be."""
+    def _ridges(self, cube: np.ndarray, lit: np.ndarray, least_blur: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """Downward curvature in the picture, over the root of the intensity as noise would be.
+
+        Also the nodes' weights.
+        """
+        near, totals = self._near, cube.sum(axis=-1)
+        have = float(cube[..., near].sum()) / max(np.count_nonzero(totals), 1) / self.scales.gain
+        nodes = _ELECTRONS * self._bands / max(have, 1e-9)
+        blur = min(nodes ** (1 / lit.ndim) / np.sqrt(4 * np.pi), max(self.shape) / 16)
+        blur = max(blur, least_blur)
+        weight = ndimage.gaussian_filter(totals, blur, mode="nearest")
+        weight = np.minimum(weight / (0.3 * np.quantile(weight, 0.95) + 1e-30), 1)
         sigma = max(self.width / self.step / 2.8, 0.7)
         sideways = sigma * self.step / self.scales.aspect / self.spacing
 
@@ -154,16 +165,16 @@ class RidgeMap:
             return ndimage.gaussian_filter(values, sizes, mode="nearest")
 
         # Only what is much broader than a line can be put down to the illumination.
-        light = lit * blurred(cube.sum(axis=-1), 8) / (blurred(lit, 8) + np.float32(1e-9))
+        light = lit * blurred(totals, 8) / (blurred(lit, 8) + np.float32(1e-9))
         light += np.float32(1e-6 * light.max() + 1e-30)
         fine, coarse = (
             blurred(cube, times, times * sigma) / blurred(light, times)[..., None]
             for times in (1, 1.8)
         )
         ridge = (fine - coarse) / np.sqrt(coarse + np.float32(0.2 / cube.shape[-1]))
-        ridge *= self.weight[..., None] * (self.energy <= self.top)
+        ridge *= weight[..., None] * (self.energy <= self.top)
         peaks = np.maximum(ridge[..., near if near.any() else slice(None)].max(axis=-1), 0)
-        return (ridge * (peaks.sum() / (np.sum(peaks**2) + 1e-30))).astype(np.float32)
+        return (ridge * (peaks.sum() / (np.sum(peaks**2) + 1e-30))).astype(np.float32), weight
 
 
 def _resampled(maps: np.ndarray, places: list[np.ndarray]) -> np.ndarray:

@@ -18,7 +18,7 @@ _LEAST_UNIT = 1 / 25
 #: The unit is at most this many widths across a line, however steep the lines are.
 _MOST_UNIT = 5
 #: Structure counts where it is this many standard deviations above the noise.
-_SIGNIFICANT = 5
+_SIGNIFICANT = 4
 #: Differences of this order between neighbouring rows leave little but the noise.
 _ORDER = 4
 
@@ -66,7 +66,7 @@ def survey(
     along, gain = _curved_at(cube, cube, near)
     if edge is not None:
         # An edge is sharper than the lines, and is none.
-        below = (edge.level - 2 * edge.thermal - energy) / max(span / 10, 4 * edge.thermal)
+        below = (edge.shoulder - energy) / max(span / 10, 4 * edge.thermal)
         cut = near * np.clip(below, 0, 1) ** 2
         again = _curved_at(cube, cube, cut)[0]
         if edge.plain or (along and again and along < again / 2):
@@ -100,21 +100,28 @@ def _curved_at(cube: np.ndarray, rows: np.ndarray, near: np.ndarray) -> tuple[fl
     response = sigma**2.5 * frequency**4 * np.exp(-((frequency * sigma) ** 2))
     rows, totals, gain = rows * near, cube @ near**2, 0.0
     rows = fft.dct(rows - rows @ trend @ trend.T, norm="ortho")
+    found = []
     # Sparse spectra show their lines only once neighbours are added up.
     for _ in range(4):
         power, noise = _powers(rows)
         gain = gain or float(np.median(noise[bins // 2 :]) * bins / (totals.sum() + 1e-300) + 1e-30)
         independent = totals.sum() ** 2 / (np.sum(totals**2) + 1e-300) * near.mean() + 1e-300
         curved = response @ (power - noise)
-        curved -= _SIGNIFICANT * np.sqrt(4 * response**2 @ noise**2 / independent)
+        # The noise is itself estimated, from fewer rows, and so is its scale.
+        scatter = 8 * (response**2 @ noise**2 + (response @ noise) ** 2 * 4 / bins)
+        chance = _SIGNIFICANT * np.sqrt(scatter / independent)
+        curved -= chance
         # Data without noise still have rounding errors.
         curved -= 1e-10 * response.sum(axis=1) * np.sum(totals**2) / bins
         if curved.max() > 0:
             tops = np.flatnonzero((curved[:-1] > curved[1:]) & (curved[:-1] > 0.3 * curved.max()))
-            return float(widths[tops[0] if len(tops) else np.argmax(curved)]), gain
+            found.append(float(widths[tops[0] if len(tops) else np.argmax(curved)]))
+            # That may be the spacing of lines which the noise still hides.
+            if np.interp(found[-1] / 3, widths, chance) < 0.3 * curved.max():
+                break
         for axis, length in enumerate(totals.shape):
             rows, totals = (np.add.reduceat(a, np.arange(0, length, 2), axis) for a in (rows, totals))
-    return None, gain
+    return min(found, default=None), gain
 
 
 def _powers(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
