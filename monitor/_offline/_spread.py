@@ -13,13 +13,23 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...solver._analysis import correlated_nodes
-from ...solver._core import BandFit, Counts, Problem, Seed, TooFewElectrons
+from ...solver._core import (
+    BANDS,
+    OVERLAP,
+    SLICES,
+    BandFit,
+    Counts,
+    Piece,
+    Problem,
+    Seed,
+    TooFewElectrons,
+    join,
+    split,
+)
 from ...solver._tracker import make_tracker
 
 log = logging.getLogger(__name__)
 
-#: Each piece also fits this many of its neighbours' slices or bands, and then discards them.
-_OVERLAP = 2
 _PILOT_NODES = 64
 _ALIGNED: dict[str, Any] = {"k_scale": 1.0, "k_angle": 0.0, "k_offset": (0.0, 0.0)}
 
@@ -62,15 +72,6 @@ def _fit_if_possible(problem: Problem, counts: Counts) -> BandFit | None:
         return None
 
 
-def _pieces(size: int, workers: int, overlap: int) -> list[tuple[slice, slice]]:
-    """For each piece, the range that it fits and the part of that which is kept."""
-    pieces = []
-    for own in np.array_split(np.arange(size), min(workers, size)):
-        first, stop = max(own[0] - overlap, 0), min(own[-1] + 1 + overlap, size)
-        pieces.append((slice(first, stop), slice(own[0] - first, own[-1] + 1 - first)))
-    return pieces
-
-
 def _by_slices(problem: Problem, cube: np.ndarray, client: Client, workers: int) -> BandFit:
     plane, fourth = problem.axes[:2], problem.axes[2]
     flat = problem.seed
@@ -79,7 +80,7 @@ def _by_slices(problem: Problem, cube: np.ndarray, client: Client, workers: int)
     pilot = _fit(replace(problem, axes=plane, seed=flat), Counts.from_dense(cube.sum(axis=2)))
     options = replace(problem.options, shift=None, **_ALIGNED)
     aligned = replace(problem, seed=Seed.of(pilot.seed, plane), options=options)
-    pieces = _pieces(len(fourth), workers, _OVERLAP if options.coupled else 0)
+    pieces = split(len(fourth), workers, OVERLAP if options.coupled else 0)
     futures = [
         _submit(
             client,
@@ -89,7 +90,9 @@ def _by_slices(problem: Problem, cube: np.ndarray, client: Client, workers: int)
         )
         for fitted, _ in pieces
     ]
-    return _joined(problem, pilot, pilot.seed[..., None], pieces, [f.result() for f in futures], 3)
+    return _joined(
+        problem, pilot, pilot.seed[..., None], pieces, [f.result() for f in futures], SLICES
+    )
 
 
 def _by_bands(problem: Problem, cube: np.ndarray, client: Client, workers: int) -> BandFit:
@@ -101,7 +104,7 @@ def _by_bands(problem: Problem, cube: np.ndarray, client: Client, workers: int) 
         coarse = np.add.reduceat(coarse[whole], starts, axis=number, dtype=np.float32)
         axes.append(axis[: len(starts) * merged].reshape(-1, merged).mean(axis=1))
     pilot = _fit(replace(problem, axes=tuple(axes)), Counts.from_dense(coarse))
-    counts, pieces = Counts.from_dense(cube), _pieces(problem.seed.count, workers, _OVERLAP)
+    counts, pieces = Counts.from_dense(cube), split(problem.seed.count, workers, OVERLAP)
     futures = []
     for fitted, _ in pieces:
         own: dict[str, Any] = {
@@ -113,32 +116,25 @@ def _by_bands(problem: Problem, cube: np.ndarray, client: Client, workers: int) 
         piece = replace(problem, seed=Seed.of(pilot.energy[fitted], tuple(axes)), options=options)
         futures.append(_submit(client, _fit_if_possible, piece, counts))
     seed = Seed.of(pilot.seed, tuple(axes)).on(problem.axes)
-    return _joined(problem, pilot, seed, pieces, [future.result() for future in futures], 0)
+    return _joined(problem, pilot, seed, pieces, [future.result() for future in futures], BANDS)
 
 
 def _joined(
     problem: Problem,
     pilot: BandFit,
     seed: np.ndarray,
-    pieces: list[tuple[slice, slice]],
+    pieces: list[Piece],
     fits: list[BandFit | None],
     axis: int,
 ) -> BandFit:
     """The pieces side by side along ``axis``. One with too few electrons stays unsupported."""
     if not any(fits):
         raise TooFewElectrons("no piece of the work has enough electrons; use fewer workers")
-    seed = np.broadcast_to(seed, (problem.seed.count, *problem.nodes)).copy()
-    whole = [seed.copy(), np.full(seed.shape, np.ptp(problem.energy)), np.zeros(seed.shape, bool)]
-    lead = (slice(None),) * axis
-    shared = np.ones(len(seed))
-    for (fitted, kept), fit in zip(pieces, fits, strict=True):
+    whole, shared = join(problem, pieces, fits, seed, axis), np.ones(problem.seed.count)
+    for piece, fit in zip(pieces, fits, strict=True):
         if fit:
-            for out, part in zip(whole, (fit.energy, fit.uncertainty, fit.supported), strict=True):
-                out[(*lead, fitted)][(*lead, kept)] = part[(*lead, kept)]
-            bands = slice(None) if axis else fitted
+            bands = piece.fitted if axis == BANDS else slice(None)
             shared[bands] = np.maximum(shared[bands], correlated_nodes(fit))
-    tuning = pilot.tuning | {
-        "correlated_nodes": shared.tolist(),
-        "pieces": [fit and fit.tuning for fit in fits],
-    }
-    return BandFit(whole[0], whole[1], whole[2], seed, pilot.method, pilot.backend, tuning)
+    own = {key: whole.tuning[key] for key in whole.tuning if key.startswith(("pieces", "fermi"))}
+    tuning = pilot.tuning | own | {"correlated_nodes": shared.tolist()}
+    return replace(whole, seed=np.broadcast_to(seed, whole.seed.shape).copy(), tuning=tuning)

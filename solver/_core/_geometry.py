@@ -54,11 +54,13 @@ class Stretched(Symmetry):
 
 
 def nudged(symmetry: Symmetry, move: np.ndarray, size: float) -> Stretched:
-    """``move`` is that of the centre in units of ``size``, the mirror's in radians, and a stretch."""
+    """``move`` is the centre's in units of ``size``, the mirror's in radians, and a stretch."""
     centre = symmetry.centre + move[:2] * size
     angle = symmetry.mirror_angle + float(np.degrees(move[2])) * symmetry.mirror
     stretch = (frame_of(symmetry)[0] - (1, 0) + move[3:]).tolist()
-    return Stretched(symmetry.rotation, symmetry.mirror, angle, tuple(centre.tolist()), tuple(stretch))
+    return Stretched(
+        symmetry.rotation, symmetry.mirror, angle, tuple(centre.tolist()), tuple(stretch)
+    )
 
 
 def frame_of(symmetry: Symmetry) -> np.ndarray:

@@ -22,7 +22,9 @@ class Asymmetry(NamedTuple):
     better: Symmetry | None = None
 
 
-def find_asymmetry(fit: Optimiser, count: int, symmetry: Symmetry, axes: tuple[np.ndarray, ...]) -> Asymmetry:
+def find_asymmetry(
+    fit: Optimiser, count: int, symmetry: Symmetry, axes: tuple[np.ndarray, ...]
+) -> Asymmetry:
     """Of the first ``count`` bands."""
     model, domain = fit.model, fit.model.domain
     if not domain.symmetric or min(domain.shape) < 2:
@@ -36,7 +38,13 @@ def find_asymmetry(fit: Optimiser, count: int, symmetry: Symmetry, axes: tuple[n
     dx, dy = (g.reshape(count, -1).T for g in np.gradient(bands, *axes[:2], axis=(1, 2)))
     x, y = (k.reshape(-1, 1) for k in np.meshgrid(*axes[:2], indexing="ij"))
     x, y, size = x - symmetry.centre[0], y - symmetry.centre[1], domain.size
-    ways = [dx * size, dy * size, (x * dy - y * dx) * symmetry.mirror, x * dx - y * dy, y * dx + x * dy]
+    ways = [
+        dx * size,
+        dy * size,
+        (x * dy - y * dx) * symmetry.mirror,
+        x * dx - y * dy,
+        y * dx + x * dy,
+    ]
 
     # What all images share is misfit, and no asymmetry.
     orbits = Sites(domain.orbits.cells, domain.orbits.of_cell[domain.cell_of])
@@ -45,7 +53,8 @@ def find_asymmetry(fit: Optimiser, count: int, symmetry: Symmetry, axes: tuple[n
     patches = Sites(orbits.cells, i * _PATCHES + j)
     information = patches.gather(weight)
     seen, *slopes = (
-        patches.gather(part - share * orbits.gather(part)[orbits.of_cell]) / np.sqrt(information + 1)
+        patches.gather(part - share * orbits.gather(part)[orbits.of_cell])
+        / np.sqrt(information + 1)
         for part in (pull, *(-weight * way for way in ways))
     )
     design, chance = np.reshape(slopes, (5, -1)).T, np.sum(information / (information + 1), axis=0)

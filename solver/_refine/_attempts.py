@@ -80,11 +80,15 @@ class Attempts:
         slopes = [self.domain.slopes(start) for start in starts]
         reach = [(REACH + 0.5) * self.scales.width * self.scales.slant(one) for one in slopes]
         steep = np.mean([steepness(self.scales, one) for one in slopes], axis=0)
-        return self.data.view([start[..., None] for start in starts], reach, steep, self.likely_edge)
+        return self.data.view(
+            [start[..., None] for start in starts], reach, steep, self.likely_edge
+        )
 
     def model(self, seed: np.ndarray, view: View, edge: Edge | None) -> Model:
         """Lines of the typical width on (band, cell), which are free to change that width."""
-        model = Model(self.domain, self.scales, seed[..., None], background_shapes(self.scales, view, edge), 1)
+        model = Model(
+            self.domain, self.scales, seed[..., None], background_shapes(self.scales, view, edge), 1
+        )
         model.view, model.has_blur = view, self.widths is None
         if edge is not None:
             model.add_edge(edge)
@@ -97,7 +101,12 @@ class Attempts:
         return model
 
     def attempt(
-        self, seed: np.ndarray, bands: np.ndarray, view: View, edge: Edge | None, broad: bool = False
+        self,
+        seed: np.ndarray,
+        bands: np.ndarray,
+        view: View,
+        edge: Edge | None,
+        broad: bool = False,
     ) -> Optimiser:
         """Fit from ``bands``, freeing the lines' other properties one after another."""
         model = self.model(seed, view, edge)

@@ -36,7 +36,10 @@ def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Line
     rising, counts = ascending(replace(problem, seed=Seed.of(band_energy), options=options), counts)
     prepared, engine = prepare(counts), choose_engine(options.backend)
     pooled = Attempts(rising, prepared, engine)
-    data, bands = Data(prepared, pooled.domain, engine, pooled.scales), pooled.domain.average(band_energy)
+    data, bands = (
+        Data(prepared, pooled.domain, engine, pooled.scales),
+        pooled.domain.average(band_energy),
+    )
     mean = bands.mean(axis=2)
     model = pooled.model(mean, pooled.common_view([mean]), pooled.first_edge)
     model.slices = bands.shape[2]
@@ -147,7 +150,7 @@ def _width_errors(fit: Optimiser, count: int) -> np.ndarray:
             columns[term] = -(spectra.steepness[:, band] * shape[bins[:, band]])[:, None]
         mine = model.free & np.isin(np.arange(model.parameters), list(columns))[:, None]
         if mine.any():
-            slopes = np.hstack([columns[p] for p in np.flatnonzero(mine.any(axis=1))])
+            slopes = np.hstack([columns[p] for p in np.flatnonzero(mine.any(axis=1)).tolist()])
             covariance = posterior.block(np.flatnonzero(mine[model.free]))
             out[:, band] = np.sqrt(np.maximum(np.sum(slopes @ covariance * slopes, axis=1), 0))
     return np.repeat(out[sites.of_cell], model.slices, axis=0)

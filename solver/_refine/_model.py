@@ -23,8 +23,8 @@ from ._view import Data, View, steepness, trend_shapes
 OWN = 2
 _COARSE_MODES = 40
 _OWN_VARIANCE = (0.3**2, 0.5**2)
-#: No line's energy width exceeds this many units.
-WIDEST_LINE = 8.0
+#: No line's own width exceeds this many units, or it would take over from the background.
+_WIDEST_LINE = 4.0
 #: The share of a spectrum that lies in dark counts before any is fitted. It keeps the logarithm of
 #: the model finite.
 _DARK = 1e-4
@@ -162,7 +162,7 @@ class Model(Layout):
         self.coefficients[parameters, OWN + max(modes, 1) :] = 0
 
     def width_parameter(self, width: np.ndarray | float) -> np.ndarray:
-        return logit(np.clip(np.divide(width, WIDEST_LINE * self.unit), 1e-4, 0.99))
+        return logit(np.clip(np.divide(width, _WIDEST_LINE * self.unit), 1e-4, 0.99))
 
     @property
     def momentum_width(self) -> float:
@@ -174,7 +174,7 @@ class Model(Layout):
     def own_widths(self) -> np.ndarray:
         """Each band's typical FWHM in eV, were it flat."""
         walk = self.steps[:, self.width, 0].cumsum(axis=0).sum(axis=0) / self.slices
-        return WIDEST_LINE * self.unit * expit(self.constant[self.width] + walk)
+        return _WIDEST_LINE * self.unit * expit(self.constant[self.width] + walk)
 
     @property
     def widths(self) -> np.ndarray:
@@ -260,7 +260,7 @@ class Model(Layout):
         amplitude[:, -1] /= bins
         slope, steep = (np.repeat(m.T, self.slices, axis=0) for m in (self.slope, self.steepness))
         part = 0.5 + 0.5 * np.tanh(values[:, self.width] / 2)
-        own = np.square(part * float(WIDEST_LINE * self.unit / step))
+        own = np.square(part * float(_WIDEST_LINE * self.unit / step))
         sideways = np.square(slope * (self.momentum_width / step))
         square = own + sideways + BIN_FWHM**2
         chain = np.stack([own * (1 - part) / square, sideways / square], axis=-1)

@@ -35,7 +35,11 @@ class Optimiser:
             spectra, tables = model.spectra()
             rows = model.domain.cell_of[:, None] * model.slices + np.arange(model.slices)
             spectra = spectra._replace(trust=np.zeros_like(spectra.trust)).take(rows.ravel())
-            self._unfolded = self.score, spectra, self.data.engine.score(counts, spectra, tables, self.block)
+            self._unfolded = (
+                self.score,
+                spectra,
+                self.data.engine.score(counts, spectra, tables, self.block),
+            )
         return self._unfolded[1:]
 
     def _score(self, model: Model) -> Score:
@@ -68,7 +72,11 @@ class Optimiser:
 
     def evidence(self, noise: float) -> float:
         """The log marginal likelihood by Laplace's method, for models over the same voxels."""
-        return self.score.likelihood.sum() / noise + self.model.prior()[0] + self.posterior.occam
+        model, posterior = self.model, self.posterior
+        # With less noise, each unknown that the data determine fills less of its prior.
+        known = 1 - 1 / (1 + posterior.diagonal * model.pack(model.variance, model.step_variance))
+        occam = posterior.occam - known.sum() * np.log(self.noise / noise) / 2
+        return self.score.likelihood.sum() / noise + model.prior()[0] + occam
 
     def beats(self, other: "Optimiser", margin: float, per_electron: float = 0.0) -> bool:
         """Whether the evidence is higher by a margin, which may grow with the electrons."""

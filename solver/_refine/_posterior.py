@@ -101,9 +101,10 @@ class Posterior:
         model, sites = self.model, self.sites
         spectra, tables = model.spectra()
         modes = model.domain.modes_at(sites.cells, max(model.sizes.max(), model.steps.shape[2]))
-        used = model.free.any(axis=1)
-        chosen = np.flatnonzero(used | (np.arange(len(used)) < model.bands))
-        static = np.hstack([self._columns(p, sites, modes) for p in chosen])
+        chosen = np.flatnonzero(
+            model.free.any(axis=1) | (np.arange(model.parameters) < model.bands)
+        )
+        static = np.hstack([self._columns(p, sites, modes) for p in chosen.tolist()])
         sizes = model.free[chosen].sum(axis=1)
         step_sizes = model.step_free[chosen[chosen < model.fields]].sum(axis=1)
         moving = np.hstack([modes[:, :size] for size in step_sizes])
@@ -113,7 +114,9 @@ class Posterior:
         local = np.zeros((len(sites.cells), len(sizes), len(sizes)), np.float32)
         for t in reversed(range(model.slices)):
             if self.electrons[:, t].any():
-                one = engine.information(spectra.take(sites.cells * model.slices + t), tables, chosen)
+                one = engine.information(
+                    spectra.take(sites.cells * model.slices + t), tables, chosen
+                )
                 self.sharpness[:, t] = one.diagonal(axis1=1, axis2=2)[:, model.energy]
                 one *= self.electrons[:, t, None, None]
                 local += one

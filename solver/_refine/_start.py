@@ -37,7 +37,7 @@ from ._smoothness import lay, loosen, loosen_steps
 #: The gain in log evidence for which an edge or a tail is added, and for which a band is moved or
 #: added. Misfit grows with the electrons, so a band must also gain this much for each.
 _FOR_A_TERM, _FOR_A_BAND, _FOR_AN_ELECTRON = 15, 25, 2e-3
-#: A Fermi edge may curve across the detector, in this many modes a dimension, by about so many units.
+#: A Fermi edge may curve across the detector, in so many modes an axis, by so many units.
 _EDGE_MODES, _EDGE_CURVE = 3, 0.05
 
 
@@ -70,7 +70,7 @@ class ColdStart(Attempts):
     """Picks the best first guess, then revises it one doubt at a time."""
 
     def run(self, earlier: np.ndarray | None = None) -> tuple[Model, Alignment]:
-        """``earlier`` bands, (band, *momentum nodes), make one more guess, which must win on its merits."""
+        """``earlier``, (band, *momentum nodes), is one more guess, and must win on its merits."""
         problem, ridges, placement = self.problem, self.ridges, given_placement(self.problem)
         if not ridges.has_lines:
             raise no_band(self.likely_edge)
@@ -89,7 +89,9 @@ class ColdStart(Attempts):
         fit = self._best(seed.mean(axis=2), guesses)
         fit = self._without_absent(self._with_edge(fit))
         fit = self._with_bystanders(self._mended(fit))
-        order, listed = (find(seed[self.present], ridges.unit) for find in (seed_order, listed_order))
+        order, listed = (
+            find(seed[self.present], ridges.unit) for find in (seed_order, listed_order)
+        )
         if listed is not None and (order is None or np.any(order != listed)):
             fit, order = self._untangled(fit, listed, 0.0), None
         elif order is not None:
@@ -191,14 +193,19 @@ class ColdStart(Attempts):
     def _with_edge(self, fit: Optimiser) -> Optimiser:
         """Keep an edge only if it is needed. Without a background it shows in the bands alone."""
         model, edge = fit.model, self.ridges.edge
-        if edge is None or self.problem.options.fermi_edge is not None or (edge.plain and model.has_edge):
+        if (
+            edge is None
+            or self.problem.options.fermi_edge is not None
+            or (edge.plain and model.has_edge)
+        ):
             return fit
         seed, bands = model.seed[..., 0], model.energies()[..., 0]
         if self.likely_edge is None and bands.max() < edge.level - 1.5 * self.ridges.unit:
             return fit
         other = self.attempt(seed, bands, model.view, None if model.has_edge else edge)
         cut, uncut = (fit, other) if model.has_edge else (other, fit)
-        if not cut.beats(uncut, _FOR_A_TERM):
+        # Both fits are still rough, so a smaller misfit is also reason to look closer.
+        if not cut.beats(uncut, _FOR_A_TERM) and cut.noise > 0.9 * uncut.noise:
             return uncut
         # A line that narrows at the top of its band passes for an edge too.
         for rival in cut, uncut:

@@ -8,7 +8,7 @@ from scipy import ndimage
 from .._core import FWHM_PER_SIGMA
 from .._search import WIDEST
 from ._local import SITES, Local, around, look_locally
-from ._model import OWN, WIDEST_LINE, Model
+from ._model import OWN, Model
 from ._optimise import Optimiser
 from ._smoothness import freedom
 
@@ -44,7 +44,11 @@ class Support:
 def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
     """Assess the first bands of a finished fit. ``doubt`` is a further error of (band, cell)."""
     model, posterior, count = fit.model, fit.posterior, len(doubt)
-    domain, width, energy = model.domain, model.resolution[:count, :, None], model.energies()[:count]
+    domain, width, energy = (
+        model.domain,
+        model.resolution[:count, :, None],
+        model.energies()[:count],
+    )
     numbers, local = np.maximum(freedom(posterior)[:count], 1), look_locally(fit, count)
     sharpness = posterior.sharpness[posterior.sites.of_cell, :, :count].transpose(2, 0, 1)
     sharpness *= fit.electrons.astype(np.float32) / np.float32(model.unit**2)
@@ -65,18 +69,22 @@ def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
         good = supported[band]
         alone = np.mean(sharpness[band][good] * variance[band][good])
         shared[band] = max(len(domain.orbits.cells) / (domain.cells * alone + 1e-30), 1)
-    strength = np.sum(local.clarity * fit.electrons, axis=(1, 2)) * fit.noise / fit.data.counts.total
+    strength = (
+        np.sum(local.clarity * fit.electrons, axis=(1, 2)) * fit.noise / fit.data.counts.total
+    )
     strength *= supported.any(axis=(1, 2))
     return Support(energy, np.sqrt(variance), supported, strength, numbers, shared)
 
 
-def _stands_out(fit: Optimiser, local: Local, evidence: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+def _stands_out(
+    fit: Optimiser, local: Local, evidence: np.ndarray, numbers: np.ndarray
+) -> np.ndarray:
     """Where a band beats a free background: as a whole, in that slice, and around that place."""
     model, count, noise = fit.model, len(numbers), fit.white_noise
     scales, domain, length = model.scales, model.domain, model.arc_length()[:count] + 1e-9
     across = np.average(model.widths[:count] / scales.slant(model.slope[:count]), 1, length)
     whole = evidence.sum(axis=(1, 2)) > _FOR_A_BAND + _FOR_A_NUMBER * numbers
-    whole &= (model.own_widths[:count] < 0.8 * WIDEST_LINE * model.unit) & (across < WIDEST * scales.span)
+    whole &= across < WIDEST * scales.span
     # A hump that is both broad and faint belongs to the background.
     faintest = _FAINTEST / model.bands * np.maximum(3 * across / model.unit, 1) ** 2
     clearest = np.quantile(local.clarity.max(axis=2), 0.8, 1, method="inverted_cdf", weights=length)
@@ -115,7 +123,9 @@ def _unfollowed(fit: Optimiser, local: Local, numbers: np.ndarray) -> np.ndarray
 def _shared_misfit(fit: Optimiser) -> float:
     """The share of the noise that neighbouring spectra have in common, and no averaging removes."""
     score = fit.score
-    blocks = np.sum(score.expected_misfit / (score.electrons - score.expected_misfit + fit.white_noise))
+    blocks = np.sum(
+        score.expected_misfit / (score.electrons - score.expected_misfit + fit.white_noise)
+    )
     shared = score.shared_misfit.sum() - _CHANCE * score.misfit.sum() / np.sqrt(blocks + 1e-9)
     return max(shared, 0) / (score.expected_misfit.sum() * fit.noise + 1e-300)
 
@@ -147,7 +157,9 @@ def _leaning(model: Model, energy: np.ndarray) -> np.ndarray:
     height = model.values(slice(2 * model.bands))[..., model.amplitude].mean(axis=1).T[:count]
     maps = domain.unfold(np.vstack([energy.mean(axis=2), height - np.log(width)]), domain.shape)
     slopes = [np.gradient(maps, step, axis=axis) for axis, step in enumerate(domain.steps, 1)]
-    along = sum(slope[:count] * slope[count:] for slope in slopes).reshape(count, -1)[:, domain.node_of]
+    along = np.sum([slope[:count] * slope[count:] for slope in slopes], axis=0).reshape(count, -1)[
+        :, domain.node_of
+    ]
     sigma, slope = width / FWHM_PER_SIGMA, model.slope[:count]
     lean = -along * sigma**2 * model.steepness[:count] / (slope**2 + model.scales.aspect**2)
     return np.clip(lean, -sigma, sigma)[..., None]

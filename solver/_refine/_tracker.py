@@ -110,7 +110,7 @@ class _Joint:
         self._problem, self._engine = problem, choose_engine(problem.options.backend)
         self._lengths = per_band("smoothness", problem.options.smoothness, problem.seed.count)
         self._state: _State | None = None
-        self._earlier = start and _mean_slice(start)
+        self._earlier = None if start is None else _mean_slice(start)
 
     def fit(self, counts: Counts) -> BandFit:
         prepared, state, found = prepare(counts), self._state, None
@@ -148,8 +148,13 @@ class _Joint:
         missing = int(np.count_nonzero(state.strength)) < self._problem.seed.count
         return electrons > 5 * state.electrons or (missing and state.age >= _SEARCH_EVERY)
 
-    def _solve(self, model: Model, alignment: Alignment, prepared: Prepared, rounds: int) -> _Solution:
-        count, data = len(alignment.present), Data(prepared, model.domain, self._engine, model.scales)
+    def _solve(
+        self, model: Model, alignment: Alignment, prepared: Prepared, rounds: int
+    ) -> _Solution:
+        count, data = (
+            len(alignment.present),
+            Data(prepared, model.domain, self._engine, model.scales),
+        )
         lengths = None if self._lengths is None else self._lengths[alignment.present]
         reach = model.aim(data, count)
         for last in False, False, True:
@@ -187,7 +192,10 @@ class _Joint:
             )
         )
         lines = lines_of(found.fit, alignment.present, len(seed))
-        tuning = _tuning(found) | {"width": lines.width.tolist(), "hot_nodes": found.fit.data.prepared.hot_nodes}
+        tuning = _tuning(found) | {
+            "width": lines.width.tolist(),
+            "hot_nodes": found.fit.data.prepared.hot_nodes,
+        }
         if len(nodes) > 1 and self._problem.symmetry.order > 1:
             tuning |= _symmetry(alignment.symmetry)
         if self._problem.options.fermi_edge:
@@ -239,7 +247,7 @@ def _tuning(found: _Solution) -> dict[str, Any]:
 
 
 def _symmetry(symmetry: Symmetry) -> dict[str, Any]:
-    """The stretch is the share by which the longest direction exceeds the shortest, and its angle."""
+    """The stretch is how far the longest direction exceeds the shortest, and its angle."""
     if symmetry.order == 1:
         return {"symmetry_used": False}
     stretch = complex(*symmetry.stretch) if isinstance(symmetry, Stretched) else 0j

@@ -76,7 +76,11 @@ class Data:
         return trust * (np.bincount(self.domain.cell_of, (self.lit & ~whole).ravel()) == 0)[:, None]
 
     def view(
-        self, bands: Sequence[np.ndarray], reach: Sequence[np.ndarray], steep: np.ndarray, edge: Edge | None
+        self,
+        bands: Sequence[np.ndarray],
+        reach: Sequence[np.ndarray],
+        steep: np.ndarray,
+        edge: Edge | None,
     ) -> View:
         """The bins within ``reach``, (band, cell), of any of several (band, cell, slice or 1).
 
@@ -88,18 +92,21 @@ class Data:
         high = np.max([band + side for band, side in zip(bands, sides, strict=True)], axis=0)
         ends = np.zeros((cells, slices, len(low) + 1, 2), np.float32)
         ends[:, :, :-1, 0], ends[:, :, :-1, 1] = (
-            scales.position(end).transpose(1, 2, 0) + shift for end, shift in ((low, 0.5), (high, 1.5))
+            scales.position(end).transpose(1, 2, 0) + shift
+            for end, shift in ((low, 0.5), (high, 1.5))
         )
         if edge is not None:
-            side = _EDGE_REACH * edge.thermal + scales.width
-            ends[:, :, -1] = scales.position(edge.level + np.array([-side, side])) + [0.5, 1.5]
+            side = _EDGE_REACH * edge.thermal + scales.width + scales.step / 2
+            ends[:, :, -1] = scales.position(edge.level + np.array([-side, side])) + 1
         window = np.clip(ends.reshape(cells * slices, -1, 2), *self.outline)
         trust = self._steady * steep.max(axis=0)[:, None]
-        return View(window.astype(np.int32), trust.astype(np.float32).ravel(), self._exposure.ravel())
+        return View(
+            window.astype(np.int32), trust.astype(np.float32).ravel(), self._exposure.ravel()
+        )
 
     @cached_property
     def outline(self) -> tuple[np.ndarray | int, np.ndarray | int]:
-        """The first bin on the detector, and the first beyond it, each as (row, 1, 1) or for all."""
+        """The first bin on the detector, and the first beyond it, as (row, 1, 1) or for all."""
         bins = len(self.scales.energy)
         if self.prepared.outline is None:
             return 0, bins

@@ -11,6 +11,7 @@ from ._guesses import choose as choose
 from ._guesses import find_bystanders as find_bystanders
 from ._guesses import guess_from as guess_from
 from ._guesses import retrace as retrace
+from ._order import FLAT as FLAT
 from ._order import in_order as in_order
 from ._order import listed_order as listed_order
 from ._order import nearest_neighbour as nearest_neighbour
@@ -21,10 +22,9 @@ from ._prepare import ascending as ascending
 from ._prepare import lit_nodes as lit_nodes
 from ._prepare import pool_slices as pool_slices
 from ._prepare import prepare as prepare
+from ._ridge_map import SHARP as SHARP
 from ._ridge_map import RidgeMap as RidgeMap
+from ._scales import WIDEST as WIDEST
 from ._scales import Scales as Scales
 from ._trace import trace_strongest as trace_strongest
 from ._trace import trace_together as trace_together
-from ._order import FLAT as FLAT
-from ._ridge_map import SHARP as SHARP
-from ._scales import WIDEST as WIDEST

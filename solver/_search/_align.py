@@ -216,7 +216,7 @@ def shift_profiles(
         for band, length in zip(shapes, slant, strict=True)
     ]
     # Of shapes that match alike, the seed's own is meant.
-    likely = np.exp(-np.log(_STRETCHES) ** 2)[:, None]
+    likely = np.exp(-(np.log(_STRETCHES) ** 2))[:, None]
     return np.array(profiles) * likely, shapes.reshape(len(seed), -1, *seed.shape[1:])
 
 

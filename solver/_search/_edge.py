@@ -82,7 +82,8 @@ def _fitted(total: np.ndarray, energy: np.ndarray, at: int, sigma: float) -> Edg
     smooth = ndimage.gaussian_filter1d(total, max(thermal, 1), mode="nearest")
     above = smooth[min(int(level + _SIDE * thermal) + 2, len(total) - 1) :]
     left = above.max() / (np.interp(level - 3 * thermal - 1, bins, smooth) + 1e-300)
-    return Edge(*map(float, (energy[0] + level * step, np.sqrt(variance) * step, thermal * step, left)))
+    error = float(np.sqrt(variance) * step)
+    return Edge(float(energy[0] + level * step), error, float(thermal * step), float(left))
 
 
 def _is_plain(patches: np.ndarray, energy: np.ndarray, edge: Edge) -> bool:

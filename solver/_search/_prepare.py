@@ -47,7 +47,9 @@ def prepare(counts: Counts) -> Prepared:
 
 def lit_nodes(totals: np.ndarray, gain: float) -> np.ndarray:
     """The nodes outside every dark patch too large to be chance."""
-    typical = np.sum(totals * np.maximum(totals - gain, 0), dtype=float) / max(float(totals.sum()), 1e-300)
+    typical = np.sum(totals * np.maximum(totals - gain, 0), dtype=float) / max(
+        float(totals.sum()), 1e-300
+    )
     size = int(np.ceil((_MISSING / max(typical / gain, 1e-3)) ** (1 / totals.ndim))) | 1
     dark = ndimage.maximum_filter(totals, size, mode="nearest") <= 1e-3 * typical
     return ~ndimage.maximum_filter(dark, size, mode="nearest")
@@ -78,7 +80,10 @@ def _within_outline(counts: Counts) -> tuple[Counts, np.ndarray | None]:
     lost = np.where(cut, np.abs(ends - [0, bins]) + 1, 0).reshape(*counts.nodes, 2)
     lost = ndimage.maximum_filter(lost, 3, axes=range(len(counts.nodes))[:2]).reshape(-1, 2)
     ends = np.column_stack([lost[:, 0], bins - lost[:, 1]]).clip(0, bins)
-    cube, on = counts.dense().reshape(-1, bins), (ends[:, :1] <= range(bins)) & (ends[:, 1:] > range(bins))
+    cube, on = (
+        counts.dense().reshape(-1, bins),
+        (ends[:, :1] <= range(bins)) & (ends[:, 1:] > range(bins)),
+    )
     some = np.flatnonzero(lit)[:: lit.sum() // 500 + 1]
     usual = np.ma.median(np.ma.masked_array(cube[some], ~on[some]), axis=0).filled(0)
     cube = np.where(on, cube, usual) * (lit & on.any(axis=1))[:, None]

@@ -82,7 +82,9 @@ class RidgeMap:
         if domain.symmetric and not fitted and min(self.shape) >= _FEWEST_NODES:
             even = (np.indices(self.shape).sum(axis=0) % 2).astype(np.float32)
             halves = [self._ridges(cube * m[..., None], lit * m, 1.0)[0] for m in (even, 1 - even)]
-            self.symmetry = fit_symmetry(self.symmetry, self.axes, np.array(halves), lit > 0, self.unit / self.step)
+            self.symmetry = fit_symmetry(
+                self.symmetry, self.axes, np.array(halves), lit > 0, self.unit / self.step
+            )
         if domain.symmetric and min(self.shape) > 1:
             cube, lit = (self._symmetrised(part) for part in (cube, lit))
         #: ``weight`` is each node's electrons over those of a bright node, at most 1.
@@ -145,13 +147,17 @@ class RidgeMap:
         cube[..., last:] = cube[..., first:last].mean(axis=-1, keepdims=True)
         return cube
 
-    def _ridges(self, cube: np.ndarray, lit: np.ndarray, least_blur: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    def _ridges(
+        self, cube: np.ndarray, lit: np.ndarray, least_blur: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Downward curvature in the picture, over the root of the intensity as noise would be.
 
         Also the nodes' weights.
         """
         near, totals = self._near, cube.sum(axis=-1)
-        have = float(cube[..., near].sum()) / max(np.count_nonzero(totals), 1) / self.scales.gain
+        have = (
+            float(cube[..., near].sum()) / max(int(np.count_nonzero(totals)), 1) / self.scales.gain
+        )
         nodes = _ELECTRONS * self._bands / max(have, 1e-9)
         blur = min(nodes ** (1 / lit.ndim) / np.sqrt(4 * np.pi), max(self.shape) / 16)
         blur = max(blur, least_blur)

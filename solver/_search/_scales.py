@@ -120,7 +120,9 @@ def _curved_at(cube: np.ndarray, rows: np.ndarray, near: np.ndarray) -> tuple[fl
             if np.interp(found[-1] / 3, widths, chance) < 0.3 * curved.max():
                 break
         for axis, length in enumerate(totals.shape):
-            rows, totals = (np.add.reduceat(a, np.arange(0, length, 2), axis) for a in (rows, totals))
+            rows, totals = (
+                np.add.reduceat(a, np.arange(0, length, 2), axis) for a in (rows, totals)
+            )
     return min(found, default=None), gain
 
 

@@ -18,7 +18,9 @@ _SIGNIFICANT = 30
 _LEAST_AGREEMENT = 0.5
 
 
-def fit_symmetry(given: Symmetry, axes: tuple[np.ndarray, ...], halves: np.ndarray, lit: np.ndarray, width: float) -> Symmetry:
+def fit_symmetry(
+    given: Symmetry, axes: tuple[np.ndarray, ...], halves: np.ndarray, lit: np.ndarray, width: float
+) -> Symmetry:
     """``given``, unless the data are clearly off it; no symmetry if nothing near it suits them.
 
     ``halves`` is (2, *nodes, energy): the ridges of two independent halves of the data.
@@ -44,18 +46,30 @@ def fit_symmetry(given: Symmetry, axes: tuple[np.ndarray, ...], halves: np.ndarr
 class _Pairs:
     """Ridges at some nodes, and at their images. A *move* is in units of `_PRIOR`."""
 
-    def __init__(self, given: Symmetry, axes: tuple[np.ndarray, ...], halves: np.ndarray, lit: np.ndarray, width: float) -> None:
+    def __init__(
+        self,
+        given: Symmetry,
+        axes: tuple[np.ndarray, ...],
+        halves: np.ndarray,
+        lit: np.ndarray,
+        width: float,
+    ) -> None:
         self.given, self.shape, self.lit = given, np.array(lit.shape), lit
         self.first, self.step = np.array([(axis[0], axis[1] - axis[0]) for axis in axes]).T
         stride = int(np.sqrt(lit.sum() / _NODES)) + 1
         nodes = stride * np.argwhere(lit[::stride, ::stride])
-        self.points, self.patch = self.first + nodes * self.step, nodes * _PATCHES // self.shape @ [1, _PATCHES]
+        self.points, self.patch = (
+            self.first + nodes * self.step,
+            nodes * _PATCHES // self.shape @ [1, _PATCHES],
+        )
         # Matrix elements need not be symmetric, so each ridge is taken over its own height.
         power = ndimage.gaussian_filter(np.square(halves).mean(axis=0), (1, 1, width))
         halves = halves / np.sqrt(power + 0.05 * power.mean() + 1e-12)
         gradients = np.array(np.gradient(halves, *self.step, axis=(1, 2)), np.float32)
         self.gradients = gradients.transpose(2, 3, 1, 0, 4).reshape(lit.size, -1)
-        self.here, self.same = (self._at(self.points, half.reshape(lit.size, -1))[0] for half in halves)
+        self.here, self.same = (
+            self._at(self.points, half.reshape(lit.size, -1))[0] for half in halves
+        )
         self.other = halves[1].reshape(lit.size, -1)
         self.operations = np.unique(np.linspace(1, given.order - 1, 3).astype(int))
 
@@ -71,7 +85,9 @@ class _Pairs:
         x, y = np.clip(nodes, 0, self.shape[:, None] - 1).astype(int).transpose(1, 0, 2)
         columns = (x[:, :, None] * self.shape[1] + y[:, None]).ravel()
         weights = (taps[:, 0, :, None] * taps[:, 1, None]).ravel()
-        matrix = sparse.csr_array((weights, columns, 16 * np.arange(len(at) + 1)), (len(at), self.lit.size))
+        matrix = sparse.csr_array(
+            (weights, columns, 16 * np.arange(len(at) + 1)), (len(at), self.lit.size)
+        )
         inside = np.all((at >= 0) & (at <= self.shape - 1), axis=1) & self.lit[x[:, 1], y[:, 1]]
         return matrix @ values, inside
 
@@ -96,9 +112,13 @@ class _Pairs:
         places = self._places(move)
         ways = np.array([self._places(move + 1e-3 * unit) - places for unit in np.eye(5)]) / 1e-3
         ways *= inside[..., None]
-        gradients = self._at(places.reshape(-1, 2), self.gradients)[0].reshape(*inside.shape, 2, 2, -1)
+        gradients = self._at(places.reshape(-1, 2), self.gradients)[0].reshape(
+            *inside.shape, 2, 2, -1
+        )
         pulls = np.einsum("opke,ope->opk", gradients[:, :, 1], self.here - there)
-        pulls = np.array([np.bincount(self.patch, np.sum(way * pulls, axis=(0, 2))) for way in ways])
+        pulls = np.array(
+            [np.bincount(self.patch, np.sum(way * pulls, axis=(0, 2))) for way in ways]
+        )
         # The product of the two halves' gradients holds no noise.
         local = gradients[:, :, 0] @ gradients[:, :, 1].transpose(0, 1, 3, 2)
         curvature = np.einsum("mopk,opkl,nopl->mn", ways, local, ways, optimize=True)

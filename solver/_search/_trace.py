@@ -94,11 +94,15 @@ def unexplained(ridges: RidgeMap, bands: np.ndarray) -> np.ndarray:
     """The ridges, without those that ``bands`` lie on."""
     ridge = ridges.ridge.copy()
     for band, slant in zip(bands, ridges.slant(bands), strict=True):
-        ridge[np.abs(ridges.energy - band[..., None]) < 0.8 * ridges.width * slant[..., None]] = -0.1
+        ridge[
+            np.abs(ridges.energy - band[..., None]) < 0.8 * ridges.width * slant[..., None]
+        ] = -0.1
     return ridge
 
 
-def trace_strongest(ridges: RidgeMap, count: int, bias: np.ndarray | float, eta: float) -> np.ndarray:
+def trace_strongest(
+    ridges: RidgeMap, count: int, bias: np.ndarray | float, eta: float
+) -> np.ndarray:
     """The ``count`` strongest separate ridges, highest first. ``bias`` is added along energy."""
     bands = np.empty((0, *ridges.shape))
     seen = ridges.energy[ridges.energy <= max(ridges.top, ridges.energy[1])]

@@ -4,54 +4,80 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import expit, voigt_profile
+from scipy.special import expit, xlogy
 
-from bandwatch.solver._core._counts import Counts
-from bandwatch.solver._core._domain import Domain, merge_rows
-from bandwatch.solver._core._geometry import Symmetry
-from bandwatch.solver._core._spectrum import EnergyAxis, voigt
-from bandwatch.solver._refine._edge import add_edge
+from bandwatch.solver._core import (
+    BIN_FWHM,
+    Counts,
+    Domain,
+    Symmetry,
+    loss_tail,
+    merge_rows,
+    occupation,
+    pseudo_voigt,
+)
 from bandwatch.solver._refine._kernels import choose_engine
 from bandwatch.solver._refine._model import OWN, Model
 from bandwatch.solver._refine._posterior import Posterior
 from bandwatch.solver._refine._smoothness import loosen, loosen_steps
+from bandwatch.solver._refine._view import View, background_shapes
+from bandwatch.solver._search import Edge, Scales
 from bandwatch.solver._search._trace import _pass_messages, trace
 
 seeds = st.integers(0, 2**31)
 
 
 def random_model(rng, slices=1):
-    axis = EnergyAxis(np.linspace(-2, 0, 81)[:: rng.choice([-1, 1])])
+    """Every part of the model is in use: edge, tail, trends, stripes and a held gain."""
+    scales = Scales(np.linspace(-2, 0, 81), 0.1, 0.2, 0.25, 1.0, rng.uniform(0.5, 1.5, 81))
     domain = Domain((np.linspace(-1, 1, 4), np.linspace(0, 1, 3)), Symmetry())
     seed = np.array([-0.7, -1.2])[:, None, None] + rng.normal(0, 0.05, (2, domain.cells, 1))
-    model = Model(domain, axis, seed, axis.background_shapes(-2, 0, 0.2), slices)
+    rows = domain.cells * slices
+    window = np.tile(np.int32([[10, 40], [45, 81], [0, 0]]), (rows, 1, 1))
+    view = View(window, np.float32(rng.choice([0, 30], rows)), np.full(rows, 100, np.float32))
+    model = Model(domain, scales, seed, background_shapes(scales, view, None), slices)
+    model.view, model.has_blur = view, True
+    model.add_edge(Edge(-0.5, 0, 0.04, 0.1))
+    model.add_tail()
+    model.resize(slice(model.fields, None), 1)
     loosen(model, slice(model.fields), 0.1, 3)
-    model.resize(model.share, 1)
     model.free[model.energy, :OWN] = True
-    add_edge(model, np.array([-0.5, np.log(0.04), -3]))
-    model.constant[model.width] = axis.width_parameter(rng.uniform(0.15, 0.3, 2))
     if slices > 1:
         loosen_steps(model, 2)
-    model = model.moved(rng.normal(0, 0.02, len(model.vector)))
-    model.window = axis.window(model.energies(), np.array([0.4, 0.3]))
-    return model
+    model.follow_slopes()
+    return model.moved(rng.normal(0, 0.05, len(model.vector)))
 
 
-def plain_probability(model, nudge=0.0):
-    """Each row's normalised spectrum from scipy's Voigt profile, with parameters moved by nudge."""
-    values, axis = model.values().reshape(-1, model.fields).astype(float), model.axis
-    p = np.hstack([values, np.tile(model.constant[model.fields :], (len(values), 1))]) + nudge
-    variance, gamma = voigt(axis.width(p[:, model.width]), expit(p[:, model.share]))[
-        ..., None, None
-    ]
-    within = axis.centres[:, None] + axis.step * np.linspace(-3 / 7, 3 / 7, 7)
-    lines = voigt_profile(within - p[:, model.energy, None, None], np.sqrt(variance), gamma)
-    spectra = np.einsum("rb,rbe->re", np.exp(p[:, model.amplitude]), lines.mean(axis=-1))
-    spectra = spectra * abs(axis.step) + np.exp(p[:, model.background]) @ model.shapes
-    bins = np.arange(len(axis.centres))
-    inside = ((model.window[..., :1] <= bins) & (bins < model.window[..., 1:])).any(axis=1)
-    spectra *= inside * axis.edge(p[0, model.edge])[0]
-    return spectra / spectra.sum(axis=1, keepdims=True)
+def parameters(model):
+    values = model.values().reshape(-1, model.fields).astype(float)
+    values[:, model.energy] /= model.unit
+    return np.hstack([values, np.tile(model.constant[model.fields :], (len(values), 1))])
+
+
+def plain_spectra(model, nudge=0.0):
+    """Each row's expected counts, from the one line shape, with parameters moved by nudge."""
+    p, scales, unit = parameters(model) + nudge, model.scales, model.unit
+    energy, shared, steep = scales.energy, p[0], model.steepness.T[..., None]
+    sideways = model.slope.T * np.exp(shared[model.blur]) * scales.width / scales.aspect
+    width = np.hypot(
+        np.hypot(4 * unit * expit(p[:, model.width]), sideways), BIN_FWHM * scales.step
+    )
+    tall, narrow = (
+        1 + steep * np.expm1(shared[terms] @ model.trend_shapes[: terms.stop - terms.start])
+        for terms in (model.heights, model.narrowing)
+    )
+    offset = (energy - unit * p[:, model.energy, None]) * narrow / width[..., None]
+    lines = tall * pseudo_voigt(offset, expit(shared[model.share])[:, None])
+    spectra = np.einsum("rb,rbe->re", np.exp(p[:, model.amplitude]) * scales.step / width, lines)
+    spectra += np.exp(p[:, model.background]) @ model.shapes
+    thermal = np.hypot(unit * np.exp(shared[model.thermal]), scales.step / 5)
+    spectra *= occupation(energy - unit * p[:, [model.level]], thermal, expit(shared[model.left]))
+    loss, length = np.exp(shared[[model.loss, model.length]])
+    spectra += loss * loss_tail(spectra, scales.step, (0.6 + length) * scales.width)
+    spectra += np.exp(p[:, [model.dark]]) / len(energy)
+    bins, window = np.arange(len(energy)), model.view.window
+    inside = ((window[..., :1] <= bins) & (bins < window[..., 1:])).any(axis=1)
+    return 100 * spectra * inside * scales.stripes
 
 
 def assert_close(actual, expected, share):
@@ -70,37 +96,39 @@ def test_the_passes_match_plain_numpy(engine, seed):
     rng = np.random.default_rng(seed)
     model = random_model(rng)
     spectra, tables = model.spectra()
-    p = plain_probability(model)
-    cube = rng.poisson(rng.choice([0, 0.3, 5], (len(p), 1)), p.shape)
-    cube[0, 40] = 3
-    nudges = 1e-5 * np.eye(spectra.parameters)
-    slopes = np.stack([plain_probability(model, nudge) - p for nudge in nudges], 1) / 1e-5
-    slopes /= np.where(p > 0, p, 1)[:, None]
-    seen = cube * (p > 0)
-    excess = seen - seen.sum(axis=1, keepdims=True) * p
+    mean, trust = plain_spectra(model), model.view.trust[:, None]
+    cube = rng.poisson(rng.choice([0, 0.3, 5], (len(mean), 1)), mean.shape)
+    cube[0, 30] = 3
+    nudges = 1e-6 * np.eye(model.parameters)
+    slopes = np.stack([plain_spectra(model, nudge) - mean for nudge in nudges], 1) / 1e-6
+    slopes /= np.where(mean > 0, mean, 1)[:, None]
+    seen, area = cube * (mean > 0), mean.sum(axis=1, keepdims=True)
+    electrons = seen.sum(axis=1, keepdims=True)
+    gain = np.where(electrons > 0, (electrons + trust) / (area + trust), 0)
+    excess, chance = seen - gain * mean, mean / area
 
     score = engine.score(Counts.from_dense(cube), spectra, tables, 3)
 
-    assert np.array_equal(score.electrons, seen.sum(axis=1))
-    assert_close(score.likelihood, np.sum(seen * np.log(np.where(p > 0, p, 1)), axis=1), 2e-3)
-    assert_close(score.gradient, np.einsum("rpe,re->rp", slopes, seen), 0.05)
-    assert_close(score.misfit, np.square(excess.reshape(len(p), -1, 3).sum(axis=2)).sum(1), 0.01)
-    # Derivatives are those of the nearest tabulated shape, up to 2 % away in width, and squared.
-    information = np.einsum("rpe,rqe,re->rpq", slopes, slopes, p)
-    assert_close(engine.information(spectra, tables), information, 0.1)
+    assert np.array_equal(score.electrons, electrons[:, 0])
+    likelihood = xlogy(seen, gain * mean / np.maximum(electrons, 1)).sum(axis=1)
+    assert_close(score.likelihood, likelihood + xlogy(trust * (gain > 0), gain)[:, 0], 1e-4)
+    for ours, plain in zip(score.gradient.T, np.einsum("rpe,re->pr", slopes, excess), strict=True):
+        assert_close(ours, plain, 5e-3)
+    assert_close(score.misfit, np.square(excess.reshape(len(mean), -1, 3).sum(axis=2)).sum(1), 1e-3)
+    scaling = np.einsum("rpe,re->rp", slopes, chance) * np.sqrt(area / (area + trust))
+    information = np.einsum("rpe,rqe,re->rpq", slopes, slopes, chance)
+    information -= scaling[:, None] * scaling[..., None]
+    everything = np.arange(model.parameters)
+    assert_close(engine.information(spectra, tables, everything), information, 2e-3)
 
 
 def test_the_curvature_and_variance_over_slices_match_a_plain_jacobian():
     model, engine = random_model(np.random.default_rng(0), slices=3), choose_engine("numba")
     electrons = np.random.default_rng(1).uniform(50, 100, (model.domain.cells, 3))
-
-    def parameters(model):
-        values = model.values().reshape(-1, model.fields)
-        return np.hstack([values, np.tile(model.constant[model.fields :], (len(values), 1))])
-
     moves = np.eye(len(model.vector))
     jacobian = np.stack([parameters(model.moved(m)) - parameters(model) for m in moves], axis=2)
-    local = engine.information(*model.spectra()) * electrons.reshape(-1, 1, 1)
+    local = engine.information(*model.spectra(), np.arange(model.parameters))
+    local *= electrons.reshape(-1, 1, 1)
     curvature = np.sum(jacobian.transpose(0, 2, 1) @ local @ jacobian, axis=0)
     model.add_precision(curvature)
     variance = np.sum(jacobian[:, 1] @ np.linalg.inv(curvature) * jacobian[:, 1], axis=1)

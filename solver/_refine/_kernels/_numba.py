@@ -148,7 +148,12 @@ def _spectrum(
     n = high - low
     if n == 0:
         return low, n, 0.0
-    model, weight, total, edge = work[_MODEL, :n], work[_WEIGHT, :n], work[_SUM, :n], work[_EDGE, :n]
+    model, weight, total, edge = (
+        work[_MODEL, :n],
+        work[_WEIGHT, :n],
+        work[_SUM, :n],
+        work[_EDGE, :n],
+    )
     for part in range(_PULL):
         work[part, :n].fill(part == _EDGE)
     by[blur, :n].fill(0)

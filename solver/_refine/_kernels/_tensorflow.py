@@ -31,7 +31,11 @@ class TensorFlowEngine:
         return Score(gradient, *sums.T)
 
     def information(self, spectra: Spectra, tables: Tables, chosen: np.ndarray) -> np.ndarray:
-        rows, real, padded = len(spectra.position), _real_parameters(tables)[chosen], _padded(tables)
+        rows, real, padded = (
+            len(spectra.position),
+            _real_parameters(tables)[chosen],
+            _padded(tables),
+        )
         out, tail = np.empty((rows, len(real), len(real)), np.float32), _tail(tables)
         for chunk, size, part in _chunks(np.arange(rows), spectra, tables, _CHUNK // 8):
             out[chunk[:size]] = _information(part, padded, tail).numpy()[:size, real[:, None], real]
@@ -52,7 +56,9 @@ def _tail(tables: Tables) -> tf.Tensor | None:
         return None
     passed = np.arange(len(tables.stripes))[:, None] - np.arange(len(tables.stripes)) - 1
     kernel = np.where(passed >= 0, (1 - keep) * keep ** np.maximum(passed, 0), 0)
-    return tf.constant(loss * np.array([kernel, kernel * (passed / keep - 1 / (1 - keep)) * by_keep]), tf.float32)
+    return tf.constant(
+        loss * np.array([kernel, kernel * (passed / keep - 1 / (1 - keep)) * by_keep]), tf.float32
+    )
 
 
 def _real_parameters(tables: Tables) -> np.ndarray:
@@ -77,7 +83,7 @@ def _chunks(
 
 def _model(spectra: Spectra, tables: Tables, tail: tf.Tensor | None) -> tuple[tf.Tensor, ...]:
     """The spectra, their weights, and their derivatives as (row, parameter, energy)."""
-    bands, bins = spectra.position.shape[1], tf.range(len(tables.stripes))
+    bands, bins = spectra.position.shape[1], tf.range(tables.stripes.shape[0])
     per_unit, per_level, thermal, by_thermal, left = tf.unstack(tables.scalars[:5])
     energy, window = tf.cast(bins, tf.float32), spectra.window
     above = tf.math.divide_no_nan(energy - spectra.level[:, None, None], thermal)
@@ -92,7 +98,10 @@ def _model(spectra: Spectra, tables: Tables, tail: tf.Tensor | None) -> tuple[tf
     lorentz = size * LORENTZ_HEIGHT * fall
     slope = 8 * x * ((1 - share) * math.log(2) * gauss + share * lorentz * fall)
     lines = gauss + share * (lorentz - gauss)
-    wider, background = slope * x - lines, spectra.amplitude[:, bands:-1, None] * tables.shapes * edge
+    wider, background = (
+        slope * x - lines,
+        spectra.amplitude[:, bands:-1, None] * tables.shapes * edge,
+    )
 
     def summed(values: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum(values, 1, keepdims=True)
