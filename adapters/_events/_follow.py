@@ -29,8 +29,8 @@ PATIENCE_SECONDS = 60.0
 
 logger = logging.getLogger(__name__)
 
-#: The identity, size and time of change of a file and of its sources.
-Stamp = list[tuple[Hashable, int, int]]
+#: The identity, size and times of change of a file and of its sources.
+Stamp = list[tuple[Hashable, int, int, int]]
 
 
 @dataclass
@@ -133,7 +133,9 @@ class FolderSource:
         try:
             sources = self._files[path].sources if path in self._files else ()
             parts = path, *filter(Path.exists, sources)
-            stamp: Stamp = [(identity(p), (s := p.stat()).st_size, s.st_mtime_ns) for p in parts]
+            stamp: Stamp = [
+                (identity(p), (s := p.stat()).st_size, s.st_mtime_ns, s.st_ctime_ns) for p in parts
+            ]
         except OSError:
             return False
         now = self._clock()
@@ -148,9 +150,9 @@ class FolderSource:
         """Inodes are used again and names are swapped, so only its first event proves a file."""
         keys, replaced = (path, file.stamp[0][0]), False
         if not batch.first_event:
-            # Two files that are there at the same time are two, even if they are alike.
-            others = {self._ledgers.get(other) for other in self._names.keys() - keys}
-            known = {*self._ledgers.values()} - others | {self._ledgers.get(path)}
+            # It may be the file of a name that has gone, but is no other that is still there.
+            gone = self._files.keys() - self._names.values()
+            known = map(self._ledgers.get, [*keys, *gone])
             same = [ledger for ledger in known if ledger and ledger.begins_with(batch)]
             if not same:
                 replaced = path in self._ledgers

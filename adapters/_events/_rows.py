@@ -196,7 +196,8 @@ class RowReader(Reader):
             for first, stop in edges[(np.diff(edges)[:, 0] < GAP_ROWS) & inside]:
                 gap[first:stop] = False
         for name, column in columns.items():
-            gap |= column.lacks(wide, values[name])
+            if column.stored != [(0, len(column), 1, 1)]:
+                gap |= column.lacks(wide, values[name])
         end = _end(~gap)
         for name, empty in blank.items():
             # A column may lag behind the others. One that never leaves the fill value is constant.
@@ -214,4 +215,4 @@ class RowReader(Reader):
 
 def _end(mask: np.ndarray) -> int:
     """The place after the last True."""
-    return len(mask) - int(mask[::-1].argmax()) if mask.any() else 0
+    return mask.tobytes().rfind(1) + 1

@@ -10,6 +10,7 @@ from ...solver._core import InputError
 from .._angles import Frames
 from .._contracts import (
     OUTSIDE,
+    TIME_COLUMN,
     Counters,
     EventBatch,
     Loss,
@@ -51,6 +52,8 @@ class Ingest:
         self._interval = settings.refresh.seconds
         self._histogram = RollingHistogram(settings.grid, settings.window)
         self._doubt = ""
+        # Events without a time of their own share their batch's, which is no fault of the clock.
+        self._own_times = False
         self.frames = Frames(settings, notices)
         self.begin()
 
@@ -148,6 +151,7 @@ class Ingest:
                 self._notices.post("calibration", self._doubt, lasting=True)
             else:
                 self._notices.withdraw("calibration")
+        self._own_times = TIME_COLUMN in batch.columns
         times = self._turns.unwrap(batch.times())
         self._name_clock("wrap", self._turns.finding)
         for stretch in self._timeline.order(voxels, times):
@@ -196,7 +200,8 @@ class Ingest:
             return
         if stretch.retimed:
             self.count(retimed=int(np.count_nonzero(voxels[: stretch.retimed] < OUTSIDE)))
-        self._name_clock("ticks", self._ticks.add(times[: len(voxels)], self.rate))
+        if self._own_times:
+            self._name_clock("ticks", self._ticks.add(times[: len(voxels)], self.rate))
         if stretch.restart:
             self._restart()
         while len(times):

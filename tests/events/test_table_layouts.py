@@ -78,6 +78,11 @@ FORMS = {
     "phrases above": f"# photon energy in keV\n# {labels('{} in {}')}\n\n{NAMES}\n{ROWS}",
     "keys above": labels("# {}_unit = {}", "\n") + f"\n{NAMES}\n{ROWS}",
     "binding": RIGHT.assign(energy=-RIGHT.energy).to_csv().replace("energy", "Binding Energy (eV)"),
+    "two delays": RIGHT.assign(d=3)
+    .to_csv()
+    .replace("delay", "delay (ps)")
+    .replace(",d\n", ",delay (mm)\n"),
+    "scale in brackets": RIGHT.assign(energy=-RIGHT.energy).to_csv().replace("gy", "gy (binding)"),
     "E-E_F": RIGHT.to_csv().replace("energy", "E-E_F [eV]"),
     "json": STATED.rename(columns=lambda n: f"{n} ({UNITS[n]})").to_json(
         None, orient="records", lines=True
@@ -179,3 +184,8 @@ def test_raw_columns_must_be_in_the_calibrations_units(tmp_path):
     config = parse_sed_config(SCALES | tube | {"dataframe": {"tof_binwidth": 1e-9}})
     found, _ = split(EventFiles([path], config))
     assert [found[name][0] for name in ("X", "t", "sampleBias")] == [1, 3, 0.5]
+
+
+def test_a_first_row_without_numbers_is_no_row_of_units(tmp_path):
+    found, _ = split(EventFiles([saved(tmp_path, "kx,ky,energy\nnan,NaN,n/a\n1,2,3\n")]))
+    np.testing.assert_array_equal(found["kx"], [np.nan, 1])

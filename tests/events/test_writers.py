@@ -245,8 +245,17 @@ def test_text_cut_at_any_byte_gives_its_whole_rows(tmp_path, form):
         lines = pd.DataFrame(events(0, 4)).to_json(orient="records", lines=True)
     encoding, path = "utf-16" if form == "utf-16" else "utf-8", tmp_path / "a.csv"
     content = lines.encode(encoding)
+    save(other := tmp_path / "b.csv", 9, 10)
     ends = [len(lines[:at].encode(encoding)) for at, letter in enumerate(lines) if letter == "\n"]
-    for size in range(ends[-3], len(content) + 1):
+    for size in range(len(content) + 1):
         path.write_bytes(content[:size] + bytes(99 * (form == "zeros")))
         whole = sum(end <= size for end in ends[-4:])
-        assert numbers(EventFiles([path])) == list(range(whole)), content[:size]
+        assert numbers(EventFiles([path, other])) == [*range(whole), 9], content[:size]
+
+
+def test_two_files_that_are_alike_are_two(tmp_path):
+    follower = Follower(tmp_path)
+    for name in ("a.csv", "b.csv"):
+        save(tmp_path / name, 0, 2)
+        follower.after(3)
+    assert numbers(follower.items) == numbers(EventFiles([tmp_path])) == [0, 0, 1, 1]

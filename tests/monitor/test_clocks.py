@@ -78,3 +78,9 @@ def test_shuffled_rows_are_sorted_and_not_taken_for_turns():
 def test_no_event_is_both_rejected_and_retimed(timeless, kx, rejected, retimed):
     counters = run(np.where(np.arange(1000) < timeless, np.nan, SECONDS[:1000]), 1000, kx)[2]
     assert (counters.received, counters.rejected, counters.retimed) == (1000, rejected, retimed)
+
+
+def test_a_batch_with_one_time_for_all_is_no_standing_clock():
+    notices, columns = Notices(rig.Clock()), dict.fromkeys(("kx", "ky", "energy"), np.zeros(5000))
+    assert windows_of(ingest_with(notices), [EventBatch(columns, START)])[0].electrons == 5000
+    assert notices.current() == ()

@@ -26,7 +26,7 @@ from ....monitor._contracts import (
 from ....monitor._ingest import DriftTube, converted_value
 from ....solver._core import InputError
 from ..._config import SedConfig
-from ..._io import quoted, text
+from ..._io import parse_number, quoted, text
 from .._reader import warn_once
 
 #: One column's attributes, under names in lower case.
@@ -59,6 +59,11 @@ def standard_names(names: Sequence[str], config: SedConfig) -> list[str]:
 
     names = [" ".join(name[:200].replace("\ufeff", "").split()) for name in names]
     standard_ = [standard(name) for name in names]
+    for i, name in enumerate(names):
+        # Of "delay (ps)" and "delay (mm)", the first is the delay.
+        unit = split_unit(name)[1]
+        if unit and not quantity_of(unit) and standard_.count(standard_[i]) > 1:
+            standard_[i] = name
     if "energy" not in standard_ and not config.calibration.energy:
         scales = [energy_scale(name) for name in names]
         if scale := next((s for s in ("fermi", "binding", "kinetic") if s in scales), None):
@@ -136,11 +141,13 @@ class Scales:
         """The column under its name, which keeps a unit that is of no use."""
         label, notes = self._stated.get(name, ("", {}))
         if "scale_factor" in notes or "add_offset" in notes:
-            values = values * float(notes.get("scale_factor", 1)) + float(
-                notes.get("add_offset", 0)
-            )
+            factor = parse_number(notes.get("scale_factor", "1"))
+            offset = parse_number(notes.get("add_offset", "0"))
+            if factor is None or offset is None:
+                raise InputError(f"the scale_factor or add_offset of {quoted(name)} is no number")
+            values = Conversion(factor, offset)(values)
         stated = split_unit(label)[1], *map(notes.get, ("unit", "units", "listed unit"))
-        units = [unit for unit in stated if unit and unit.strip(" -")]
+        units = [unit for unit in stated if unit and unit.strip(" -") and not energy_scale(unit)]
         if name == "energy" and energy_scale(label, *map(notes.get, _SIGN_NOTES)) == "binding":
             self._energies = np.append(self._energies, values[: _SIGN_EVENTS - len(self._energies)])
             values = values * float(binding_sign(self._energies))

@@ -26,6 +26,8 @@ MAX_TITLE_LINES = 200
 #: So many bytes at both ends of what was read must still be there.
 _MARK_BYTES = 2048
 _DELIMITERS = ",;\t| "
+#: How a cell begins that is no unit: "1/nm" is one, and "1.5" and "nan" are not.
+_DATUM = re.compile(r"(?i)[-+−.,]*(\d(?!\d*\s?/)|(nan|inf|infinity|n/?a|null|none)$|#)")
 _JSON_START = re.compile(r"(\s*+(#|//).*+)*+\s*+(\{|\[\s*+\{)")
 
 
@@ -54,7 +56,7 @@ class TextReader(Reader):
         while (raw := self._next_lines(complete)) and raw != self._cut:
             text = unix_lines(raw.decode(self._encoding, "replace")).rstrip("\x1a\0\ufffd")
             text = text.replace("\ufeff", "")
-            unended = not text.endswith("\n") and bool(self.delivered)
+            unended = not text.endswith("\n") and bool(self._header or self._json_names)
             try:
                 is_json = self._json_names or (not self._header and _JSON_START.match(text))
                 table, bad = self._json(text) if is_json else self._csv(text)
@@ -99,13 +101,13 @@ class TextReader(Reader):
 
     def _stops_short(self, line: str) -> bool:
         """Whether a line's last number has fewer digits than that of any line above."""
-
-        def digits(line: str) -> tuple[bool, int] | None:
-            cell = (_fields(line, self._header.delimiter) or [""])[-1] if self._header else ""
-            number = re.fullmatch(r"[-+−]?(\d*[.,])?((?:\d.*)?)", cell.strip())
-            return number and (bool(number[1]), len(number[2]))
-
-        above, own = list(filter(None, map(digits, filter(None, self._above)))), digits(line)
+        delimiter = self._header.delimiter if self._header else ","
+        *beside, own = map(_digits, _fields(line, delimiter) or [""])
+        lines = filter(None, (_fields(line, delimiter) for line in self._above))
+        above = list(filter(None, (_digits(cells[-1]) for cells in lines)))
+        # At the top of a file, only a fixed number of decimals in the same row can tell.
+        if len(above) < 2 and len(set(beside)) == 1 and (beside[0] or ()) >= (True, 3):
+            above += filter(None, beside)
         return own is not None and len(above) > 1 and own < min(above)
 
     def _csv(self, text: str) -> tuple[dict[str, pa.Array], list[str]]:
@@ -156,6 +158,12 @@ class TextReader(Reader):
         }, bad
 
 
+def _digits(cell: str) -> tuple[bool, int] | None:
+    """Whether a number has a decimal mark, and the length of what follows it, or of all."""
+    number = re.fullmatch(r"[-+−]?(\d*[.,])?((?:\d.*)?)", cell.strip())
+    return (bool(number[1]), len(number[2])) if number else None
+
+
 def _end_of_last_line(raw: bytes, encoding: str) -> int:
     for ending in ("\n".encode(encoding), "\r".encode(encoding)):
         at = raw.rfind(ending)
@@ -204,9 +212,7 @@ def _find_header(text: str, config: SedConfig) -> tuple[_Header, list[Notes], st
     notes = _title_notes(lines[:number], header, config)
     units = _labels(below[0].lstrip("#% "), header.delimiter) if below else []
     units = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", unit.strip()) for unit in units]
-    is_row = len(units) == len(notes) and not any(
-        re.match(r"[-+−.,]*\d(?!\d*\s?/)", u) for u in units
-    )
+    is_row = len(units) == len(notes) and not any(map(_DATUM.match, units))
     if is_row and (any(map(quantity_of, units)) or not below[0].startswith("#")):
         notes = [note | {"unit": unit} for note, unit in zip(notes, units, strict=True)]
         del below[0]
