@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo install test lint bench
+.PHONY: demo install test test-lowest lint bench
 
 demo: .venv/.core
 	$(BIN)/bandwatch demo $(ARGS)
@@ -11,6 +11,15 @@ install: .venv/.full
 
 test: .venv/.full
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+# Between them these use every dependency. Give LOWEST=tests for all of them.
+LOWEST ?= tests/test_released.py tests/dashboards/test_page_access.py \
+	tests/solver/test_mrf_backends.py \
+	$(patsubst %,tests/adapters/test_%.py,band_files bluesky cluster configs epics sockets tables theory)
+
+# Each dependency is at the lower bound that pyproject.toml states.
+test-lowest: .venv/lowest/.done
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/numba .venv/lowest/bin/python -m pytest $(LOWEST) $(ARGS)
 
 # mypy cannot follow setuptools' package-dir mapping, so it is shown the installed layout as links.
 lint: .venv/.full
@@ -35,3 +44,11 @@ $(BIN)/python:
 .venv/.full: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable ".[dev,tensorflow,bluesky,epics,dask]"
 	touch $@ .venv/.core
+
+.venv/lowest/.done: pyproject.toml
+	$(PYTHON) -m venv .venv/lowest
+	grep -oE '[A-Za-z0-9_-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml \
+		| sed -E 's/(\[.*\])?>=/==/' | grep -v setuptools > .venv/lowest/bounds.txt
+	.venv/lowest/bin/python -m pip install --quiet --no-compile --prefer-binary \
+		--constraint .venv/lowest/bounds.txt --editable ".[dev,tensorflow,bluesky,epics,dask]"
+	touch $@
