@@ -11,7 +11,9 @@ from ._bluesky import SimulatedDetector as SimulatedDetector
 from ._bluesky import SuspendOnTrouble as SuspendOnTrouble
 from ._bluesky import acquire_until as acquire_until
 from ._bluesky import document_publisher as document_publisher
+from ._bluesky import scan_delays as scan_delays
 from ._bluesky import scan_until as scan_until
+from ._bluesky import wait_for_time_zero as wait_for_time_zero
 from ._config import SedConfig as SedConfig
 from ._config import load_sed_config as load_sed_config
 from ._config import load_settings as load_settings

@@ -1,23 +1,34 @@
-"""A conduction pocket that the pump fills: where it is supported, and how well its energy is known.
+"""A conduction pocket that the pump fills: its support and decay, and the adaptive plan's gain.
 
-Each scan has 16 delays of 0.2 ps with 1e5 electrons each, and 7,000 more in the pocket.
+Each pocket is seen at 16 delays of 0.2 ps with 1e5 electrons each, and holds 7,000 more. The plan
+runs in a RunEngine against a monitor, and must reach the RMS errors that even scans state.
 """
 
 import sys
+from contextlib import ExitStack
+from dataclasses import replace
 
 import click
 import numpy as np
+import xarray as xr
+from scipy.special import chdtri
 
+from bandwatch.adapters import scan_delays, simulate_cube, theory_bands
 from bandwatch.adapters._simulator._catalogue import pocket_crystal
 from bandwatch.adapters._simulator._excited import Pocket
+from bandwatch.monitor import reconstruct
+from bandwatch.monitor._contracts._grid import Axis, Grid
+from bandwatch.monitor._offline._labelled import fit_of
 from bandwatch.solver._core._fit import BandFit
-from bandwatch.solver._tracker._choice import make_tracker
+from benchmarks._delay_bench import DelayBench
 from benchmarks._processes import verdict
-from benchmarks.accuracy import Check, problem_for, rms
+from benchmarks.accuracy import Check, rms
 
 ELECTRONS_A_DELAY = 1e5
 #: The pocket's core must be supported at each delay where the pocket holds this many electrons.
 ENOUGH = 500
+EVEN_ELECTRONS, RATE, REFRESH_SECONDS, DWELL_SECONDS = 2e6, 1e4, 7.3, 0.5
+DECAY = ("lifetime", "lifetime_error", "time_zero", "time_zero_error")
 
 
 def bin_means(crystal: Pocket) -> np.ndarray:
@@ -41,17 +52,76 @@ def surface_checks(crystal: Pocket, fit: BandFit) -> list[Check]:
     ]
 
 
+def pocket_checks(number: int) -> list[Check]:
+    crystal = pocket_crystal(number)
+    cube = simulate_cube(crystal, ELECTRONS_A_DELAY * (1 + bin_means(crystal)).sum(), number)
+    bands = reconstruct(cube, theory_bands(crystal))
+    lifetime, lifetime_error, zero, zero_error = decay_of(bands)
+    checks = [
+        *surface_checks(crystal, fit_of(bands)),
+        (
+            "lifetime within 15 %",
+            f"{lifetime:.3f} ± {lifetime_error:.3f} ps for {crystal.lifetime:.3f}",
+            abs(lifetime / crystal.lifetime - 1) <= 0.15,
+        ),
+        (
+            "time zero within 0.06 ps",
+            f"{zero:.3f} ± {zero_error:.3f} ps for {crystal.time_zero:.3f}",
+            abs(zero - crystal.time_zero) <= 0.06,
+        ),
+    ]
+    return [(f"{number}: {what}", figure, met) for what, figure, met in checks]
+
+
+def decay_of(bands: xr.Dataset) -> list[float]:
+    return [bands[f"response_{name}"].to_numpy().flat[0] for name in DECAY]
+
+
+def even_scan(crystal: Pocket, number: int) -> list[float]:
+    cube = simulate_cube(crystal, EVEN_ELECTRONS, number)
+    return decay_of(reconstruct(cube, theory_bands(crystal)))
+
+
+def adaptive_scan(crystal: Pocket, number: int, lifetime: float, zero: float) -> list[float]:
+    """The decay at the plan's end, and the electrons that it took."""
+    with ExitStack() as stack:
+        bench = DelayBench(stack, crystal, RATE, REFRESH_SECONDS, number)
+        limit, stage = 2 * EVEN_ELECTRONS / RATE, bench.detector.delay
+        bench.engine(scan_delays(bench.device, stage, zero, lifetime, limit, dwell=DWELL_SECONDS))
+        decay = [np.ravel(bench.events[-1][f"bands_{name}"])[0] for name in DECAY]
+        return [*decay, bench.detector.events.get()]
+
+
+def plan_checks(scans: int, delays: Axis) -> list[Check]:
+    crystals = [pocket_crystal(number, bins=20) for number in range(scans)]
+    crystals = [replace(c, grid=Grid({**c.grid.axes, "delay": delays})) for c in crystals]
+    truth = np.array([(c.lifetime, c.time_zero) for c in crystals])
+    even = np.array([even_scan(c, number) for number, c in enumerate(crystals)])
+    targets = np.sqrt(np.mean(even[:, 1::2] ** 2, axis=0))
+    ours = np.array([adaptive_scan(c, number, *targets) for number, c in enumerate(crystals)])
+    share = ours[:, 4] / EVEN_ELECTRONS
+    figure = f"{share.mean():.2f}, from {share.min():.2f} to {share.max():.2f}"
+    checks = [("the plan takes at most half the electrons", figure, share.mean() <= 0.5)]
+    # What chance allows an RMS over this many scans to exceed its expectation by, 99 times in 100.
+    allowed = np.sqrt(chdtri(scans, 0.01) / scans)
+    for i, name in enumerate(DECAY[::2]):
+        missed, evenly = (rms(found[:, 2 * i] - truth[:, i]) for found in (ours, even))
+        figure = f"{missed:.1f} fs RMS for {1000 * targets[i]:.1f}; even scans {evenly:.1f}"
+        met = missed <= 1000 * targets[i] * allowed and ours[:, 2 * i + 1].max() <= targets[i]
+        checks.append((f"its {name} is as good as the target", figure, met))
+    return checks
+
+
 @click.command(help=__doc__)
 @click.option("--crystals", default=3, show_default=True)
-def main(crystals: int) -> None:
-    checks = []
-    for number in range(crystals):
-        crystal = pocket_crystal(number)
-        electrons = ELECTRONS_A_DELAY * (1 + bin_means(crystal)).sum()
-        counts = crystal.counts(crystal.grid, electrons, np.random.default_rng(number))
-        fit = make_tracker(problem_for(crystal)).fit(counts)
-        checks += [(f"{number}: {what}", *rest) for what, *rest in surface_checks(crystal, fit)]
-    sys.exit(verdict(checks))
+@click.option("--scans", default=20, show_default=True)
+@click.option(
+    "--delays", default=(-2.0, 6.0), nargs=2, show_default=True, help="The scans' range in ps."
+)
+def main(crystals: int, scans: int, delays: tuple[float, float]) -> None:
+    checks = [check for number in range(crystals) for check in pocket_checks(number)]
+    axis = Axis(min=delays[0], max=delays[1], bins=round((delays[1] - delays[0]) / 0.2))
+    sys.exit(verdict(checks + (plan_checks(scans, axis) if scans else [])))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 from ophyd import Component, Device, DeviceStatus, Signal
 from ophyd.signal import InternalSignal
 
@@ -64,6 +65,11 @@ class BandMonitor(Device):
     band_shift = Component(InternalSignal, value=())
     band_shift_error = Component(InternalSignal, value=())
     width_change = Component(InternalSignal, value=())
+    time_zero = _number()
+    time_zero_error = _number()
+    time_zero_found = Component(InternalSignal, value=False)
+    lifetime = Component(InternalSignal, value=())
+    lifetime_error = Component(InternalSignal, value=())
     alarm = Component(InternalSignal, value=False)
     alarm_text = Component(InternalSignal, value="")
     state = Component(InternalSignal, value="waiting")
@@ -90,7 +96,7 @@ class BandMonitor(Device):
             ControlClient(monitor, keys=keys) if isinstance(monitor, str) else LocalLink(monitor)
         )
         self._source = f"bandwatch:{monitor if remote else 'local'}"
-        self._clock = clock
+        self.clock = clock
         #: A signal for each gap, mass or energy under the config's ``track``.
         self.tracked: dict[str, InternalSignal] = {}
         self._reading: Reading | None = None
@@ -100,6 +106,7 @@ class BandMonitor(Device):
         self._flight: Flight | None = None
         # While a target is set, the commands that give the monitor its own settings back.
         self._borrowed: list[Command] = []
+        self._accumulation: Acquisition | None = None
         self._answered, self._closed = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._run, name="bandwatch-device", daemon=True)
         self._thread.start()
@@ -128,7 +135,7 @@ class BandMonitor(Device):
 
     def trigger(self) -> DeviceStatus:
         target, limit = float(self.target_mev.get()), float(self.time_limit.get())
-        began, self._result = self._clock(), None
+        began, self._result = self.clock(), None
         if target:
             self._borrowed = self._borrowed or self._own_settings()
             commands: list[Command] = [SetTarget(mev=target), SetWindow(window=WindowSettings())]
@@ -140,7 +147,7 @@ class BandMonitor(Device):
                 return False
             enough = row["uncertainty"] <= target / 1000 if target else row["full"]
             done = has_bands(row) and enough
-            if done or (target and self._clock() - began >= limit):
+            if done or (target and self.clock() - began >= limit):
                 self._result = self._values(row) | {"target_reached": bool(done and target)}
                 return True
             return False
@@ -148,6 +155,27 @@ class BandMonitor(Device):
         expected = limit if target else self._latest()["window"]["seconds"] or 0.0
         acquisition = Acquisition(commands)
         return self._waits.add("trigger", DeviceStatus(self), acquisition, ready, expected)
+
+    def accumulate(self, enough: Callable[[Row], bool]) -> DeviceStatus:
+        """Finish with the next refresh. All electrons are kept from the first call to `unstage`."""
+        if self._accumulation is None:
+            self._borrowed = self._borrowed or self._own_settings()
+            self._accumulation = Acquisition([SetWindow(window=WindowSettings())])
+        seen = (self._latest()["latest"] or {}).get("number")
+
+        def ready(row: Row | None) -> bool:
+            if row is None or row["number"] == seen:
+                return False
+            self._result = self._values(row) | {"target_reached": enough(row)}
+            return True
+
+        return self._waits.add("trigger", DeviceStatus(self), self._accumulation, ready)
+
+    def delay_edges(self) -> np.ndarray:
+        """The edges of the monitor's delay bins, in its axis's own unit."""
+        if not (axis := self._latest().get("delay_axis")):
+            raise InputError("the monitor has no fourth axis with a unit of time, such as delay")
+        return np.linspace(axis["min"], axis["max"], axis["bins"] + 1)
 
     def read(self) -> dict[str, Any]:
         values, self._result, now = self._result or self._present(), None, time.time()
@@ -158,6 +186,7 @@ class BandMonitor(Device):
 
     def unstage(self) -> list[object]:
         self._waits.discard("trigger")
+        self._accumulation = None
         own, self._borrowed = self._borrowed, []
         with contextlib.suppress(TimeoutError):
             for command in own:

@@ -10,7 +10,7 @@ from ophyd import Component, Device, Signal, SoftPositioner
 from ophyd.signal import InternalSignal
 
 from ...monitor._contracts import RefreshSettings, Settings, WindowSettings
-from .._simulator import Conditions, Crystal, Pump
+from .._simulator import Conditions, Crystal, Excited, Pump
 from .._simulator import model as catalogue
 from .._zmq import Publisher
 
@@ -66,12 +66,19 @@ class SimulatedDetector(Device):
     def conditions(self) -> Conditions:
         """The truth at the motors' present positions."""
         order = math.sqrt(max(0.0, 1 - self.temperature.position / self._transition))
-        pumped = float(Pump().response(np.asarray(self.delay.position)))
+        own = isinstance(self.crystal, Excited)
+        pumped = 0.0 if own else float(Pump().response(np.asarray(self.delay.position)))
         return Conditions(shift=self.charging.get(), band_shifts={0: pumped - self._gap * order})
 
     def step(self, seconds: float = _BATCH_SECONDS) -> None:
-        count = self._rng.poisson(self.rate.get() * seconds) if self.shutter_open.get() else 0
-        self._publisher.send(self.crystal.draw(count, self._rng, self.conditions()), self._time)
+        crystal, rng, delay = self.crystal, self._rng, self.delay.position
+        expected = self.rate.get() * seconds * bool(self.shutter_open.get())
+        if isinstance(crystal, Excited):
+            count = rng.poisson(expected * float(crystal.brightness(delay)))
+            columns = crystal.draw_at(np.full(count, delay), rng, self.conditions())
+        else:
+            columns = crystal.draw(count := rng.poisson(expected), rng, self.conditions())
+        self._publisher.send(columns, self._time)
         self._time += seconds
         self.events.put(self.events.get() + int(count), internal=True)
 

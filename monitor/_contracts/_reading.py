@@ -10,7 +10,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from ._commands import Command, MonitorView
-from ._result import Row
+from ._result import Result, Row
+from ._settings import Settings
 
 MOST_ROWS = 500
 
@@ -26,8 +27,11 @@ _NUMBERS = {
     "shift_error": "eV",
     "uncertainty": "eV",
     "seconds_to_target": "s",
+    "time_zero": "ps",
+    "time_zero_error": "ps",
 }
 _PER_BAND = dict.fromkeys(("band_distance", "band_shift", "band_shift_error", "width_change"), "eV")
+_PER_BAND |= {"lifetime": "ps", "lifetime_error": "ps"}
 
 
 class Link(Protocol):
@@ -67,9 +71,28 @@ class LocalLink:
             "tracked": list(settings.track),
             "window": settings.window.model_dump(),
             "target_mev": settings.target_mev,
-            "latest": _plain(latest.row, status.seed_bands) if latest else None,
+            "delay_axis": _delay_axis(settings),
+            "latest": _latest(latest, status.seed_bands) if latest else None,
             "rows": [_plain(row, status.seed_bands) for row in rows],
         }
+
+
+def _delay_axis(settings: Settings) -> dict[str, Any] | None:
+    if settings.axes is None or (grid := settings.grid).delays is None:
+        return None
+    return grid.axes[grid.names[2]].model_dump()
+
+
+def _latest(result: Result, bands: int) -> dict[str, Any]:
+    """With a delay axis, also the errors and benefits of time zero, each band and the cooling."""
+    if (found := result.dynamics) is None:
+        return _plain(result.row, bands)
+    places = [0, *(1 + band for band in result.bands), -1]
+    errors, benefit = np.full(bands + 2, np.nan), np.zeros((bands + 2, len(found.exposure)))
+    errors[places] = found.time_zero_error, *found.lifetime_error, found.cooling_time_error
+    benefit[places] = found.benefit
+    decays = {"errors": errors, "benefit": benefit, "exposure": found.exposure}
+    return _plain(result.row, bands) | {"decays": {k: v.tolist() for k, v in decays.items()}}
 
 
 def _plain(row: Row, bands: int) -> dict[str, Any]:
@@ -85,16 +108,18 @@ def _plain(row: Row, bands: int) -> dict[str, Any]:
         "full": bool(row.full),
         "uncertainty": float(row.precision),
         "seconds_to_target": float(row.seconds_to_target),
+        "time_zero": float(row.time_zero),
+        "time_zero_error": float(row.time_zero_error),
         "alarm": row.alarm,
         "alarm_text": " ".join(alarm.text for alarm in drift.alarms) if drift else "",
         "tracked": {name: list(map(float, pair)) for name, pair in row.tracked.items()},
     }
     for name in ("distance", "distance_error", "noise_floor", "shift", "shift_error"):
         plain[name] = float(getattr(drift, name)) if drift else math.nan
-    for name in ("band_distance", "band_shift", "band_shift_error", "width_change"):
+    for name in _PER_BAND:
         values = np.full(bands, np.nan)
-        if drift:
-            values[list(row.bands)] = getattr(drift, name)
+        if (given := getattr(row if hasattr(row, name) else drift, name, None)) is not None:
+            values[list(row.bands)] = given
         plain[name] = values.tolist()
     return plain
 
@@ -110,6 +135,7 @@ def row_values(row: dict[str, Any] | None, reading: Reading) -> dict[str, Any]:
     values |= {name: given.get(name, [math.nan] * reading["bands"]) for name in _PER_BAND}
     values |= {
         "electrons": given.get("electrons", 0),
+        "time_zero_found": not math.isnan(values["time_zero"]),
         "alarm": given.get("alarm", False),
         "alarm_text": given.get("alarm_text", ""),
         "state": given.get("state", "waiting"),
