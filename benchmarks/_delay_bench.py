@@ -21,7 +21,7 @@ class DelayBench:
         self.detector = SimulatedDetector(name="dld", model=crystal, seed=seed)
         stack.callback(self.detector.close)
         self.detector.rate.put(rate)
-        self._source = stack.enter_context(Subscriber(self.detector.address))
+        self.source = stack.enter_context(Subscriber(self.detector.address))
         self.detector.wait_for_monitor(60)
         settings = Settings(
             axes=crystal.grid.axes, window={"seconds": 600}, refresh={"seconds": refresh}
@@ -39,7 +39,7 @@ class DelayBench:
         self.detector.step(seconds)
         self.now += seconds
         while self.monitor.status().counters.received < received():
-            self.monitor.feed(self._source.receive(1.0))
+            self.monitor.feed(self.source.receive(1.0))
         if self.monitor.latest() is not latest or self.now == seconds:
             # The device follows the monitor in real time, and must not fall behind this one.
             for _ in range(2):

@@ -2,6 +2,7 @@
 
 Each pocket is seen at 16 delays of 0.2 ps with 1e5 electrons each, and holds 7,000 more. The plan
 runs in a RunEngine against a monitor, and must reach the RMS errors that even scans state.
+Its gain depends on the range: from −0.8 to 2.4 ps, no plan can do with under 0.6 of the electrons.
 """
 
 import sys
@@ -14,11 +15,15 @@ import xarray as xr
 from scipy.special import chdtri
 
 from bandwatch.adapters import scan_delays, simulate_cube, theory_bands
+from bandwatch.adapters._bluesky._delays import _Guide
 from bandwatch.adapters._simulator._catalogue import pocket_crystal
 from bandwatch.adapters._simulator._excited import Pocket
-from bandwatch.monitor import reconstruct
+from bandwatch.adapters._simulator._scene import histogram
+from bandwatch.monitor import Dynamics, reconstruct
 from bandwatch.monitor._contracts._grid import Axis, Grid
+from bandwatch.monitor._drift._dynamics import measure_dynamics
 from bandwatch.monitor._offline._labelled import fit_of
+from bandwatch.solver._core import Counts, Lines
 from bandwatch.solver._core._fit import BandFit
 from benchmarks._delay_bench import DelayBench
 from benchmarks._processes import verdict
@@ -92,13 +97,60 @@ def adaptive_scan(crystal: Pocket, number: int, lifetime: float, zero: float) ->
         return [*decay, bench.detector.events.get()]
 
 
-def plan_checks(scans: int, delays: Axis) -> list[Check]:
+def with_true_bands(
+    crystal: Pocket, cube: np.ndarray, pocket: np.ndarray | bool, **tuning: float
+) -> Dynamics:
+    """What follows from a solver that is exact, and supports the pocket at ``pocket``."""
+    truth, energy, count = crystal.truth(), crystal.grid.energy, crystal.seed.count
+    supported = np.ones(truth.shape, bool)
+    supported[0] = pocket
+    fit = BandFit(truth, np.full(truth.shape, 0.01), supported, truth, "", "", tuning)
+    sigma, gamma = np.full(count, crystal.sigma), np.full(count, crystal.gamma)
+    lines = Lines(truth, sigma, gamma, truth, truth, np.ones(len(energy)))
+    return measure_dynamics(crystal.grid.node_axes[2], energy, Counts.from_dense(cube), fit, lines)
+
+
+def unsolved_scan(crystal: Pocket, number: int, *targets: float) -> list[float]:
+    """An even scan, or with ``targets`` the plan's own choices, without monitor or solver."""
+    grid, rng = crystal.grid, np.random.default_rng([number, len(targets)])
+    stage, kx, ky = grid.axes["delay"], *grid.node_axes[:2]
+    pocket = crystal.occupation(kx[:, None], ky)[..., None] > 0.05
+    cube = (
+        np.zeros(grid.shape, np.uint32)
+        if targets
+        else histogram(crystal, grid, EVEN_ELECTRONS, rng)
+    )
+    guide = _Guide(stage.bins, np.array(targets[::-1]), None, DWELL_SECONDS)
+    while True:
+        for _ in range(round(REFRESH_SECONDS / DWELL_SECONDS) if targets else 0):
+            index = guide.next_bin()
+            stops = stage.centres[index] + stage.step * np.linspace(-0.4, 0.4, 5)
+            each = rng.poisson(RATE * DWELL_SECONDS / len(stops) * crystal.brightness(stops))
+            columns = crystal.draw_at(stops.repeat(each), rng)
+            axes = {name: grid.axes[name] for name in ("kx", "ky", "energy")}
+            i, j, e = (
+                ((columns[n] - a.min) // a.step).clip(0, a.bins - 1).astype(int)
+                for n, a in axes.items()
+            )
+            np.add.at(cube, (i, j, index, e), 1)
+        found = with_true_bands(crystal, cube, pocket)
+        decays = vars(found) | {"errors": [found.time_zero_error, *found.lifetime_error]}
+        if (
+            not targets
+            or guide.judge({"rate": RATE, "decays": decays})
+            or cube.sum() > 2 * EVEN_ELECTRONS
+        ):
+            return [*(np.ravel(decays[name])[0] for name in DECAY), cube.sum()]
+
+
+def plan_checks(scans: int, delays: Axis, solve: bool) -> list[Check]:
     crystals = [pocket_crystal(number, bins=20) for number in range(scans)]
     crystals = [replace(c, grid=Grid({**c.grid.axes, "delay": delays})) for c in crystals]
     truth = np.array([(c.lifetime, c.time_zero) for c in crystals])
-    even = np.array([even_scan(c, number) for number, c in enumerate(crystals)])
-    targets = np.sqrt(np.mean(even[:, 1::2] ** 2, axis=0))
-    ours = np.array([adaptive_scan(c, number, *targets) for number, c in enumerate(crystals)])
+    plain, adaptive = (even_scan, adaptive_scan) if solve else (unsolved_scan, unsolved_scan)
+    even = np.array([plain(c, number) for number, c in enumerate(crystals)])
+    targets = np.sqrt(np.mean(even[:, [1, 3]] ** 2, axis=0))
+    ours = np.array([adaptive(c, number, *targets) for number, c in enumerate(crystals)])
     share = ours[:, 4] / EVEN_ELECTRONS
     figure = f"{share.mean():.2f}, from {share.min():.2f} to {share.max():.2f}"
     checks = [("the plan takes at most half the electrons", figure, share.mean() <= 0.5)]
@@ -118,10 +170,11 @@ def plan_checks(scans: int, delays: Axis) -> list[Check]:
 @click.option(
     "--delays", default=(-2.0, 6.0), nargs=2, show_default=True, help="The scans' range in ps."
 )
-def main(crystals: int, scans: int, delays: tuple[float, float]) -> None:
+@click.option("--solve/--true-bands", default=True, help="True bands make the scans far quicker.")
+def main(crystals: int, scans: int, solve: bool, delays: tuple[float, float]) -> None:
     checks = [check for number in range(crystals) for check in pocket_checks(number)]
     axis = Axis(min=delays[0], max=delays[1], bins=round((delays[1] - delays[0]) / 0.2))
-    sys.exit(verdict(checks + (plan_checks(scans, axis) if scans else [])))
+    sys.exit(verdict(checks + (plan_checks(scans, axis, solve) if scans else [])))
 
 
 if __name__ == "__main__":

@@ -48,6 +48,7 @@ def _sections(tracked: Iterable[str]) -> dict[str, Section]:
             f"tracked-{i}": Section("tracked", Choice(tracked=name), name)
             for i, name in enumerate(tracked)
         },
+        **usual("population", "pumped", "temperature"),
         **usual("response", "reshaping", "difference", "terms", "solver", "settings"),
     }
 

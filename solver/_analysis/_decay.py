@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, softmax
 
 #: The χ² that a decay must gain over a constant. Six deviations allow for trying every time zero
 #: at every refresh of a long run.
@@ -79,8 +79,10 @@ def fit_decays(
     if start is None:
         return none
     unit_variance = data.unit_variance(start, exposure)
-    data = data.reweighted(start, unit_variance, exposure)
-    best, covariance = _over_pulses(data, start)
+    # The errors of the expected counts: a bin that came out low must not weigh more.
+    expected = np.sqrt(unit_variance / np.where(exposure > 0, exposure, 1))
+    data = replace(data, errors=np.where(known[chosen], expected, np.inf))
+    best, covariance, pull = _over_pulses(data, start)
     error, sign = np.sqrt(np.diag(covariance)), data.direction
     zero, pulse, rate = best[0], abs(best[1]), best[2::3]
     since, seen = sign * (x - zero), known[chosen].any(axis=0)
@@ -93,7 +95,7 @@ def fit_decays(
     )
     fitted[chosen] = data.model(best)
     benefit = none.benefit.copy()
-    gains = data.benefit(best, unit_variance) * width**2
+    gains = np.sum(pull**2 / unit_variance, axis=1) * width**2
     benefit[0], benefit[1 + chosen[decays]] = (
         gains[0],
         gains[2::3][decays] / rate[decays, None] ** 4,
@@ -140,7 +142,7 @@ class _Curves:
 
     def covariance(self, p: np.ndarray, pulse_known: bool = False) -> np.ndarray:
         scale = self._scale()
-        rows = (self._slopes(p) / self.errors).reshape(len(p), -1) * scale[:, None]
+        rows = (self.slopes(p) / self.errors).reshape(len(p), -1) * scale[:, None]
         rows[1] *= not pulse_known
         # What the data leave open gets a huge variance, where a pseudo-inverse would give none.
         covariance = np.linalg.inv(rows @ rows.T + np.eye(len(p)) / (100 * self.x.max()) ** 2)
@@ -148,31 +150,22 @@ class _Curves:
         return covariance * scale * scale[:, None]
 
     def unit_variance(self, p: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-        """(3, curve, 1): the variance at unit exposure, as a line in the value, and its least."""
+        """(curve, delay): the variance at unit exposure, which is a line in the expected value."""
         lines = []
         for model, errors in zip(self.model(p), self.errors, strict=True):
             known = np.isfinite(errors)
             variance, weight = errors[known] ** 2 * exposure[known], np.sqrt(exposure[known])
             design = np.array([model[known] * weight, weight]).T
-            lines.append([*np.linalg.lstsq(design, variance * weight)[0], variance.min()])
-        return np.array(lines).T[..., None]
-
-    def reweighted(self, p: np.ndarray, unit: np.ndarray, exposure: np.ndarray) -> "_Curves":
-        """With the errors of the expected counts: a bin that came out low must not weigh more."""
-        more = unit[0] * (self.model(p) - self.values) / np.where(exposure > 0, exposure, 1)
-        return replace(self, errors=np.sqrt(np.maximum(self.errors**2 + more, self.errors**2 / 4)))
-
-    def benefit(self, p: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        """(parameter, delay): the fall of each variance with the exposure of each bin."""
-        pull = np.tensordot(self.covariance(p), self._slopes(p), 1)
-        return np.sum(pull**2 / np.maximum(unit[0] * self.model(p) + unit[1], unit[2]), axis=1)
+            line = np.polyval(np.linalg.lstsq(design, variance * weight)[0], model)
+            lines.append(np.maximum(line, variance.min()))
+        return np.array(lines)
 
     def _scale(self) -> np.ndarray:
         noise = self.errors.min(axis=1)
         swing = np.maximum(np.ptp(self.values, axis=1), noise)
         return np.append([1, 1], np.column_stack([np.full(len(swing), 0.1), swing, swing]))
 
-    def _slopes(self, p: np.ndarray) -> np.ndarray:
+    def slopes(self, p: np.ndarray) -> np.ndarray:
         steps = np.diag(1e-4 * self._scale())
         return np.array([(self.model(p + h) - self.model(p - h)) / (2 * h.sum()) for h in steps])
 
@@ -213,8 +206,9 @@ def _search(
     return curves, chosen[own], best
 
 
-def _over_pulses(data: _Curves, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The parameters' mean and covariance over all pulse lengths that the data allow.
+def _over_pulses(data: _Curves, start: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Over all pulse lengths that the data allow: the parameters' mean, their covariance, and their
+    covariance with the model as (parameter, curve, delay).
 
     A pulse shorter than a bin barely shows, yet it trades against time zero. Errors from the
     curvature at the best pulse alone would then be too small.
@@ -231,8 +225,13 @@ def _over_pulses(data: _Curves, start: np.ndarray) -> tuple[np.ndarray, np.ndarr
         if len(likely) > 3:
             break
         low, high = pulses[max(likely[0] - 1, 0)], pulses[min(likely[-1] + 1, len(pulses) - 1)]
-    weights = np.exp((excess.min() - excess[likely]) / 2)
+    weights = softmax(-excess[likely] / 2)
     points = np.array([fits[i][0] for i in likely])
-    within = np.average([data.covariance(p, pulse_known=True) for p in points], 0, weights)
-    between = np.cov(points.T, aweights=weights, ddof=0)
-    return np.average(points, 0, weights), scatter * within + between
+    mean = weights @ points
+    covariance, pull = np.zeros((len(mean), len(mean))), np.zeros((len(mean), *data.values.shape))
+    for weight, p in zip(weights, points, strict=True):
+        within = scatter * data.covariance(p, pulse_known=True)
+        covariance += weight * (within + np.outer(p - mean, p - mean))
+        pull += weight * np.tensordot(within, data.slopes(p), 1)
+        pull += weight * np.multiply.outer(p - mean, data.model(p))
+    return mean, covariance, pull

@@ -1,34 +1,39 @@
 """How many electrons each band holds at each delay, from the raw counts."""
 
 import numpy as np
-from scipy.special import chdtri
 
 from .._core import REACH, BandFit, Counts, Lines, lorentzian_share, pseudo_voigt
 
 #: The nodes of each band at which the overlap of lines and backgrounds is summed.
 _SAMPLED_NODES = 64
-#: The momentum grid is judged in this many tiles a side, for whether the pump adds electrons there.
-_TILES = 8
+#: Momenta and energies are cut into this many parts each, to see where the pump changes nothing.
+_PARTS = 8
+#: In deviations: what a steady cell may change by. Chance costs a twentieth of the cells.
+_STEADY = 2.0
 
 
-def _steady_nodes(electrons: np.ndarray) -> np.ndarray:
-    """From (kx, ky, delay), the momenta whose electrons measure each delay's exposure.
+def _exposure(counts: Counts, per_electron: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each delay's exposure, and what an electron adds to it as (flat node, part of the energies).
 
-    Shifts and heating keep the electrons of a momentum, but a pocket that fills adds to them. If
-    those counted as exposure, every other band would seem to empty.
+    Only the cells that the pump leaves alone count. Otherwise a pocket that fills would make every
+    other band seem to empty.
     """
-    kx, ky = (np.arange(size) * min(_TILES, size) // size for size in electrons.shape[:2])
-    tile = kx[:, None] * _TILES + ky
-    tiles = np.zeros((_TILES**2, electrons.shape[2]))
-    np.add.at(tiles, tile, np.maximum(electrons, 0))
-    steady = lit = tiles.sum(axis=1) > 0
+    kx, ky = (np.arange(size) * _PARTS // size for size in counts.shape[:2])
+    tile, edges = kx[:, None] * _PARTS + ky, -(-np.arange(_PARTS + 1) * counts.shape[3] // _PARTS)
+    cells = np.zeros((_PARTS**2, _PARTS, counts.shape[2]))
+    for part in range(_PARTS):
+        np.add.at(cells[:, part], tile, counts.per_node(*edges[part : part + 2]) / per_electron)
+    totals = (cells := np.maximum(cells, 0)).sum(axis=2)
+    steady = lit = totals > 0
     for _ in range(3):
-        exposure = tiles[steady].sum(axis=0)
-        expected = np.outer(tiles.sum(axis=1), exposure / exposure.sum())
-        misfit = np.sum((tiles - expected) ** 2 / (expected + 1), axis=1)
-        chance = chdtri(np.count_nonzero(exposure), 0.01)
-        steady = lit & (misfit <= max(chance, float(np.median(misfit[lit]))))
-    return steady[tile]
+        exposure = cells[steady].sum(axis=0)
+        expected = totals[..., None] * exposure / exposure.sum()
+        residuals = (cells - expected) / np.sqrt(expected + 1)
+        # Judged along the pump's own course in delay, a small change stands out from the noise.
+        misfit = abs(residuals @ np.linalg.svd(residuals[lit], full_matrices=False)[2][0])
+        steady = lit & (misfit <= max(_STEADY, float(np.median(misfit[lit]))))
+    worth = totals.sum() / totals[steady].sum()
+    return worth * cells[steady].sum(axis=0), worth * steady[tile.ravel()]
 
 
 def populations(
@@ -40,10 +45,7 @@ def populations(
     band are fitted to all those spectra together, so that neighbours do not count for each other.
     """
     bands, delays, step = len(fit.energy), counts.shape[2], abs(energy[1] - energy[0])
-    electrons = counts.per_node() / per_electron
-    steady = _steady_nodes(electrons)
-    worth = steady.ravel() * electrons.sum() / electrons[steady].sum()
-    exposure = np.maximum(worth @ electrons.reshape(-1, delays), 0)
+    exposure, worth = _exposure(counts, per_electron)
     widths, energy = np.maximum(lines.width, step).astype(np.float32), energy.astype(np.float32)
     surfaces = _surfaces(fit, energy, widths).reshape(bands, -1, delays)
     present = np.flatnonzero(np.isfinite(surfaces[..., 0]).any(axis=1))
@@ -77,7 +79,8 @@ def populations(
         found = weights @ values / exposure[delay]
         # One electron more, so that a band with none is not known to have exactly none.
         floor = np.diag(unmix) ** 2
-        variance = (weights - found[:, None] * worth[node]) ** 2 @ np.abs(values) + floor
+        exposing = worth[node, bins.astype(int) * _PARTS // len(energy)]
+        variance = (weights - found[:, None] * exposing) ** 2 @ np.abs(values) + floor
         share[present, delay], error[present, delay] = found, np.sqrt(variance) / exposure[delay]
     return share, error, exposure
 

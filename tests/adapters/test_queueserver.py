@@ -14,18 +14,23 @@ import redis
 from bluesky_queueserver import ZMQCommSendThreads
 
 from bandwatch.adapters._zmq._control import ControlServer
+from bandwatch.monitor._loop._live import Live
+from benchmarks._delay_bench import DelayBench
 from tests import rig
 from tests.adapters.test_bluesky import Beamline
+from tests.adapters.test_delay_plans import POCKET, RATE, sweep
 from tests.support import eventually, missing
 
 STARTUP = """
 import json
 from bluesky import RunEngine
 from ophyd import Signal, SoftPositioner
-from bandwatch.adapters import BandMonitor, acquire_until, scan_until
+from bandwatch.adapters import BandMonitor, acquire_until, scan_delays, scan_until
+from bandwatch.adapters import wait_for_time_zero
 
 RE = RunEngine()
 bands = BandMonitor({address!r}, name="bands")
+pumped = BandMonitor({pumped!r}, name="pumped")
 stage, diode = SoftPositioner(name="stage", init_pos=0.0), Signal(name="diode", value=7.0)
 RE.subscribe(lambda _, event: print(json.dumps(event["data"]), file=open("events", "a")), "event")
 """
@@ -82,12 +87,19 @@ def test_the_plans_run_from_the_queue_with_devices_given_by_name(tmp_path):
     items = [
         ("acquire_until", ["bands", 30], {"detectors": ["diode"], "md": {"sample": "stage"}}),
         ("scan_until", ["bands", "stage", [1, 2.5], 30], {"detectors": ["diode"]}),
+        ("wait_for_time_zero", ["pumped"], {}),
+        ("scan_delays", ["pumped", "stage", 0.01, 0.03, 0.1], {"dwell": 0.1}),
     ]
     with ExitStack() as stack:
         beamline = Beamline(stack, tmp_path)
         beamline.sending = False
         server = stack.enter_context(ControlServer(beamline.monitor, "tcp://127.0.0.1:0"))
-        ask = stack.enter_context(queueserver(tmp_path, STARTUP.format(address=server.address)))
+        bench = DelayBench(stack, POCKET, RATE, refresh=8)
+        sweep(bench, 9)
+        pumped = stack.enter_context(ControlServer(bench.monitor, "tcp://127.0.0.1:0"))
+        stack.enter_context(Live(bench.monitor, bench.source))
+        startup = STARTUP.format(address=server.address, pumped=pumped.address)
+        ask = stack.enter_context(queueserver(tmp_path, startup))
         assert ask("environment_open")["success"]
         eventually(lambda: ask("status")["manager_state"] == "idle")
         for name, args, kwargs in items:
@@ -99,6 +111,7 @@ def test_the_plans_run_from_the_queue_with_devices_given_by_name(tmp_path):
         eventually(lambda: ask("status")["manager_state"] == "idle")
         results = [item["result"] for item in ask("history_get")["items"]]
     assert [result["exit_status"] for result in results] == ["completed"] * len(items), results
-    events = [json.loads(line) for line in (tmp_path / "events").read_text().splitlines()]
+    *events, stopped = [json.loads(line) for line in (tmp_path / "events").read_text().splitlines()]
     assert [(e.get("stage"), e["diode"]) for e in events] == [(None, 7), (1, 7), (2.5, 7)]
     assert all(event["bands_target_reached"] for event in events)
+    assert stopped["pumped_target_reached"] is False and -0.8 < stopped["stage"] < -0.6

@@ -14,11 +14,10 @@ from bandwatch.adapters._simulator._scene import histogram
 from bandwatch.monitor import Monitor, Settings, reconstruct
 from bandwatch.monitor._contracts._events import EventBatch, RunEnd
 from bandwatch.monitor._contracts._grid import Axis, Grid
-from bandwatch.monitor._drift._dynamics import measure_dynamics
 from bandwatch.solver._analysis._decay import bin_means, fit_decays
 from bandwatch.solver._analysis._temperature import electron_temperatures
-from bandwatch.solver._core import BandFit, Counts, Lines
 from benchmarks.pump_probe import bin_means as true_population
+from benchmarks.pump_probe import with_true_bands
 
 POCKET = pocket_crystal(0, bins=20)
 DELAYS = POCKET.grid.node_axes[2]
@@ -30,27 +29,12 @@ def cube():
     return histogram(POCKET, POCKET.grid, 8e5, np.random.default_rng(0))
 
 
-def dynamics_of(cube, supported, **tuning):
-    """With the true bands, supported where a solver might say."""
-    truth, count = POCKET.truth(), POCKET.seed.count
-    fit = BandFit(truth, np.full(truth.shape, 0.01), supported, truth, "", "", tuning)
-    sigma, gamma = np.full(count, POCKET.sigma), np.full(count, POCKET.gamma)
-    lines = Lines(truth, sigma, gamma, truth, truth, np.ones(len(POCKET.grid.energy)))
-    return measure_dynamics(DELAYS, POCKET.grid.energy, Counts.from_dense(cube), fit, lines)
-
-
-def support(pocket):
-    supported = np.ones(POCKET.truth().shape, bool)
-    supported[0] = pocket
-    return supported
-
-
 @pytest.mark.parametrize("where", ["nowhere", "filled", "everywhere"])
 def test_the_pocket_is_measured_wherever_the_solver_supports_it(cube, where):
     kx, ky, _ = POCKET.grid.node_axes
     truth = true_population(POCKET)
     filled = (POCKET.occupation(kx[:, None], ky) > 0.02)[..., None] & (truth > 0.005)
-    found = dynamics_of(cube, support(filled if where == "filled" else where == "everywhere"))
+    found = with_true_bands(POCKET, cube, filled if where == "filled" else where == "everywhere")
     missed = found.population[0] - truth
     # A curved background leaves the same small offset at every delay.
     assert abs(missed.mean()) < 0.05 * truth.max()
@@ -64,8 +48,8 @@ def test_the_pocket_is_measured_wherever_the_solver_supports_it(cube, where):
 def test_neither_uneven_exposure_nor_scaled_intensities_change_the_answer(cube):
     kept = np.where(np.arange(16) % 3, 1, 0.3) * (np.arange(16) != 9)
     uneven = np.random.default_rng(0).binomial(cube, kept[:, None])
-    counted = dynamics_of(uneven, support(False))
-    scaled = dynamics_of(0.37 * uneven, support(False), noise_scale=0.37)
+    counted = with_true_bands(POCKET, uneven, False)
+    scaled = with_true_bands(POCKET, 0.37 * uneven, False, noise_scale=0.37)
     assert np.isnan(counted.population[:, 9]).all() and np.isnan(counted.lifetime[1:]).all()
     assert abs(counted.lifetime[0] - POCKET.lifetime) < 3 * counted.lifetime_error[0]
     for name in STORED:
@@ -74,7 +58,7 @@ def test_neither_uneven_exposure_nor_scaled_intensities_change_the_answer(cube):
 
 def test_without_a_pump_nothing_is_found():
     cube = histogram(replace(POCKET, filling=0), POCKET.grid, 3e5, np.random.default_rng(1))
-    found = dynamics_of(cube, support(False))
+    found = with_true_bands(POCKET, cube, False)
     assert np.isnan([found.time_zero, *found.lifetime, *found.population[0]]).all()
     assert np.isfinite(found.population[1:]).all() and not found.unpumped.any()
 
@@ -150,3 +134,11 @@ def test_a_run_in_femtoseconds_stores_its_decay_in_picoseconds(tmp_path):
     np.testing.assert_equal(vars(stored.dynamics), vars(live.dynamics))
     np.testing.assert_equal(stored.row.lifetime, live.dynamics.lifetime)
     assert stored.row.time_zero == live.dynamics.time_zero
+
+
+def test_electrons_that_cross_the_fermi_level_do_not_pass_for_exposure():
+    metal = hot_metal_crystal()
+    cube = histogram(metal, metal.grid, 1e6, np.random.default_rng(0))
+    deep = cube[..., metal.grid.energy < -0.4].sum(axis=(0, 1, 3))
+    share = deep / with_true_bands(metal, cube, True).exposure
+    assert share[4:6].mean() == pytest.approx(share[:3].mean(), rel=0.012)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from .._view import Choice, Scene, mev, number
-from . import _bands, _data, _delay, _drift, _fermi, _fit, _raw, _surfaces
+from . import _bands, _data, _delay, _drift, _fermi, _fit, _pump, _raw, _surfaces
 from ._drawing import Drawing, Panel
 
 
@@ -52,6 +52,7 @@ PANELS = {
         *_fermi.PANELS,
         *_drift.PANELS,
         *_delay.PANELS,
+        *_pump.PANELS,
         *_raw.PANELS,
         Panel("solver", "Reconstruction", _draw_solver),
         Panel("settings", "Settings", _draw_settings),

@@ -30,4 +30,5 @@ class Choice(Section):
     #: How many seconds of history to draw.
     span: float | None = Field(None, gt=0)
     trace: Literal["shift", "distance", "width"] = "shift"
+    pumped: Literal["scan", "cut"] = "scan"
     tracked: str | None = None

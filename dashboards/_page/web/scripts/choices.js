@@ -25,7 +25,7 @@ function pointAlong({ stations, corners }, distance) {
 class Choices {
   constructor(panels, onChange) {
     Object.assign(this, { panels, onChange, chosen: {}, lineStart: null });
-    for (const name of ["quantity", "source", "trace", "tracked"])
+    for (const name of ["quantity", "source", "trace", "tracked", "pumped"])
       this.follow(name, (value) => value);
     for (const name of ["band", "energy", "delay", "span"])
       this.follow(name, (value) => (value ? Number(value) : null));
@@ -33,6 +33,8 @@ class Choices {
     for (const input of findAll('[name="span"], [name="trace"], [name="tracked"]')) {
       input.addEventListener("input", () => panels.shift.resetZoom());
     }
+    for (const input of findAll('[name="pumped"]'))
+      input.addEventListener("input", () => panels.pumped.resetZoom());
     field("apart").oninput = ({ target }) =>
       panels.surfaces.surfaces.show(panels.surfaces.extra, target.checked);
     for (const input of findAll('[name="view"]'))
