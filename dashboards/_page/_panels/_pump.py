@@ -76,7 +76,9 @@ def _draw_temperature(scene: Scene, choice: Choice) -> Drawing:
     curve = (found.temperature, found.temperature_error, found.temperature_fit, plots.PICKED)
     cooling = f"cools in {measured(found.cooling_time, found.cooling_time_error, 'ps')}"
     label = {"y_axis": {"axis_label": "temperature (K)"}}
-    return Drawing(_curves(found, delays, [curve]), label, cooling * bool(found.cooling_time > 0))
+    return Drawing(
+        _curves(found, delays, [curve]), label, caption=cooling * bool(found.cooling_time > 0)
+    )
 
 
 def _pumped_plot(theme: plots.Theme) -> figure:
