@@ -92,5 +92,6 @@ def test_a_spectrum_without_bands_says_so():
         monitor.feed(EventBatch(columns, START + 1.5 * second))
     scene = scene_of(monitor, monitor.latest())
     assert monitor.status().message.startswith("no band")
+    assert "the Fermi level is at" in PANELS["crossings"].render(scene, Choice()).note
     assert PANELS["model"].render(scene, Choice()).note.startswith("no band\n")
     assert not PANELS["measured"].render(scene, Choice()).note
