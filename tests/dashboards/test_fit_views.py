@@ -95,3 +95,13 @@ def test_a_spectrum_without_bands_says_so():
     assert "the Fermi level is at" in PANELS["crossings"].render(scene, Choice()).note
     assert PANELS["model"].render(scene, Choice()).note.startswith("no band\n")
     assert not PANELS["measured"].render(scene, Choice()).note
+
+
+def test_the_momentum_curve_of_a_cut_holds_each_node_once():
+    axis = {"min": -1, "max": 1, "bins": 16}
+    axes = {"kx": axis, "ky": {"min": -0.01, "max": 0.01, "bins": 1}, "energy": axis}
+    monitor = Monitor(Settings(axes=axes, refresh={"seconds": 1}), Seed(1))
+    for second in (0, 1.5):
+        monitor.feed(EventBatch(dict.fromkeys(axes, np.zeros(1)), START + second))
+    curve = PANELS["mdc"].render(scene_of(monitor, monitor.latest()), Choice()).sources["counts"]
+    np.testing.assert_allclose(curve["x"], monitor.settings.grid.node_axes[0])

@@ -42,7 +42,8 @@ class Path:
 
     def samples(self, scene: Scene) -> np.ndarray:
         """The middles of equal steps, each about a node long."""
-        step = min(scene.grid.axes[name].step for name in ("kx", "ky"))
+        names = ("kx",) if scene.grid.is_cut else ("kx", "ky")
+        step = min(scene.grid.axes[name].step for name in names)
         count = int(np.clip(round(self.length / step), 2, CUT_POINTS))
         return self.start + (np.arange(count) + 0.5) * self.length / count
 
