@@ -19,7 +19,8 @@ def measure_dynamics(
     share, error, exposure = populations(counts, noise, energy, fit, lines)
     spectra, bands = delay_spectra(counts), len(share)
     kelvin = kelvin_error = own_error = np.full(len(delays), np.nan)
-    if (level := _fermi_level(fit, lines, energy)) is not None:
+    level = fit.tuning.get("fermi_level", None if lines.level is None else np.median(lines.level))
+    if level is not None:
         detail = max(float(np.median(lines.width)), 2 * fit.tuning.get("fermi_width", 0))
         kelvin, kelvin_error, own_error = electron_temperatures(
             spectra / noise, energy, level, detail
@@ -47,11 +48,3 @@ def measure_dynamics(
         unpumped=decays.before,
         benefit=decays.benefit,
     )
-
-
-def _fermi_level(fit: BandFit, lines: Lines, energy: np.ndarray) -> float | None:
-    """The solver's, or that of the lines which were fitted for a solver that has none."""
-    if "fermi_level" in fit.tuning or lines is fit.lines:
-        return fit.tuning.get("fermi_level")
-    top = float(energy[lines.edge >= lines.edge.max() / 2].max())
-    return top if top < energy.max() else None
