@@ -55,6 +55,8 @@ class RunFile:
                 file["run"].attrs["series"] = self._series
             if final and result.counts:
                 write_counts(file, result.counts)
+            if final and result.evidence is not None:
+                file["evidence"] = result.evidence
         total = self._first + len(self._rows)
         del self._rows[: self._stored - self._first]
         self._first, self._stored, self.dirty = self._stored, total, False

@@ -25,7 +25,8 @@ _PLAIN = {
     "time_zero_error": "f8",
 }
 _LIFETIMES = ("lifetime", "lifetime_error")
-_DRIFT = {field.name: field.type for field in fields(Drift) if field.name != "alarms"}
+_SENTENCES = ("alarms", "notices")
+_DRIFT = {field.name: field.type for field in fields(Drift) if field.name not in _SENTENCES}
 _CHUNK_BYTES = 16_384
 
 
@@ -55,13 +56,10 @@ def append_rows(group: h5py.Group, rows: Sequence[Row], bands: int, tracked: Seq
         group.attrs["tracked"] = json.dumps(list(tracked))
     for name, column in columns.items():
         append(group, name, column, start)
-    alarms = [
-        json.dumps([asdict(a) for a in r.drift.alarms], default=_plain)
-        if r.drift and r.alarm
-        else ""
-        for r in rows
-    ]
-    append(group, "alarms", np.array(alarms, h5py.string_dtype()), start)
+    for name in _SENTENCES:
+        lists = [[asdict(alarm) for alarm in getattr(row.drift, name, ())] for row in rows]
+        texts = [json.dumps(alarms, default=_plain) if alarms else "" for alarms in lists]
+        append(group, name, np.array(texts, h5py.string_dtype()), start)
 
 
 def append(group: h5py.Group, name: str, column: np.ndarray, start: int) -> None:
@@ -122,9 +120,12 @@ def _row(cells: dict[str, Any], tracked: Sequence[str]) -> Row:
         values: dict[str, Any] = {
             name: cells[name][bands] if kind is np.ndarray else kind(cells[name])  # type: ignore[operator]
             for name, kind in _DRIFT.items()
+            # Older files lack some, and have gaps in them once they are resumed.
+            if name in cells and (kind is not int or np.isfinite(cells[name]))
         }
-        alarms = tuple(Alarm(**alarm) for alarm in json.loads(cells["alarms"] or "[]"))
-        drift = Drift(**values, alarms=alarms)
+        for name in _SENTENCES:
+            values[name] = tuple(Alarm(**alarm) for alarm in json.loads(cells.get(name) or "[]"))
+        drift = Drift(**values)
     coefficients = cells["coefficients"][bands]
     pairs = zip(tracked, cells.get("tracked", ()), strict=True)
     return Row(

@@ -51,6 +51,7 @@ def write_state(
     _sync(file, "raw", vars(result.raw) if result.raw else {}, held)
     _sync(file, "drift", checkpoint.drift, held)
     file.pop("counts", None)
+    file.pop("evidence", None)
     _set(file.require_group("counters"), asdict(checkpoint.counters), held)
     about = {
         "name": json.dumps(checkpoint.run),
@@ -104,6 +105,7 @@ def read_result(file: h5py.File, row: Row, run: str) -> Result:
         json.loads(file["run"].attrs["note"]),
         raw=RawView(**_arrays(file, "raw")) if "raw" in file else None,
         dynamics=_part(Dynamics, response),
+        evidence=file["evidence"][()] if "evidence" in file else None,
     )
 
 

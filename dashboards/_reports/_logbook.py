@@ -44,6 +44,7 @@ def _sections(tracked: Iterable[str]) -> dict[str, Section]:
         "along": Section("change"),
         **usual("cut", "slice", "measured", "model", "residual", "spectrum", "mdc"),
         **usual("contour", "widths", "crossings", "distance", "shift", "traces", "rate"),
+        **usual("evidence_cut", "evidence_map", "fermi_level", "fermi_width"),
         **{
             f"tracked-{i}": Section("tracked", Choice(tracked=name), name)
             for i, name in enumerate(tracked)

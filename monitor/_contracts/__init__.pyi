@@ -20,6 +20,7 @@ from ._commands import SetSpeed as SetSpeed
 from ._commands import SetTarget as SetTarget
 from ._commands import SetWindow as SetWindow
 from ._drift import Alarm as Alarm
+from ._drift import AlarmKind as AlarmKind
 from ._drift import DelayResponse as DelayResponse
 from ._drift import Drift as Drift
 from ._drift import Dynamics as Dynamics

@@ -1,16 +1,34 @@
 """What a comparison with the reference says. Energies are in eV; errors are one deviation."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
+AlarmKind = Literal[
+    "shift",
+    "band",
+    "shape",
+    "width",
+    "image",
+    "new_state",
+    "detector",
+    "doping",
+    "temperature",
+    "weight",
+]
+
 
 @dataclass(frozen=True)
 class Alarm:
-    """``size`` is signed, except for a shape. ``band`` counts the fit's bands from 0."""
+    """An alarm or a notice. ``band`` counts the fit's bands from 0.
 
-    kind: Literal["shift", "band", "shape", "width"]
+    ``size`` is in eV, and signed except for a shape. For an image it is the length of the move in
+    1/Å, for a weight the relative change, and for a new state or a hot spot a share of the window.
+    """
+
+    kind: AlarmKind
     #: One plain sentence: what moved, by how much, and the usual cause.
     text: str
     size: float
@@ -18,6 +36,8 @@ class Alarm:
     band: int | None = None
     #: Raised by the cumulative test, not by this window alone.
     creep: bool = False
+    #: Where it is (kx, ky, energy), or how the image moved (kx, ky, angle in degrees, with errors).
+    details: dict[str, float] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +65,17 @@ class Drift:
     change: np.ndarray
     change_error: np.ndarray
     alarms: tuple[Alarm, ...] = ()
+    #: Changes that are shown and stored, but suspend nothing.
+    notices: tuple[Alarm, ...] = ()
+    #: The Fermi edge in this window, if the reference has one. Its width is kT with the resolution.
+    fermi_level: float = math.nan
+    fermi_level_error: float = math.nan
+    fermi_width: float = math.nan
+    fermi_width_error: float = math.nan
+    #: The counts' variance over that of independent electrons. All errors here allow for it.
+    dispersion: float = math.nan
+    #: The window's electrons that lay in hot spots, and were left out.
+    masked: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -91,6 +91,8 @@ class Result:
     raw: RawView | None = None
     #: None without bands or a delay axis.
     dynamics: Dynamics | None = None
+    #: (kx, ky, energy) on coarser nodes: the difference from the reference in units of its noise.
+    evidence: np.ndarray | None = None
 
     @property
     def bands(self) -> tuple[int, ...]:

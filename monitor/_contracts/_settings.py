@@ -44,6 +44,8 @@ class DriftSettings(Section):
     #: The chance of a false alarm in one independent window.
     false_alarm_rate: float = Field(1e-3, gt=0, lt=1)
     min_size_mev: float = Field(0.0, ge=0)
+    #: Whether a change of a band's weight is an alarm. Otherwise it is a notice.
+    weight_alarm: bool = False
     #: The highest radial order of the Zernike terms.
     order: int = Field(6, ge=0, le=30)
     #: The beam counts as lost below this share of the usual rate.

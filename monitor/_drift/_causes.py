@@ -47,6 +47,14 @@ class Finding:
     #: χ² as a multiple of the threshold.
     strength: float
 
+    @property
+    def kind(self) -> Kind:
+        return self.cause.kind
+
+    @property
+    def band(self) -> int | None:
+        return self.cause.band
+
 
 def possible_causes(model: ChangeModel) -> list[Cause]:
     """Everything that is tested, the rigid shift first."""
@@ -88,7 +96,7 @@ def looks_per_window(fresh: float, rate: float) -> float:
     """
     if fresh >= 1:
         return 1.0
-    level = _threshold(1, rate * _SHARES["shift"][0] / 4)
+    level = threshold(1, rate * _SHARES["shift"][0] / 4)
     half = math.sqrt(max(fresh, 1e-6) * level / 2)
     density = math.exp(-(half**2) / 2) / math.sqrt(2 * math.pi)
     sampled = (ndtr(half) - 0.5) / (half * (half * ndtr(half) + density))
@@ -124,10 +132,12 @@ def rigid_shift(
 
     While all bands move alike, each so counts by how well it is measured.
     """
+    if not compared.any():
+        return math.nan, math.nan
     others = [finding.cause for finding in findings if finding.cause.kind != "shift"]
     design, _, solve = _solver(evidence, [causes[0], *others])
     offsets = design[:: len(design) // len(compared)]
-    mean = compared @ offsets @ solve / max(compared.sum(), 1)
+    mean = compared @ offsets @ solve / compared.sum()
     return float(mean @ evidence.score), math.sqrt(max(mean @ evidence.variance @ mean, 0))
 
 
@@ -139,7 +149,7 @@ def worth_naming(findings: list[Finding]) -> list[Finding]:
 
 
 @lru_cache(maxsize=1024)
-def _threshold(freedom: int, chance: float) -> float:
+def threshold(freedom: int, chance: float) -> float:
     return float(chdtri(freedom, chance)) if freedom else math.inf
 
 
@@ -160,7 +170,7 @@ def _margin(rest: Evidence, whole: Evidence, cause: Cause, rate: float) -> float
         return -math.inf
     score = rest.score[cause.entries] @ cause.pattern
     chi_squared, freedom = _chi_squared(score, _within(rest.variance, cause), scale)
-    return chi_squared - _threshold(freedom, rate * cause.share)
+    return chi_squared - threshold(freedom, rate * cause.share)
 
 
 def _without(evidence: Evidence, cause: Cause) -> Evidence:
@@ -202,6 +212,6 @@ def _fitted(evidence: Evidence, causes: list[Cause], rate: float) -> list[Findin
             direction = value / (np.linalg.norm(value) or 1.0)
             size = math.sqrt(max(value @ value - np.trace(own), value @ value / 4))
         error = math.sqrt(max(direction @ own @ direction, 0))
-        strength = chi_squared / _threshold(freedom, rate * cause.share)
+        strength = chi_squared / threshold(freedom, rate * cause.share)
         findings.append(Finding(cause, value, design[:, span] @ value, size, error, strength))
     return findings

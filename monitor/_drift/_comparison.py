@@ -1,20 +1,25 @@
 """Window after window against one reference."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from ...solver._change import LINE, Estimate, Evidence, Scores
+from ...solver._change import LINE, SURFACE, Estimate, Evidence, Scorer, Scores, Spectra, WindowPair
 from ...solver._core import BandFit
 from .._contracts import DriftSettings, Window
+from ._attribution import KEENER, Attribution, Diagnosis, Named
 from ._causes import Finding, diagnose, looks_per_window, rigid_shift, worth_naming
 from ._creep import CreepTest
 from ._follow import Follower, Match
 from ._reference import ReferenceWindow, thin_slices
 from ._slices import Sweep
 
-#: The cumulative test's share of the false-alarm rate.
-_CREEP_SHARE = 0.2
+#: The shares of the false-alarm rate: of the cumulative test; and of the rest, that of the tests on
+#: the counts themselves.
+_CREEP_SHARE, _COUNTS_SHARE = 0.2, 0.25
+#: A pair is compared only if each side has this many electrons where the other has some.
+_FEWEST = 200
 #: After an alarm this far beyond its threshold, the windows that led up to it are no baseline.
 _PLAIN = 4.0
 
@@ -24,18 +29,19 @@ class Outcome:
     estimate: Estimate
     #: The rigid shift and its error.
     shift: tuple[float, float]
-    findings: list[Finding] = field(default_factory=list)
+    causes: list[Named] = field(default_factory=list)
     #: Whether the cumulative test found them.
     creeping: bool = False
     #: False when the spectrum is not the reference's with its bands moved or broadened.
     recognised: bool = True
+    pair: WindowPair | None = None
 
 
 class Comparison:
     def __init__(
         self, reference: ReferenceWindow, axes: tuple[np.ndarray, ...], settings: DriftSettings
     ) -> None:
-        self.reference, self._settings = reference, settings
+        self.reference, self._settings, self._axes = reference, settings, axes
         self._sweep = Sweep(axes[2], settings.time_zero, reference.model) if len(axes) > 2 else None
         self._filling = np.zeros(len(reference.known), bool)
         self._follower = Follower(reference)
@@ -45,34 +51,113 @@ class Comparison:
         #: What stands, and whether the cumulative test found it.
         self._findings: list[Finding] = []
         self._creeping = False
+        self._causes: list[Named] = []
+        #: As last measured, since a window may have no electrons to measure it on.
+        self.dispersion = 1.0
 
-    def observe(self, window: Window, fit: BandFit) -> Outcome:
+    def observe(self, window: Window, fit: BandFit, spectra: Spectra) -> Outcome:
+        rate, pair = self._rate(window), self._paired(window, spectra)
+        outcome, own = self._lines(window, fit, rate * (1 - _COUNTS_SHARE))
+        if window.beam_lost:
+            return replace(outcome, pair=pair)
+        if pair:
+            outcome = self._attributed(window, fit, outcome, own, pair, rate * _COUNTS_SHARE)
+        elif any(isinstance(cause, Diagnosis) for cause in self._causes):
+            # A window that could not have seen them cannot clear them.
+            outcome = replace(outcome, causes=self._causes)
+        self._causes = outcome.causes
+        if not outcome.causes and outcome.recognised:
+            self._complete_reference(spectra)
+        return replace(outcome, pair=pair)
+
+    def _paired(self, window: Window, now: Spectra) -> WindowPair | None:
+        reference, then = self.reference, self.reference.spectra
+        if then is None or np.minimum(now.exposure, then.exposure)[then.kept].sum() < _FEWEST:
+            return None
+        template, shared = reference.model.template, reference.shared(window)
+        pair = WindowPair(now, then, template, self._axes, shared, reference.edges)
+        self.dispersion = pair.difference.dispersion
+        return pair
+
+    def _attributed(
+        self,
+        window: Window,
+        fit: BandFit,
+        outcome: Outcome,
+        own: list[Finding],
+        pair: WindowPair,
+        rate: float,
+    ) -> Outcome:
+        """``own`` are the findings against the reference window, even where bands were given."""
+        found = Attribution(pair, self.reference.model, own, rate)
+        least = self._settings.min_size_mev / 1e3
+        causes = [
+            c
+            for c in found.causes
+            if (c.energy if isinstance(c, Diagnosis) else abs(c.size)) >= least
+        ]
+        if not (outcome.recognised if found.complete is None else found.complete):
+            return self._unrecognised(fit)
+        if self.reference.offset:
+            news = [c for c in causes if isinstance(c, Diagnosis) and c.kind != "shift"]
+            renamed = [f.cause for f in own if any(c.kind != "weight" for c in news)]
+            standing = [f for f in self._findings if f.cause not in renamed]
+            return replace(outcome, causes=[*standing, *news])
+        if found.overruled and found.rigid:
+            outcome = replace(outcome, estimate=self._shifted(window, found.shift.size))
+        # Where the template is poor, the counts place the bands far better than the lines do.
+        keen = outcome.shift[1] < KEENER * found.shift.error
+        shift = (
+            outcome.shift if keen and not found.overruled else (found.shift.size, found.shift.error)
+        )
+        return replace(outcome, causes=causes, shift=shift, recognised=True)
+
+    def _complete_reference(self, now: Spectra) -> None:
+        """Give the reference the counts of the slices that it lacks."""
+        then = self.reference.spectra
+        if (filled := then.filled_in(now) if then else now) is not then:
+            self.reference = replace(self.reference, spectra=filled)
+
+    def _lines(self, window: Window, fit: BandFit, rate: float) -> tuple[Outcome, list[Finding]]:
+        """What the lines' tests say, and their findings against the reference window."""
         reference, offset, causes = self.reference, self.reference.offset, self._follower.causes
-        shared, rate = reference.shared(window), self._rate(window)
-
-        def compare(scores: Scores, slope: np.ndarray) -> Evidence:
-            then = reference.scores.converted(reference.model.scorer.slope, slope)
-            evidence = self._compare(scores, then, slope, shared)
-            # Against itself a window has no change, not even of rounding.
-            return (
-                replace(evidence, score=0 * evidence.score) if reference.is_of(window) else evidence
-            )
-
+        compare = partial(self._against_reference, window)
         if (match := self._follower.read(window.counts, fit, compare, rate)) is None:
             self._creep.forget()
-            return self._unrecognised(fit)
+            return self._unrecognised(fit), []
         evidence, findings = self._from_reference(match.evidence), match.findings
         if offset:
             findings = diagnose(evidence, causes, rate) or _still_apart(findings, evidence)
         estimate = reference.model.estimate(evidence, match.move + (offset.change if offset else 0))
         shift = rigid_shift(evidence, causes, findings, estimate.compared)
         if window.beam_lost:
-            return Outcome(estimate, shift)
+            return Outcome(estimate, shift), []
         slow = self._accumulate(window, match)
         if findings or slow or not self._blind(evidence):
             findings, slow = self._large_enough(findings), self._large_enough(slow)
-            self._findings, self._creeping = findings or slow, not findings
-        return Outcome(estimate, shift, self._findings, self._creeping)
+            self._findings, self._creeping = findings or slow, bool(slow and not findings)
+        own = worth_naming(match.findings) or ([] if offset else self._findings)
+        return Outcome(estimate, shift, [*self._findings], self._creeping), own
+
+    def _against_reference(self, window: Window, scores: Scores, slope: np.ndarray) -> Evidence:
+        reference = self.reference
+        then = reference.scores.converted(reference.model.scorer.slope, slope)
+        evidence = self._compare(scores, then, slope, reference.shared(window))
+        # Against itself a window has no change, not even of rounding.
+        return replace(evidence, score=0 * evidence.score) if reference.is_of(window) else evidence
+
+    def _shifted(self, window: Window, shift: float) -> Estimate:
+        """The readings about a rigid shift, for when the lines' own search has gone astray."""
+        model = self.reference.model
+        move = np.zeros(model.shape)
+        move[:, 0] = shift
+        scorer = Scorer(model.changed(move))
+        evidence = self._against_reference(window, scorer.scores(window.counts), scorer.slope)
+        found = model.estimate(evidence.plus(move), move)
+        # The counts show nothing but the shift, so whatever else the lines read is their error.
+        left, error = (a[found.compared, SURFACE] for a in (found.change - move, found.error))
+        excess = max(1.0, np.sum(left**2) / (np.sum(error**2) or 1.0))
+        return replace(found, covariance=excess * found.covariance)
 
     def _unrecognised(self, fit: BandFit) -> Outcome:
         """All that is left is the solver's word, without errors."""
@@ -82,14 +167,15 @@ class Comparison:
         change = np.zeros(model.shape) if seen is None else seen + (offset.change if offset else 0)
         change[:, LINE] = np.nan
         estimate = Estimate(change, np.full((change.size,) * 2, np.nan), compared)
-        shift = compared @ change[:, 0] / max(compared.sum(), 1)
+        shift = change[compared, 0].mean() if compared.any() else np.nan
         return Outcome(estimate, (float(shift), np.nan), recognised=False)
 
     def _compare(
         self, now: Scores, then: Scores, slope: np.ndarray | None = None, shared: float = 0.0
     ) -> Evidence:
         doubt = self._sweep.doubt(now, then) if self._sweep else None
-        return self.reference.model.compare(now, then, slope, shared, doubt)
+        evidence = self.reference.model.compare(now, then, slope, shared, doubt)
+        return replace(evidence, variance=self.dispersion * evidence.variance)
 
     def _from_reference(self, evidence: Evidence) -> Evidence:
         offset = self.reference.offset
@@ -104,7 +190,8 @@ class Comparison:
                 self._looks = looks_per_window(fresh, rate)
         self._previous = window.extent
         # Holding an alarm is no new chance of a false one, and the gap keeps it from flickering.
-        return rate if self._findings and not self._creeping else rate / self._looks
+        standing = any(cause.kind != "weight" for cause in self._causes)
+        return rate if standing and not self._creeping else rate / self._looks
 
     def _accumulate(self, window: Window, match: Match) -> list[Finding]:
         """Feed the cumulative test, and return what it has found."""

@@ -54,7 +54,7 @@ class Follower:
             if last and move is last[0]:
                 scorer = last[1]
             else:
-                scorer = self._model.moved(move) if move.any() else self._model.scorer
+                scorer = Scorer(self._model.changed(move)) if move.any() else self._model.scorer
             scores = scorer.scores(counts)
             evidence = compare(scores, scorer.slope).plus(move)
             findings = diagnose(evidence, self.causes, rate)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ...solver._change import SURFACE, ChangeModel, Profile, Scorer, Scores, Template
+from ...solver._change import SURFACE, ChangeModel, Edge, Profile, Scorer, Scores, Spectra, Template
 from .._contracts import Extent, Window
 
 #: Later windows fill in the slices that hold less than this share of the fullest one's electrons.
 _THIN_SLICE = 0.25
+_EDGES = "stated_edge", "found_edge"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,9 @@ class ReferenceWindow:
     #: None once no later window can share electrons with it.
     extent: Extent | None = None
     offset: Offset | None = None
+    #: Its counts, which older files lack, and its Fermi edge.
+    spectra: Spectra | None = None
+    edges: tuple[Edge, Edge] | None = None
 
     def shared(self, window: Window) -> int:
         return window.shared(self.extent) if self.extent else 0
@@ -62,6 +66,9 @@ class ReferenceWindow:
             "known": self.known,
         }
         own |= as_arrays("template", self.model.template) | as_arrays("scores", self.scores)
+        own |= as_arrays("spectra", self.spectra)
+        for name, edge in zip(_EDGES, self.edges or (), strict=False):
+            own |= as_arrays(name, edge)
         return own | as_arrays("profile", self.profile) | as_arrays("offset", self.offset)
 
     @classmethod
@@ -70,6 +77,7 @@ class ReferenceWindow:
     ) -> "ReferenceWindow | None":
         if (template := from_arrays("template", Template, state)) is None:
             return None
+        stated, found = (from_arrays(name, Edge, state) for name in _EDGES)
         return cls(
             ChangeModel(axes, order, Scorer(template), np.asarray(state["regions"], bool)),
             from_arrays("scores", Scores, state),
@@ -77,6 +85,8 @@ class ReferenceWindow:
             from_arrays("profile", Profile, state),
             state["bands"],
             offset=from_arrays("offset", Offset, state),
+            spectra=from_arrays("spectra", Spectra, state),
+            edges=(stated, found) if found else None,
         )
 
 
@@ -120,4 +130,7 @@ def as_arrays(prefix: str, record: Any) -> dict[str, np.ndarray]:
 
 def from_arrays(prefix: str, kind: type, state: Mapping[str, np.ndarray]) -> Any:
     names = [f"{prefix}_{field.name}" for field in fields(kind)]
-    return kind(*(state[name] for name in names)) if names[0] in state else None
+    values = (
+        state[name] if np.ndim(state[name]) else np.asarray(state[name]).item() for name in names
+    )
+    return kind(*values) if names[0] in state else None

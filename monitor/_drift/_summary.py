@@ -6,7 +6,7 @@ import numpy as np
 
 from ...solver._analysis import cosine_similarity
 from ...solver._change import SHAPE, SURFACE, WIDTH, Estimate
-from .._contracts import Alarm, Drift
+from .._contracts import Drift
 
 #: A band whose offset is this many times less certain than the usual one counts less in the mean.
 _POOR = 2.0
@@ -17,7 +17,6 @@ def summarise(
     shift: tuple[float, float],
     reference: np.ndarray,
     terms: int,
-    alarms: tuple[Alarm, ...],
 ) -> Drift:
     """``shift`` is a value and its error. ``reference`` holds (band, term) coefficients.
 
@@ -46,8 +45,8 @@ def summarise(
         distance=float(distance[compared].mean()) if count else math.nan,
         distance_error=float(spread / math.sqrt(count or 1)),
         noise_floor=float(floor[compared].mean()) if count else math.nan,
-        shift=shift[0] if count else math.nan,
-        shift_error=shift[1] if count else math.nan,
+        shift=shift[0],
+        shift_error=shift[1],
         band_distance=distance,
         band_floor=floor,
         band_shift=change[:, 0],
@@ -57,5 +56,4 @@ def summarise(
         cosine=np.diag(cosine_similarity(reference, reference + change[:, SURFACE])).copy(),
         change=np.pad(change[:, SURFACE], padding, constant_values=np.nan),
         change_error=np.pad(error[:, SURFACE], padding, constant_values=np.nan),
-        alarms=alarms,
     )

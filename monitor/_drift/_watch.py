@@ -6,8 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...solver._analysis import zone_basis
-from ...solver._change import SURFACE, ChangeModel, Profile, Voxels
-from ...solver._core import BandFit, InputError, Lines, Problem, serial_blas
+from ...solver._change import (
+    SURFACE,
+    ChangeModel,
+    Edge,
+    HotSpot,
+    Profile,
+    Spectra,
+    Voxels,
+    find_edge,
+    hot_spots,
+    masked_counts,
+    significance,
+)
+from ...solver._core import BandFit, Counts, InputError, Lines, Problem, serial_blas
 from ...solver._refine import fit_lines
 from .._contracts import DelayResponse, Drift, Settings, Window, band_label
 from ._comparison import Comparison
@@ -20,9 +32,9 @@ from ._reference import (
     offset_from,
     thin_slices,
 )
-from ._slices import at_rest
+from ._slices import at_rest, before_time_zero
 from ._summary import summarise
-from ._wording import alarms_for, unrecognised
+from ._wording import alarms_for, hot_spot, unrecognised
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +44,8 @@ class Observation:
     #: None until there is a reference.
     drift: Drift | None = None
     response: DelayResponse | None = None
+    #: (x, y, energy): the difference from the reference in units of its noise.
+    evidence: np.ndarray | None = None
 
 
 class DriftWatch:
@@ -54,21 +68,33 @@ class DriftWatch:
             return self._given.energy
         return self._comparison.reference.bands if self._comparison else None
 
+    def usable(self, counts: Counts) -> Counts:
+        """``counts`` without the detector's hot spots."""
+        return masked_counts(counts, self._hot_spots(counts)[1])
+
     @serial_blas
     def observe(self, window: Window, fit: BandFit) -> Observation:
+        """``fit`` is of the window's `usable` counts."""
+        counts, (spots, masked) = window.counts, self._hot_spots(window.counts)
+        window = replace(window, counts=masked_counts(counts, masked))
         if self._wants_reference(window):
-            self._take_reference(window, fit)
+            self._take_reference(window, fit, masked)
+        drift, evidence = self._drift(window, fit, counts, spots, masked)
         return Observation(
             self._basis.coefficients(self._at_rest(fit.energy, fit.supported)),
-            self._drift(window, fit),
+            drift,
             self._response(window, fit) if len(self._problem.axes) > 2 else None,
+            evidence,
         )
 
     @serial_blas
     def set_reference(self, window: Window, fit: BandFit) -> None:
         """Measure from this window; from the next full one if it supports no band in the zone."""
+        masked = self._hot_spots(window.counts)[1]
         self.clear_reference()
-        self._take_reference(window, fit)
+        self._take_reference(
+            replace(window, counts=masked_counts(window.counts, masked)), fit, masked
+        )
 
     def reference_from_bands(
         self,
@@ -120,7 +146,7 @@ class DriftWatch:
             return False
         return window.electrons >= 2 * old.electrons or (window.full and not old.full)
 
-    def _take_reference(self, window: Window, fit: BandFit) -> None:
+    def _take_reference(self, window: Window, fit: BandFit, masked: np.ndarray) -> None:
         problem, settings, given = self._problem, self._settings, self._given
         if given:
             shown = given.supported.reshape(given.supported.shape + (1,) * (len(problem.axes) - 2))
@@ -137,20 +163,64 @@ class DriftWatch:
         known = ~thin_slices(scores)
         profile = Profile.of(Voxels.of(window.counts, model.template, known), model.template)
         self._lines = None
-        reference = ReferenceWindow(model, scores, known, profile, bands, window.extent, offset)
+        spectra, edges = self._spectra(window.counts, masked), None
+        if "fermi_width" in fit.tuning:
+            level, error, width = (
+                fit.tuning[f"fermi_{n}"] for n in ("level", "level_error", "width")
+            )
+            found = find_edge(spectra.summed(spectra), model.template.energy, (level,), width)
+            edges = (Edge(level, width, error, found.width_error), found) if found else None
+        reference = ReferenceWindow(
+            model, scores, known, profile, bands, window.extent, offset, spectra, edges
+        )
         self._comparison = Comparison(reference, problem.axes, settings)
 
-    def _drift(self, window: Window, fit: BandFit) -> Drift | None:
+    def _hot_spots(self, counts: Counts) -> tuple[list[HotSpot], np.ndarray]:
+        """With the (kx, ky) map of the nodes that they mask."""
+        reference, spots = self._comparison and self._comparison.reference, []
+        if reference and reference.spectra:
+            spots = hot_spots(counts, reference.spectra.totals)
+        return spots, np.any([np.zeros(counts.shape[:2]), *(s.nodes for s in spots)], axis=0)
+
+    def _spectra(self, counts: Counts, masked: np.ndarray, like: Spectra | None = None) -> Spectra:
+        """Of the slices before time zero, since what the pump does is no change of the sample."""
+        early = before_time_zero(self._problem.axes, self._settings.time_zero)
+        kept = np.ones(1, bool) if early is None else early | ~early.any()
+        return Spectra.of(counts, *((like.kept, masked, like.block) if like else (kept, masked, 0)))
+
+    def _drift(
+        self, window: Window, fit: BandFit, raw: Counts, spots: list[HotSpot], masked: np.ndarray
+    ) -> tuple[Drift | None, np.ndarray | None]:
         if (comparison := self._comparison) is None:
-            return None
-        outcome, reference = comparison.observe(window, fit), comparison.reference
-        alarms = alarms_for(outcome.findings, self._basis.names, self._labels, outcome.creeping)
+            return None, None
+        spectra = self._spectra(window.counts, masked, comparison.reference.spectra)
+        outcome, reference = comparison.observe(window, fit, spectra), comparison.reference
         bands = self._given.energy if self._given else reference.bands
         terms = reference.model.coefficients(bands)[:, SURFACE]
-        drift = summarise(outcome.estimate, outcome.shift, terms, len(self._basis.orders), alarms)
-        if outcome.recognised or window.beam_lost:
-            return drift
-        return replace(drift, alarms=(unrecognised(drift.distance),))
+        drift = summarise(outcome.estimate, outcome.shift, terms, len(self._basis.orders))
+        alarms = alarms_for(outcome.causes, self._basis.names, self._labels, outcome.creeping)
+        if not outcome.recognised and not window.beam_lost:
+            alarms = (unrecognised(drift.distance),)
+        quiet = set() if self._settings.weight_alarm else {"weight"}
+        if spots and reference.spectra:
+            alarms = (hot_spot(spots, self._problem.axes, raw.total - window.counts.total), *alarms)
+            # Whoever set a reference with the spots in it knows of them.
+            known = all(np.isnan(reference.spectra.totals[spot.peak]) for spot in spots)
+            quiet |= {"detector"} if known or window.beam_lost else set()
+            spectra = self._spectra(raw, np.zeros_like(masked), spectra)
+        drift = replace(
+            drift,
+            alarms=tuple(alarm for alarm in alarms if alarm.kind not in quiet),
+            notices=tuple(alarm for alarm in alarms if alarm.kind in quiet),
+            masked=round(raw.total - window.counts.total),
+        )
+        if (pair := outcome.pair) is None:
+            return drift, None
+        edge = (
+            {f"fermi_{name}": value for name, value in vars(pair.edge).items()} if pair.edge else {}
+        )
+        evidence = significance(spectra, pair.then, pair.difference.noise, reference.model.template)
+        return replace(drift, dispersion=comparison.dispersion, **edge), evidence
 
     def lines(self, window: Window, fit: BandFit) -> Lines:
         """The fit's own, or else earlier ones: they are slow to fit, and roughly right will do."""

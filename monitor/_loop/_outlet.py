@@ -107,4 +107,6 @@ def describe(result: Result) -> str:
         return result.note
     if row.drift is None:
         return "The bands are live. The first full window will be the reference."
+    if row.drift.notices:
+        return "Notice: " + " ".join(notice.text for notice in row.drift.notices)
     return "No significant change from the reference."

@@ -148,13 +148,14 @@ class Refresher:
             note = "the events are shown raw; `bandwatch calibrate` finds one."
             return Result(row, run, None, note=note, raw=window.raw)
         try:
-            fit = self._reconstruct(window, timeout)
+            usable = self.watch.usable(window.counts)
+            fit = self._reconstruct(window, usable, timeout)
             seen = self.watch.observe(window, fit)
             tracked = measure_tracked(settings, fit, self.selection.bands)
             dynamics = None
             if (delays := settings.grid.delays) is not None:
                 lines = self.watch.lines(window, fit)
-                dynamics = measure_dynamics(delays, settings.grid.energy, window.counts, fit, lines)
+                dynamics = measure_dynamics(delays, settings.grid.energy, usable, fit, lines)
                 row = replace(row, **{name: getattr(dynamics, name) for name in TIMING})
         except TooFewElectrons as reason:
             return Result(row, run, window.counts, note=str(reason))
@@ -177,17 +178,16 @@ class Refresher:
             drift=seen.drift,
             tracked=tracked,
         )
-        reference = self.watch.reference_bands
-        return Result(row, run, window.counts, fit, reference, seen.response, dynamics=dynamics)
+        result = Result(row, run, window.counts, fit, self.watch.reference_bands, seen.response)
+        return replace(result, dynamics=dynamics, evidence=seen.evidence)
 
-    def _reconstruct(self, window: Window, timeout: float | None) -> BandFit:
+    def _reconstruct(self, window: Window, counts: Counts, timeout: float | None) -> BandFit:
         if not window.electrons:
             raise TooFewElectrons("the window is empty")
         if self.fit is None or self._fitted is None or window.counts is not self._fitted.counts:
             # After two failures in a row, the bands to start from may be the cause.
             start = self.fit if self._failures < 2 else None
             tracker = self._tracker = self._tracker or self._make_tracker(self.problem, start)
-            counts = window.counts
             self.fit = self._within(timeout, tracker, counts) if timeout else tracker.fit(counts)
         self._fitted = window
         return self.fit

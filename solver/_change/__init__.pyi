@@ -1,3 +1,7 @@
+from ._contest import Contest as Contest
+from ._difference import significance as significance
+from ._edge import Edge as Edge
+from ._edge import find_edge as find_edge
 from ._estimate import LINE as LINE
 from ._estimate import SHAPE as SHAPE
 from ._estimate import SURFACE as SURFACE
@@ -5,9 +9,14 @@ from ._estimate import WIDTH as WIDTH
 from ._estimate import ChangeModel as ChangeModel
 from ._estimate import Estimate as Estimate
 from ._estimate import Evidence as Evidence
+from ._hot_spots import HotSpot as HotSpot
+from ._hot_spots import hot_spots as hot_spots
+from ._hot_spots import masked_counts as masked_counts
+from ._pair import WindowPair as WindowPair
 from ._profile import Profile as Profile
 from ._profile import Voxels as Voxels
 from ._scores import Scorer as Scorer
 from ._scores import Scores as Scores
+from ._spectra import Spectra as Spectra
 from ._template import Template as Template
 from ._template import in_slices as in_slices

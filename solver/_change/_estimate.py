@@ -137,8 +137,8 @@ class ChangeModel:
                 surfaces[band, basis.region] = basis.values @ change[band, SURFACE]
         return surfaces
 
-    def moved(self, change: np.ndarray) -> Scorer:
-        """A scorer that expects ``change``, which keeps a large one within the linear range."""
+    def changed(self, change: np.ndarray) -> Template:
+        """The template that expects ``change``, which keeps a large one within the linear range."""
         t = self.template
         rigid = np.median(change[self.regions.any(axis=(1, 2)), 0])
         bins = np.arange(len(t.energy))
@@ -148,7 +148,7 @@ class ChangeModel:
             return np.array([np.interp(source, bins, row) for row in rows])
 
         width = np.clip(t.width + change[:, WIDTH], t.width / 3, 5 * t.width)
-        template = replace(
+        return replace(
             t,
             bands=t.bands + self.surfaces(change).astype(np.float32)[..., None],
             width=width,
@@ -157,7 +157,6 @@ class ChangeModel:
             shapes=carried(t.shapes),
             edge=carried(t.edge[None])[0],
         )
-        return Scorer(template)
 
     def compare(
         self,

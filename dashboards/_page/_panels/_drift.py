@@ -1,5 +1,6 @@
 """What has changed since the reference, against time."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ LISTED_ALARMS, LISTED_TERMS = 200, 8
 #: Among hundreds of terms a few pass three standard deviations by chance.
 SIGNIFICANT = 4.0
 TRACE_LABELS = {"shift": "shift (meV)", "distance": "distance (meV)", "width": "width change (meV)"}
+EPISODES = {"beam lost": plots.QUIET, "notice": plots.PICKED, "alarm": plots.ALARM}
 NO_REFERENCE = "no reference yet\nDrift is measured once there are bands and a reference."
 
 
@@ -54,11 +56,13 @@ def _time_plot(theme: plots.Theme, y_label: str, from_zero: bool = False) -> fig
 
 
 def _episodes(scene: Scene, traces: Traces, alarms: bool) -> dict[str, Any]:
-    """Strips for alarms and lost beam. Those too close to tell apart are joined, never dropped."""
+    """Strips for the episodes. Those too close to tell apart are joined, never dropped."""
     gap = (traces["time"][-1] - traces["time"][0]) / BUCKETS
     strips: list[list] = []
-    for alarm, colour in ((False, plots.QUIET), (True, plots.ALARM)):
-        for episode in (e for e in traces.episodes if e.alarm == alarm and (alarms or not alarm)):
+    for kind, colour in EPISODES.items():
+        for episode in (
+            e for e in traces.episodes if e.kind == kind and (alarms or kind == "beam lost")
+        ):
             if strips and strips[-1][2] == colour and episode.start - strips[-1][1] <= gap:
                 strips[-1][1] = episode.end
             else:
@@ -95,9 +99,8 @@ def _against_time(
 
 
 def _marks(scene: Scene) -> list[tuple[str, str, str]]:
-    kinds = {episode.alarm for episode in scene.traces.episodes}
-    marks = ((True, plots.ALARM, "alarm"), (False, plots.QUIET, "beam lost"))
-    return [(colour, "area", text) for alarm, colour, text in marks if alarm in kinds]
+    kinds = {episode.kind for episode in scene.traces.episodes}
+    return [(colour, "area", kind) for kind, colour in EPISODES.items() if kind in kinds]
 
 
 def _draw_distance(scene: Scene, choice: Choice) -> Drawing:
@@ -124,6 +127,19 @@ def _draw_shift(scene: Scene, choice: Choice) -> Drawing:
         [("shift", "shift_error", plots.ACCENT)],
         reading=mev(drift.shift, drift.shift_error, signed=True) if drift else "",
         legend=[(plots.ACCENT, "line", "all bands together ± 1σ")],
+    )
+
+
+def _draw_edge(scene: Scene, choice: Choice, name: str) -> Drawing:
+    drift, error = scene.row(choice).drift, f"{name}_error"
+    return _against_time(
+        scene,
+        choice,
+        [(name, error, plots.ACCENT)],
+        empty="no Fermi edge\nIt is followed if the reference has one.",
+        zero=False,
+        reading=mev(getattr(drift, name), getattr(drift, error)) if drift else "",
+        caption="resolution included" * (name == "fermi_width"),
     )
 
 
@@ -201,7 +217,7 @@ def _draw_alarms(scene: Scene, choice: Choice) -> Drawing:
         lasted = f"for {duration(length)}" if length else "one refresh"
         when = f"{clock(episode.start, dated)}\n{'ongoing' if episode.ongoing else lasted}"
         rows.append((when, episode.words))
-    alarms = sum(episode.alarm for episode in episodes)
+    alarms = sum(episode.kind == "alarm" for episode in episodes)
     cut = f"the last {LISTED_ALARMS} are listed" if len(episodes) > LISTED_ALARMS else ""
     return Drawing(table=rows, reading=f"{alarms:,}" if alarms else "none", caption=cut)
 
@@ -254,6 +270,13 @@ PANELS = (
     Panel(
         "tracked", "Tracked", _draw_tracked, lambda theme: _time_plot(theme, ""), (*TIME, "tracked")
     ),
-    Panel("alarms", "Alarms", _draw_alarms),
+    *(
+        Panel(name, title, partial(_draw_edge, name=name), partial(_time_plot, y_label=label), TIME)
+        for name, title, label in (
+            ("fermi_level", "Fermi level", "level (meV)"),
+            ("fermi_width", "Width of the Fermi edge", "kT (meV)"),
+        )
+    ),
+    Panel("alarms", "Alarms and notices", _draw_alarms),
     Panel("terms", "Zernike terms that changed", _draw_terms, None, ("past",)),
 )

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from .._view import Choice, Scene, mev, number
-from . import _bands, _data, _delay, _drift, _fermi, _fit, _pump, _raw, _surfaces
+from . import _bands, _data, _delay, _drift, _evidence, _fermi, _fit, _pump, _raw, _surfaces
 from ._drawing import Drawing, Panel
 
 
@@ -51,6 +51,7 @@ PANELS = {
         *_fit.PANELS,
         *_fermi.PANELS,
         *_drift.PANELS,
+        *_evidence.PANELS,
         *_delay.PANELS,
         *_pump.PANELS,
         *_raw.PANELS,

@@ -12,6 +12,7 @@ from ....monitor._contracts import MonitorView, Row
 MAX_ROWS = 40_000
 MAX_EPISODES = 10_000
 DRIFT_COLUMNS = ("distance", "noise_floor", "shift", "shift_error")
+EDGE_COLUMNS = ("fermi_level", "fermi_level_error", "fermi_width", "fermi_width_error")
 BAND_COLUMNS = {"shift": "band_shift", "distance": "band_distance", "width": "width_change"}
 
 #: A column is named by a word, or by a word and a band's number or a tracked quantity's name.
@@ -20,9 +21,9 @@ Key = str | tuple[str, int | str]
 
 @dataclass(frozen=True)
 class Episode:
-    """Consecutive refreshes in alarm, or without beam."""
+    """Consecutive refreshes of one ``kind``: alarm, notice or beam lost."""
 
-    alarm: bool
+    kind: str
     start: float
     end: float
     #: The last sentence of each kind of alarm, and the kinds that the last refresh raised.
@@ -34,7 +35,7 @@ class Episode:
     def words(self) -> str:
         last = [self.texts[kind] for kind in self.last_kinds]
         earlier = [f"Earlier: {text}" for text in self.texts.values() if text not in last]
-        return "\n".join(last + earlier) if self.alarm else "The beam was lost."
+        return "\n".join(last + earlier) if self.kind != "beam lost" else "The beam was lost."
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +122,7 @@ def _values(row: Row) -> dict[Key, float]:
     for name, (value, error) in row.tracked.items():
         values |= {("tracked", name): value, ("tracked error", name): error}
     if row.drift is not None:
-        values |= {name: getattr(row.drift, name) for name in DRIFT_COLUMNS}
+        values |= {name: getattr(row.drift, name) for name in DRIFT_COLUMNS + EDGE_COLUMNS}
         for word, name in BAND_COLUMNS.items():
             bands = zip(row.bands, getattr(row.drift, name).tolist(), strict=False)
             values |= {(word, band): value for band, value in bands}
@@ -130,15 +131,24 @@ def _values(row: Row) -> dict[Key, float]:
 
 def _follow(episodes: list[Episode], row: Row) -> None:
     texts: dict[str, str] = {}
-    for alarm in row.drift.alarms if row.drift else ():
-        texts[alarm.kind] = f"{texts.get(alarm.kind, '')} {alarm.text}".strip()
-    troubled = row.alarm or row.state == "beam lost"
+    for alarm in row.drift.alarms + row.drift.notices if row.drift else ():
+        begun = texts.get(
+            alarm.kind, "Notice:" * (row.drift is not None and alarm in row.drift.notices)
+        )
+        texts[alarm.kind] = f"{begun} {alarm.text}".strip()
+    kind = (
+        "alarm"
+        if row.alarm
+        else "beam lost"
+        if row.state == "beam lost"
+        else "notice" * bool(texts)
+    )
     if episodes and episodes[-1].ongoing:
-        if troubled and episodes[-1].alarm == row.alarm:
+        if episodes[-1].kind == kind:
             episodes[-1] = replace(
                 episodes[-1], end=row.time, texts=episodes[-1].texts | texts, last_kinds=(*texts,)
             )
             return
         episodes[-1] = replace(episodes[-1], ongoing=False)
-    if troubled:
-        episodes.append(Episode(row.alarm, row.time, row.time, texts, (*texts,)))
+    if kind:
+        episodes.append(Episode(kind, row.time, row.time, texts, (*texts,)))

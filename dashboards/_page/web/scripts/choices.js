@@ -12,7 +12,7 @@ function setOptions(select, options) {
 const bandOptions = (bands, labels) => bands.map((band) => [band, labels[band]]);
 const nearest = (values, x) => values.reduce((a, b) => (Math.abs(b - x) < Math.abs(a - x) ? b : a));
 const MAP_VIEWS = ["bands", "data"];
-const TIME_PANELS = ["distance", "shift", "rate", "traces", "tracked"];
+const TIME_PANELS = ["distance", "shift", "rate", "traces", "tracked", "fermi_level", "fermi_width"];
 const FIT_PANELS = ["measured", "model", "residual"];
 
 function pointAlong({ stations, corners }, distance) {
