@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...monitor._angles import SCANS, as_geometry, label_spectrum, to_momentum, with_gold
+from ...monitor._angles import SCANS, as_geometry, label_spectrum, to_momentum, with_gain, with_gold
 from ...monitor._contracts import Geometry
 from ...solver._core import InputError
 from .._arrays import read_cube
@@ -117,12 +117,14 @@ def spectra_among(paths: Sequence[Path], expected: bool = False) -> list[Path]:
     return sorted({*found}, key=natural_key) if expected or len(found) >= len(rivals) else []
 
 
-def first_spectrum(paths: list[Path], region: str | None) -> xr.DataArray:
+def first_cube(paths: list[Path], geometry: Geometry) -> xr.DataArray:
     """What a run of these files shows at one time: the first, or all if they are a map's slices."""
-    slices = [read_file(path, region) for path in (paths[0], paths[len(paths) // 2])]
-    if _stepped(slices)[0] in SCANS:
-        return _stacked(paths, [read_file(path, region) for path in paths])
-    return slices[0]
+    first, later = (read_file(paths[n], geometry.region) for n in (0, len(paths) // 2))
+    if _stepped([first, later])[0] in SCANS:
+        first = _stacked(paths, [read_file(path, geometry.region) for path in paths])
+    elif len(paths) > 1:
+        geometry = with_gain(geometry, first, read_file(paths[1], geometry.region))
+    return to_momentum(first, geometry)
 
 
 def _stepped(slices: list[xr.DataArray]) -> tuple[str, np.ndarray, dict[str, str]]:

@@ -5,5 +5,6 @@ from ._frames import Frames as Frames
 from ._roles import in_angles as in_angles
 from ._roles import label_spectrum as label_spectrum
 from ._settling import as_geometry as as_geometry
+from ._settling import with_gain as with_gain
 from ._settling import with_gold as with_gold
 from ._standard import SCANS as SCANS

@@ -58,7 +58,7 @@ def settle(spectrum: xr.DataArray, geometry: Geometry, notes: list[str]) -> Geom
         level = _fermi_level(first, image, known, photon, notes)
         found |= {"fermi_level": round(level, 5), "fermi_photon_energy": photon}
     if known.counts_per_electron is None:
-        gain = found["counts_per_electron"] = float(f"{counts_per_electron(spectrum.data):.3g}")
+        gain = found["counts_per_electron"] = counts_per_electron(spectrum.data)
         if gain != 1:
             notes.append(
                 f"By the noise, one electron adds {gain:g} to the intensity "
@@ -78,6 +78,14 @@ def with_gold(geometry: Geometry, gold: xr.DataArray) -> Geometry:
     measured = {"fermi_level": level, "fermi_photon_energy": gold.attrs.get("photon_energy_eV")}
     given = {} if geometry.fermi_level is None else {"fermi_photon_energy": None}
     return as_geometry(measured, given, geometry, {"fermi_curve": curve, "gold": None})
+
+
+def with_gain(geometry: Geometry, *sweeps: xr.DataArray) -> Geometry:
+    """``geometry`` with the gain that two sweeps give, unless it is known or they are no repeat."""
+    a, b = (standard_angles(standard_energy(s, geometry, []), geometry) for s in sweeps)
+    if a.coords.equals(b.coords) and b.sum() > 0 and not a.equals(b):
+        return as_geometry({"counts_per_electron": counts_per_electron(a.data, b.data)}, geometry)
+    return geometry
 
 
 def scale_sign(spectrum: xr.DataArray) -> int:

@@ -15,28 +15,41 @@ _TRIMMED = 0.2
 _MOST_IMAGES = 16
 
 
-def counts_per_electron(counts: np.ndarray) -> float:
+def counts_per_electron(counts: np.ndarray, repeat: np.ndarray | None = None) -> float:
     """The variance of (..., slit, energy) over its mean: exactly 1 for counted electrons.
 
     Blocks that are wide along both axes would take a narrow band for noise. So what a camera's blur
-    hides from single pixels is measured along one axis at a time.
+    hides from single pixels is measured along one axis at a time. Only a ``repeat`` of the
+    measurement tells the detector's fixed pattern from noise.
     """
-    images = counts.reshape(-1, *counts.shape[-2:])
-    images = images[:: -(-len(images) // _MOST_IMAGES)].astype(float)
+    images = _some(counts)
     whole = bool(np.all((images >= 0) & (images == np.rint(images))))
-    gain = single = _noise(images)
-    for axis in (1, 2) if single > 0 else ():
-        size = int(np.clip(images.shape[axis] // _LEAST_BLOCKS, 1, _BLOCK))
-        starts = np.arange(0, images.shape[axis] + 1, size)
-        blocks = np.add.reduceat(images.take(range(starts[-1]), axis), starts[:-1], axis)
-        gain *= _noise(blocks) / single
-    return 1.0 if (whole and gain < _COUNTED) or not gain > 0 else gain
+    pair = np.array([images, images])
+    if repeat is not None:
+        ratio = images.sum() / _some(repeat).sum()
+        pair += np.multiply.outer([-ratio, ratio**2], _some(repeat))
+    gain = single = _noise(*pair)
+    for axis in (2, 3) if single > 0 else ():
+        size = int(np.clip(pair.shape[axis] // _LEAST_BLOCKS, 1, _BLOCK))
+        starts = np.arange(0, pair.shape[axis] + 1, size)
+        blocks = np.add.reduceat(pair.take(range(starts[-1]), axis), starts[:-1], axis)
+        gain *= _noise(*blocks) / single
+    return 1.0 if (whole and gain < _COUNTED) or not gain > 0 else float(f"{gain:.3g}")
 
 
-def _noise(images: np.ndarray) -> float:
-    """Second differences along both axes remove whatever is smooth, and stripes in the gain."""
+def _some(counts: np.ndarray) -> np.ndarray:
+    images = counts.reshape(-1, *counts.shape[-2:])
+    return images[:: -(-len(images) // _MOST_IMAGES)].astype(float)
+
+
+def _noise(images: np.ndarray, variance: np.ndarray) -> float:
+    """Second differences along both axes remove whatever is smooth, and stripes in the gain.
+
+    ``variance`` is what the images would have if they were counted electrons.
+    """
     stencil = np.outer([1, -2, 1], [1, -2, 1])[None]
-    noise, mean = (ndimage.correlate(images, s)[:, 1:-1, 1:-1] for s in (stencil, stencil**2))
+    noise = ndimage.correlate(images, stencil)[:, 1:-1, 1:-1]
+    mean = ndimage.correlate(variance, stencil**2)[:, 1:-1, 1:-1]
     if not (mean > 0).any():
         return 0.0
     # Only in the brighter half do blocks hold enough electrons for a normal distribution.

@@ -163,6 +163,17 @@ def test_a_resumed_run_keeps_the_fermi_level_that_it_began_with(tmp_path):
     assert second.settings.geometry.fermi_level == pytest.approx(FERMI_LEVEL, abs=0.003)
 
 
+@pytest.mark.parametrize("gain", [1, 5])
+def test_two_sweeps_tell_the_gain_from_a_fixed_pattern(cli, tmp_path, gain):
+    rng = np.random.default_rng(0)
+    mean = 100 * rng.uniform(0.5, 1.5, cut().shape)
+    for n, flux in enumerate((1, 0.7)):
+        counts = gain * rng.poisson(flux * mean)
+        (tmp_path / f"{n}.txt").write_text(ses_text(cut().copy(data=counts)))
+    cli("init", tmp_path, "--out", config := tmp_path / "config.yaml")
+    assert load_settings(config).geometry.counts_per_electron == pytest.approx(gain, rel=0.3)
+
+
 def test_init_and_replay_take_a_folder_of_sweeps(cli, tmp_path):
     (folder := tmp_path / "sweeps").mkdir()
     for n in range(4):

@@ -38,18 +38,14 @@ def command(
 
     Raw events without a calibration get a picture, and a config that shows them as they are.
     """
-    from ....adapters._analysers import first_spectrum, spectra_among
+    from ....adapters._analysers import first_cube, spectra_among
     from ....adapters._config import sweep_config
     from ....adapters._io import atomic_write, check_output
-    from ....monitor._angles import to_momentum
     from .._offline import with_keys
 
     if sweeps := [] if calibration else spectra_among(files, bool(geometry)):
         check_output(out, overwrite or str(out) == "-", inputs=sweeps)
-        known = with_keys(None, geometry)
-        text = sweep_config(
-            to_momentum(first_spectrum(sweeps, known.region), known), sweeps[0].name
-        )
+        text = sweep_config(first_cube(sweeps, with_keys(None, geometry)), sweeps[0].name)
     else:
         text = _for_events(files, calibration, no_merge, out, overwrite)
     if str(out) == "-":
