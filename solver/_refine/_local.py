@@ -55,8 +55,9 @@ def look_locally(fit: Optimiser, count: int) -> Local:
         imitation = _inverse(one[:, lines:, lines:]) @ cross * flat[:, None]
         information[:, t] = one.diagonal(0, 1, 2)[:, :lines] - np.sum(cross * imitation, axis=1)
         pull[:, t] = gradient[:, t, :lines] - (gradient[:, t, None, lines:] @ imitation)[:, 0]
-        among = one[:, model.energy, model.energy]
-        overlap[:, t] = np.maximum(_inverse(among).diagonal(0, 1, 2) * among.diagonal(0, 1, 2), 1)
+        among = one[:, :lines, :lines]
+        inflation = _inverse(among).diagonal(0, 1, 2) * among.diagonal(0, 1, 2)
+        overlap[:, t] = np.maximum(inflation[:, model.energy], 1)
 
     def at_cells(values: np.ndarray) -> np.ndarray:
         maps = values.transpose(2, 0, 1).reshape(-1, model.bands, *values.shape[:2])
@@ -75,12 +76,12 @@ def _inverse(matrices: np.ndarray) -> np.ndarray:
     return np.linalg.inv(matrices * scale + _RIDGE * np.eye(matrices.shape[1])) * scale
 
 
-def around(domain: Domain, maps: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    """(band, cell) summed over the neighbourhood that goes into one of each band's ``numbers``."""
+def around(domain: Domain, maps: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """(band, cell) summed over a neighbourhood that is one of so many ``parts`` of each band."""
     orbits, out = domain.orbits, np.empty(maps.shape, np.float32)
     maps = domain.unfold(orbits.gather(maps.T).T[:, orbits.of_cell], domain.shape)
     for band, density in enumerate(maps):
-        nodes = max(len(orbits.cells) / max(numbers[band], 16), 1)
+        nodes = max(len(orbits.cells) / parts[band], 1)
         local = ndimage.uniform_filter(density, int(nodes ** (1 / domain.dimension)) | 1)
         out[band] = nodes * local.ravel()[domain.node_of]
     return out

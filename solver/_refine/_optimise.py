@@ -10,6 +10,8 @@ from ._view import Data
 
 #: Data without noise are treated as this many electrons a spectrum, which single precision allows.
 _NOISELESS = 3e6
+#: How far one step may change a log amplitude. Other parameters get a multiple of it.
+_REACH = 1.5
 
 
 class Optimiser:
@@ -95,11 +97,10 @@ class Optimiser:
         for _ in range(most):
             height = self.score.likelihood.sum() / self.noise + self.model.prior()[0]
             gradient = self._gradient()
-            direction = self.posterior.solve(gradient)
+            direction, length = self._step(gradient), 1.0
             slope = float(gradient @ direction)
             if slope < 2 * tolerance:
                 break
-            length = self._longest(direction)
             for _ in range(5):
                 model = self.model.moved(length * direction)
                 score = self._score(model)
@@ -127,7 +128,7 @@ class Optimiser:
         for remaining in reversed(range(rounds)):
             tolerance = 0.5 + 0.002 * len(self.model.vector)
             gained = self.round(3, tolerance)
-            top = self.model.vector + self.posterior.solve(self._gradient())
+            top = self.model.vector + self._step(self._gradient())
             wanted = retune(self.model, self.posterior, top, lengths)
             if remaining and (
                 widen_steps(self.model, self.posterior) | resize(self.model, wanted, budget)
@@ -143,15 +144,26 @@ class Optimiser:
     def _gradient(self) -> np.ndarray:
         return self.model.chain(self.score.gradient) / self.noise + self.model.prior()[1]
 
-    def _longest(self, direction: np.ndarray) -> float:
-        """The share of a step within which the quadratic approximation may hold."""
-        model = self.model
-        change = np.linalg.norm(model.unpack(direction)[0][:, OWN:], axis=1)
-        change[model.energy] *= 2 * model.unit / model.resolution.mean(axis=1)
-        change[model.width] *= 3
-        change[model.background.start : model.dark + 1] /= 2
-        change[model.level] *= 4
-        change[[model.left, model.loss, model.length]] /= 2
-        change[[model.blur, model.thermal]] *= 2
-        change[model.heights.start :] *= 2
-        return float(min(1.0, 1.5 / max(change.max(), 1e-9)))
+    def _step(self, gradient: np.ndarray) -> np.ndarray:
+        """Newton's step, cut back to where the quadratic approximation may hold.
+
+        One term that has all but vanished asks for a vast step, and must not hold back the rest.
+        """
+        model, newton = self.model, self.posterior.solve(gradient)
+        coefficients, steps = model.unpack(newton)
+        reach = np.full(model.parameters, _REACH)
+        reach[model.energy] *= model.resolution.mean(axis=1) / (2 * model.unit)
+        reach[model.width] /= 3
+        reach[model.level] /= 4
+        reach[np.r_[model.background, model.dark, model.left]] *= 2
+        reach[np.r_[model.blur, model.thermal, model.heights, model.narrowing]] /= 2
+        size = np.linalg.norm(coefficients[:, OWN:], axis=1)
+        size[: model.fields] += np.linalg.norm(steps.cumsum(axis=0), axis=2).max(axis=0, initial=0)
+        share = np.minimum(reach / (size + 1e-12), 1)
+        if share.min() == 1:
+            return newton
+        each = model.pack(coefficients * share[:, None], steps * share[: model.fields, None])
+        slope, curvature = float(gradient @ each), self.posterior.curvature(each)
+        length, least = np.clip(slope / curvature, 0, 1), share.min()
+        gains = length * (slope - length * curvature / 2), least * (1 - least / 2) * gradient @ newton
+        return length * each if gains[0] > gains[1] else least * newton

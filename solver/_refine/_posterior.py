@@ -45,6 +45,9 @@ class Posterior:
     def solve(self, gradient: np.ndarray) -> np.ndarray:
         return cho_solve((self._factor, True), gradient, check_finite=False)
 
+    def curvature(self, step: np.ndarray) -> float:
+        return float(np.sum(np.square(step @ self._factor)))
+
     @cached_property
     def _root(self) -> np.ndarray:
         """The covariance is this times its transpose, of which only small parts are wanted."""

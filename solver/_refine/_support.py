@@ -18,12 +18,17 @@ _FOR_A_BAND, _FOR_A_NUMBER = 120, 8
 _FOR_A_SLICE, _FOR_A_PLACE = 8, 2
 #: Evidence per electron below which a line, some 5 % of its background, may be a flaw of either.
 _FAINTEST = 3e-4
-#: A band is not measured where its error exceeds this share of its FWHM.
+#: A band is not measured where its error exceeds this share of its FWHM. Crowded lines can be
+#: shared out in more ways than a Gaussian error bar knows of, so their `overlap` counts too.
 _VAGUEST = 0.4
 #: Nor where the spectra show less than this share of the weight that the fit carried there.
 _LEAST_WEIGHT = 0.4
 #: A residual is put down to chance up to this many standard deviations.
 _CHANCE = 3.0
+#: A place is at most this small a part of a band, however stiff the band is.
+_FEWEST_PARTS = 16
+#: Errors that come from misfit are taken to be independent over this many stretches of an axis.
+_MISFITS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +38,7 @@ class Support:
     energy: np.ndarray
     uncertainty: np.ndarray
     supported: np.ndarray
-    #: Each band's evidence for each electron in the data; zero for a band without support.
+    #: Each band's evidence for each electron in the data; zero for a band that shows nowhere.
     strength: np.ndarray
     #: How many numbers the data determine of each band.
     freedom: np.ndarray
@@ -55,24 +60,31 @@ def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
 
     excess, wrong = _local_misfit(fit)
     blurred, leaning = _blurred_by(model, energy), _leaning(model, energy)
-    variance = excess * _posterior_variance(fit, count) + _unfollowed(fit, local, numbers)
+    statistical = _posterior_variance(fit, count)
+    variance = excess * statistical + _unfollowed(fit, local, numbers)
     variance += _shared_misfit(fit) * local.overlap / (sharpness + 1 / width**2)
     variance += np.square(blurred / 2) + np.square(leaning / 2) + np.square(doubt)[..., None]
 
     energy = energy - blurred + leaning / 2
     evidence = local.clarity * (fit.electrons * (fit.noise / fit.white_noise)).astype(np.float32)
-    supported = (variance < (_VAGUEST * width) ** 2) & _in_view(fit, energy) & ~wrong
-    supported &= _stands_out(fit, local, evidence, numbers)
+    seen = _stands_out(fit, local, evidence, numbers) & _in_view(fit, energy) & ~wrong
+    typical = model.scales.width * model.scales.slant(model.slope[:count, :, None])
+    supported = seen & (variance < (_VAGUEST * width) ** 2)
+    supported &= np.sqrt(statistical) * local.overlap < _VAGUEST * np.minimum(width, typical)
 
     shared = np.ones(count)
     for band in np.flatnonzero(supported.any(axis=(1, 2))):
         good = supported[band]
-        alone = np.mean(sharpness[band][good] * variance[band][good])
-        shared[band] = max(len(domain.orbits.cells) / (domain.cells * alone + 1e-30), 1)
+        alone = np.mean(sharpness[band][good] * statistical[band][good])
+        nodes = len(domain.orbits.cells) / domain.cells
+        noise = max(nodes / (alone + 1e-30), nodes * good.any(axis=1).sum() / numbers[band], 1)
+        # Misfit does not average out along a band as noise does.
+        misfit = 1 - np.mean(statistical[band][good] / variance[band][good])
+        shared[band] = noise + misfit * nodes * good.any(axis=1).sum() / _MISFITS**domain.dimension
     strength = (
         np.sum(local.clarity * fit.electrons, axis=(1, 2)) * fit.noise / fit.data.counts.total
     )
-    strength *= supported.any(axis=(1, 2))
+    strength *= seen.any(axis=(1, 2))
     return Support(energy, np.sqrt(variance), supported, strength, numbers, shared)
 
 
@@ -93,11 +105,12 @@ def _stands_out(
     pull, information = local.pull[1], local.information[1]
     seen = 1 + pull.sum(axis=1) / (information.sum(axis=1) + noise)
     in_slice = evidence.sum(axis=1) * np.clip(seen, 0, 1) ** 2 > _FOR_A_SLICE
-    there, pull, information = (
-        around(domain, part.sum(axis=2), numbers) for part in (evidence, pull, information)
-    )
-    margin = _CHANCE * np.sqrt(noise * np.maximum(information, 0))
-    in_place = (there > _FOR_A_PLACE) & (pull + margin >= (_LEAST_WEIGHT - 1) * information)
+    parts = np.maximum(numbers, _FEWEST_PARTS)
+    in_place = around(domain, evidence.sum(axis=2), parts) > _FOR_A_PLACE
+    # With few electrons, only a wide stretch can show that the weight is not there.
+    for wider in 1, 4:
+        away, known = (around(domain, one.sum(axis=2), parts / wider) for one in (pull, information))
+        in_place &= away + _CHANCE * np.sqrt(noise * known.clip(0)) >= (_LEAST_WEIGHT - 1) * known
     clear = local.clarity > _FAINTEST / model.bands
     return clear & whole[:, None, None] & in_slice[:, None] & in_place[..., None]
 
@@ -114,7 +127,7 @@ def _posterior_variance(fit: Optimiser, count: int) -> np.ndarray:
 def _unfollowed(fit: Optimiser, local: Local, numbers: np.ndarray) -> np.ndarray:
     """The square of the move that the spectra around each place still call for, beyond chance."""
     domain, parts = fit.model.domain, (local.pull[0], local.information[0])
-    pull, information = (around(domain, part.sum(axis=2), numbers) / fit.noise for part in parts)
+    pull, information = (around(domain, part.sum(axis=2), np.maximum(numbers, _FEWEST_PARTS)) / fit.noise for part in parts)
     information = np.maximum(information, 0)
     move = np.maximum(pull**2 - _CHANCE**2 * information, 0) / (information + 1) ** 2
     return (fit.model.unit**2 * move)[..., None]

@@ -95,11 +95,14 @@ class _State:
         away = np.where(supported, found.support.energy.mean(axis=2) - self.energies, 0)
         away /= self.model.resolution[:count]
         moved = np.sqrt(np.sum(away**2, axis=1) / np.maximum(supported.sum(axis=1), 1))
-        strength = found.support.strength
+        # Lines that overlap trade their weight, and only together can they be lost.
+        apart = np.abs(self.energies[:, None] - self.energies) / self.model.resolution[:count]
+        near = np.mean(apart < 1, axis=2) > 0.5
+        strength = near @ found.support.strength
         return bool(
             (found.better is None or self.age < _SEARCH_EVERY)
             and np.all(moved < 0.6)
-            and np.all((strength >= 0.6 * self.strength) & ((strength > 0) == (self.strength > 0)))
+            and np.all(strength >= 0.6 * (near @ self.strength))
         )
 
 

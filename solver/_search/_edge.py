@@ -22,6 +22,8 @@ class Edge(NamedTuple):
     left: float  # the share of the intensity that goes on above it
     #: Whether it cuts off the background at one energy everywhere, as no top of a band does.
     plain: bool = False
+    #: Whether it falls alike in most places, which tells a hot edge from a spread of band tops.
+    even: bool = False
 
     @property
     def shoulder(self) -> float:
@@ -42,7 +44,10 @@ def find_edge(spectra: np.ndarray, energy: np.ndarray) -> Edge | None:
     total = patches.sum(axis=0)
     patches = patches[patches.sum(axis=1) >= 0.2 * np.median(patches.sum(axis=1))]
     found = [_fitted(total, energy, *drop) for drop in _drops(total)[:3]]
-    edges = [edge._replace(plain=_is_plain(patches, energy, edge)) for edge in found]
+    edges = [
+        edge._replace(plain=_is_plain(patches, energy, edge), even=_is_even(patches, energy, edge))
+        for edge in found
+    ]
     edges = [edge for edge in edges if edge.left < _MOST_LEFT[edge.plain]]
     return max(edges, key=lambda edge: edge.plain, default=None)
 
@@ -89,15 +94,24 @@ def _fitted(total: np.ndarray, energy: np.ndarray, at: int, sigma: float) -> Edg
 def _is_plain(patches: np.ndarray, energy: np.ndarray, edge: Edge) -> bool:
     """Whether the patches that are dimmest near it, which hold the background, step there too."""
     side = max(4 * edge.thermal, 2 * (energy[1] - energy[0]))
-    # One stretch above the edge, one on it, and three below it.
-    middles = np.clip(edge.level + side * np.array([1.0, 0, -1, -2, -3]), energy[0], energy[-1])
+    # One stretch above the edge, one on it, and five below it.
+    middles = np.clip(edge.level + side * np.arange(1.0, -6, -1), energy[0], energy[-1])
     inside = np.abs(energy - middles[:, None]) <= side / 2
     levels = patches @ inside.T / inside.sum(axis=1)
-    near = levels[:, 2:].sum(axis=1)
+    near = levels[:, 2:5].sum(axis=1)
     for weight in near, near / (patches.sum(axis=1) + 1e-30):
         dim = levels[weight <= np.quantile(weight, 0.3)].sum(axis=0)
         on, under = dim[1] - dim[0], dim[2:] - dim[0]
         steps = dim[0] < _MOST_LEFT[True] * dim[2] and on > 0.25 * under[0]
-        if steps and under.min() > 0.55 * under.max():
+        if steps and under.min() > 0.55 * under[:3].max():
             return True
     return False
+
+
+def _is_even(patches: np.ndarray, energy: np.ndarray, edge: Edge) -> bool:
+    """Within 2 kT, a Fermi edge leaves 0.4 times as much above its level as below it."""
+    away = (energy - edge.level) / max(edge.thermal, (energy[1] - energy[0]) / 2)
+    weights = np.array([np.abs(away - at) <= 1 for at in (-1, 1, min(_SIDE, away[-1]))])
+    below, above, dark = (patches @ weights.T / weights.sum(axis=1).clip(1)).T
+    alike = (above - dark > 0.2 * (below - dark)) & (above - dark < 0.7 * (below - dark))
+    return bool(alike.mean() > 2 / 3)

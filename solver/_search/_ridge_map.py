@@ -6,7 +6,7 @@ from scipy import ndimage
 from .._core import Problem, Stretched, domain_of, images, merge_rows, steepest
 from ._edge import find_edge
 from ._prepare import Prepared, lit_nodes
-from ._scales import WIDEST, Scales, survey, unit_for
+from ._scales import LEAST_UNIT, WIDEST, Scales, line_width, survey
 from ._stripes import find_stripes, level_stripes
 from ._symmetry import fit_symmetry
 
@@ -59,10 +59,13 @@ class RidgeMap:
         #: Whether the spectra show anything narrower than a background.
         self.has_lines = across is not None
         self.width = width or across or WIDEST * span / 4
-        self.unit = unit_for(self.width, width or along, span)
+        line = line_width(self.width, width or along)
+        self.unit = max(line, LEAST_UNIT * span * float(np.mean(near == 1)))
         self.scales = Scales(energy, span / domain.size, self.width, self.unit, gain, stripes)
         #: Whether the edge is to be taken for a Fermi edge, until a fit says better.
-        self.has_edge = edge is not None and SHARP * edge.thermal < self.unit * (1 + edge.plain)
+        self.has_edge = edge is not None and (
+            (edge.plain and edge.even) or SHARP * edge.thermal < line * (1 + edge.plain)
+        )
         if problem.options.fermi_edge is not None:
             self.has_edge = problem.options.fermi_edge and edge is not None
         #: The highest energy at which a band can be seen.

@@ -14,9 +14,9 @@ from ._edge import Edge
 #: Anything broader than this share of the range is background, not a band.
 WIDEST = 1 / 3
 #: A theory's errors do not shrink with the lines, so the unit is at least this share of the range.
-_LEAST_UNIT = 1 / 25
-#: The unit is at most this many widths across a line, however steep the lines are.
-_MOST_UNIT = 5
+LEAST_UNIT = 1 / 25
+#: A line counts as at most this many times wider along energy than across, however steep it is.
+_STEEPEST = 5
 #: Structure counts where it is this many standard deviations above the noise.
 _SIGNIFICANT = 4
 #: Differences of this order between neighbouring rows leave little but the noise.
@@ -82,8 +82,9 @@ def survey(
     return across, along and along * span, gain
 
 
-def unit_for(width: float, along: float | None, span: float) -> float:
-    return max(min(along or np.inf, _MOST_UNIT * width), width, _LEAST_UNIT * span)
+def line_width(width: float, along: float | None) -> float:
+    """The typical FWHM along energy, of lines that are ``width`` across."""
+    return max(min(along or np.inf, _STEEPEST * width), width)
 
 
 def _curved_at(cube: np.ndarray, rows: np.ndarray, near: np.ndarray) -> tuple[float | None, float]:
