@@ -165,5 +165,8 @@ class Optimiser:
         each = model.pack(coefficients * share[:, None], steps * share[: model.fields, None])
         slope, curvature = float(gradient @ each), self.posterior.curvature(each)
         length, least = np.clip(slope / curvature, 0, 1), share.min()
-        gains = length * (slope - length * curvature / 2), least * (1 - least / 2) * gradient @ newton
+        gains = (
+            length * (slope - length * curvature / 2),
+            least * (1 - least / 2) * gradient @ newton,
+        )
         return length * each if gains[0] > gains[1] else least * newton

@@ -39,6 +39,8 @@ from ._smoothness import lay, loosen, loosen_steps
 _FOR_A_TERM, _FOR_A_BAND, _FOR_AN_ELECTRON = 15, 25, 2e-3
 #: A Fermi edge may curve across the detector, in so many modes an axis, by so many units.
 _EDGE_MODES, _EDGE_CURVE = 3, 0.05
+#: A guess is out of view from this many line widths beyond the picture.
+_OUT_OF_VIEW = 1.0
 
 
 def no_band(edge: Edge | None) -> TooFewElectrons:
@@ -157,6 +159,7 @@ class ColdStart(Attempts):
             for start, g in zip(starts, (guess.broad for guess in guesses), strict=True)
         ]
         noise = min(fit.noise for fit in fits)
+        origin = dict(zip(fits, starts, strict=True))
         fits.sort(key=lambda c: (len(_doubles(c.model, len(seed), False)), -c.evidence(noise)))
         found = [self.to_map(fit.model.energies()[..., 0]) for fit in fits]
         best = fits.pop(choose(self.ridges, self.to_map(seed), found))
@@ -168,6 +171,12 @@ class ColdStart(Attempts):
             if not best.beats(rival, _FOR_A_BAND, _FOR_AN_ELECTRON):
                 away = np.abs(np.sort(rival.model.energies()[..., 0], axis=0) - bands)
                 self.doubt = np.maximum(self.doubt, (np.take_along_axis(away, rank, 0) - slack) / 2)
+        # Out of view nothing holds a band, and what it meets if it comes back is another.
+        start, top = origin[best], self.ridges.top
+        beyond = np.maximum(start - top, self.scales.energy[0] - start)
+        across = self.scales.width * self.scales.slant(self.domain.slopes(start))
+        partly_seen = beyond.min(axis=1, keepdims=True) < 0
+        self.doubt = np.maximum(self.doubt, (beyond - _OUT_OF_VIEW * across) * partly_seen)
         return best
 
     def _without_absent(self, fit: Optimiser) -> Optimiser:

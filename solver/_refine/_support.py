@@ -18,9 +18,11 @@ _FOR_A_BAND, _FOR_A_NUMBER = 120, 8
 _FOR_A_SLICE, _FOR_A_PLACE = 8, 2
 #: Evidence per electron below which a line, some 5 % of its background, may be a flaw of either.
 _FAINTEST = 3e-4
-#: A band is not measured where its error exceeds this share of its FWHM. Crowded lines can be
-#: shared out in more ways than a Gaussian error bar knows of, so their `overlap` counts too.
+#: A band is not measured where its error exceeds this share of its FWHM.
 _VAGUEST = 0.4
+#: Nor where noise moves it by this share, its `overlap` counted in: crowded lines can be shared
+#: out in more ways than a Gaussian error bar knows of.
+_UNSTEADY = 0.2
 #: Nor where the spectra show less than this share of the weight that the fit carried there.
 _LEAST_WEIGHT = 0.4
 #: A residual is put down to chance up to this many standard deviations.
@@ -61,7 +63,9 @@ def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
     excess, wrong = _local_misfit(fit)
     blurred, leaning = _blurred_by(model, energy), _leaning(model, energy)
     statistical = _posterior_variance(fit, count)
-    variance = excess * statistical + _unfollowed(fit, local, numbers)
+    # Smoothing tells overlapping lines apart against noise, but not against misfit.
+    crowding = local.overlap ** (1 - fit.white_noise / fit.noise)
+    variance = excess * crowding * statistical + _unfollowed(fit, local, numbers)
     variance += _shared_misfit(fit) * local.overlap / (sharpness + 1 / width**2)
     variance += np.square(blurred / 2) + np.square(leaning / 2) + np.square(doubt)[..., None]
 
@@ -70,7 +74,8 @@ def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
     seen = _stands_out(fit, local, evidence, numbers) & _in_view(fit, energy) & ~wrong
     typical = model.scales.width * model.scales.slant(model.slope[:count, :, None])
     supported = seen & (variance < (_VAGUEST * width) ** 2)
-    supported &= np.sqrt(statistical) * local.overlap < _VAGUEST * np.minimum(width, typical)
+    scatter = np.sqrt(statistical * (fit.white_noise / fit.noise)) * local.overlap
+    supported &= scatter < _UNSTEADY * np.minimum(width, typical)
 
     shared = np.ones(count)
     for band in np.flatnonzero(supported.any(axis=(1, 2))):
@@ -99,7 +104,8 @@ def _stands_out(
     whole &= across < WIDEST * scales.span
     # A hump that is both broad and faint belongs to the background.
     faintest = _FAINTEST / model.bands * np.maximum(3 * across / model.unit, 1) ** 2
-    clearest = np.quantile(local.clarity.max(axis=2), 0.8, 1, method="inverted_cdf", weights=length)
+    shown = evidence.sum(axis=2) + 1e-30
+    clearest = np.quantile(local.clarity.max(axis=2), 0.5, 1, method="inverted_cdf", weights=shown)
     whole &= clearest > faintest
 
     pull, information = local.pull[1], local.information[1]
@@ -109,7 +115,9 @@ def _stands_out(
     in_place = around(domain, evidence.sum(axis=2), parts) > _FOR_A_PLACE
     # With few electrons, only a wide stretch can show that the weight is not there.
     for wider in 1, 4:
-        away, known = (around(domain, one.sum(axis=2), parts / wider) for one in (pull, information))
+        away, known = (
+            around(domain, one.sum(axis=2), parts / wider) for one in (pull, information)
+        )
         in_place &= away + _CHANCE * np.sqrt(noise * known.clip(0)) >= (_LEAST_WEIGHT - 1) * known
     clear = local.clarity > _FAINTEST / model.bands
     return clear & whole[:, None, None] & in_slice[:, None] & in_place[..., None]
@@ -127,7 +135,10 @@ def _posterior_variance(fit: Optimiser, count: int) -> np.ndarray:
 def _unfollowed(fit: Optimiser, local: Local, numbers: np.ndarray) -> np.ndarray:
     """The square of the move that the spectra around each place still call for, beyond chance."""
     domain, parts = fit.model.domain, (local.pull[0], local.information[0])
-    pull, information = (around(domain, part.sum(axis=2), np.maximum(numbers, _FEWEST_PARTS)) / fit.noise for part in parts)
+    pull, information = (
+        around(domain, part.sum(axis=2), np.maximum(numbers, _FEWEST_PARTS)) / fit.noise
+        for part in parts
+    )
     information = np.maximum(information, 0)
     move = np.maximum(pull**2 - _CHANCE**2 * information, 0) / (information + 1) ** 2
     return (fit.model.unit**2 * move)[..., None]

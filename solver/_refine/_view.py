@@ -18,6 +18,8 @@ from ._kernels import HEIGHT_TERMS, MOST_TERMS, Engine
 
 #: How much a detector's gain is taken to vary from node to node, at least.
 _GAIN = 0.03
+#: Spectra that hold this many electrons on average are seldom empty.
+_NEVER_EMPTY = 3
 #: A Fermi edge is fitted over this many kT either side.
 _EDGE_REACH = 6
 #: The background's knots are this many line widths apart, so that it cannot pass for a line.
@@ -72,6 +74,10 @@ class Data:
         bend, level = np.diff(totals, 2, axis=0)[good], totals[1:-1][good]
         scatter = np.median((bend**2 / (6 * 0.455) - gain * level) / level**2) if good.any() else 0
         trust = np.maximum(gain, self._exposure * _GAIN**2) / (_GAIN**2 + max(scatter, 0))
+        # Empty spectra are passed over, so where they are common the rest are too bright.
+        usual = ndimage.uniform_filter(self._totals, 5, axes=range(totals.ndim))
+        usual = self.domain.average(usual[None])[0] * np.bincount(self.domain.cell_of)[:, None]
+        trust = trust * np.clip(usual / gain - _NEVER_EMPTY, 0, 1)
         # The rim of the detector is only partly lit, and would pass for an upright band.
         return trust * (np.bincount(self.domain.cell_of, (self.lit & ~whole).ravel()) == 0)[:, None]
 
