@@ -32,6 +32,8 @@ _LEAST_UNSHARED = 0.005
 #: A new state is looked for in boxes of these shares of each momentum axis. It extends as far as
 #: they have an excess of this χ².
 _BOXES, _RIM = (0.08, 0.25), 6.0
+#: For the eye, the difference is summed over these shares of a momentum axis and of a line.
+_EVIDENCE = (0.16, 0.35)
 
 
 class Projection:
@@ -293,8 +295,8 @@ def significance(now: Spectra, then: Spectra, noise: float, template: Template) 
     """(x, y, energy): now less then, summed around each voxel, in units of its noise."""
     part = (now.exposure / np.maximum(now.exposure + then.exposure, 1))[now.kept, None, None, None]
     both = (now.cube + then.cube) * then.cube.any(axis=3, keepdims=True)
-    depth = min(template.width.min() / template.step / _BINS_A_WIDTH, both.shape[3] / _ROWS[0])
-    box = [int(size) | 1 for size in (*np.multiply(both.shape[1:3], 2 * _BOXES[0]), depth)]
+    depth = min(template.width.min() / template.step * _EVIDENCE[1], both.shape[3] / _ROWS[0])
+    box = [int(size) | 1 for size in (*np.multiply(both.shape[1:3], _EVIDENCE[0]), depth)]
     excess, variance = (
         _box_sums(values.sum(axis=0), box)
         for values in (now.cube * (both > 0) - part * both, part * (1 - part) * both)

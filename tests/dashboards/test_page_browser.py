@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import threading
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -22,6 +23,7 @@ from bandwatch.monitor._contracts._commands import NewRun
 from bandwatch.monitor._contracts._events import Loss, RunEnd
 from bandwatch.monitor._loop._replay import Replay
 from bandwatch.solver import Seed
+from benchmarks.causes import metal, with_spot
 from tests.analyser_samples import cut
 from tests.dashboards.page_support import HOSTILE, LAPTOP, START, WALL, Beamline, opened
 from tests.support import eventually
@@ -395,3 +397,24 @@ def test_a_cut_has_its_momenta_on_the_axis_and_no_maps(browser):
         expect(tab.page.locator('[name="view"][value="bands"]')).to_be_hidden()
         tab.click("cut", 0.21, -0.5)
         expect(tab.page.locator("#spectrum .reading")).to_have_text("at 0.210 1/Å")
+
+
+def test_the_causes_view_shows_the_evidence_the_edge_and_a_notice(browser):
+    crystal, rng = metal(0, 24), np.random.default_rng(0)
+    each_second = {"window": {"seconds": 1}, "refresh": {"seconds": 1}}
+    monitor = Monitor(Settings(axes=crystal.grid.axes, **each_second), crystal.seed)
+    weaker = replace(crystal, amplitude=(1, 0.5))
+    windows = [sample.draw(200_000, rng) for sample in (crystal, weaker)]
+    windows += [with_spot(crystal, 200_000, rng, 0.03, 0.12, -0.3), crystal.draw(1, rng)]
+    for second, columns in enumerate(windows):
+        times = START + second + np.linspace(0, 1, len(columns["kx"]), endpoint=False)
+        monitor.feed(EventBatch(columns | {"timeStamp": times + 0.001 * (second == 3)}))
+    with PageServer(monitor, port=0) as server, opened(browser, server.url) as tab:
+        tab.view("Causes")
+        expect(tab.page.locator("#alarms")).to_contain_text("Notice: Band 1 lost")
+        expect(tab.page.locator("#alarms")).to_contain_text("A new state at")
+        expect(tab.page.locator("#evidence_cut .caption")).to_contain_text("strongest gain")
+        expect(tab.page.locator("#evidence_cut .reading")).to_contain_text("ky = −0.2")
+        tab.until("evidence_map", "model('image').data.image.length == 1")
+        tab.until("fermi_level", "model('lines').data.ys[0]?.length == 3")
+        tab.until("fermi_width", "Math.abs(model('lines').data.ys[0]?.[2] - 6) < 2")

@@ -28,7 +28,7 @@ def _draw(scene: Scene, choice: Choice, cut: bool) -> Drawing:
         raise NothingToDraw("no comparison with a reference")
     peak = np.unravel_index(np.abs(evidence).argmax(), evidence.shape)
     strongest, axes = float(evidence[peak]), [scene.grid.axes[n] for n in ("kx", "ky", "energy")]
-    stands_out = abs(strongest) > NOISE_REACH
+    stands_out = abs(strongest) > NOISE_REACH or scene.result.row.alarm
     at = peak if stands_out else [size // 2 for size in evidence.shape]
     # Each of the evidence's nodes joins this many of the grid's, and the last may overhang.
     steps = [a.step * np.ceil(a.bins / size) for a, size in zip(axes, evidence.shape, strict=True)]
@@ -42,14 +42,16 @@ def _draw(scene: Scene, choice: Choice, cut: bool) -> Drawing:
         reading, shape = f"{number(energy, 3)} eV", box[2] / box[3]
         return Drawing(sources | zone_marks(scene), colours, reading, shape=shape)
     bands, row = scene.latest_bands(Choice(delay=0)), np.abs(scene.ky - ky).argmin()
-    lines = zip(bands.masked(bands.energy)[..., row], bands.numbers, strict=True)
+    # The present bands may have followed the very change that is to be shown.
+    before = bands.energy if scene.result.reference is None else scene.result.reference
+    lines = zip(bands.masked(before)[..., row], bands.numbers, strict=True)
     words = f"through the strongest {'gain' if strongest > 0 else 'loss'}, {abs(strongest):.0f}σ"
     return Drawing(
         sources | plots.curves(scene.kx, *((e, None, plots.band_colour(n)) for e, n in lines)),
         colours,
         reading=f"ky = {number(ky, 2)} 1/Å",
         caption=words if stands_out else "no single place stands out from the noise",
-        legend=plots.band_legend(scene, bands.numbers),
+        legend=[(plots.QUIET, "line", "reference")],
     )
 
 
