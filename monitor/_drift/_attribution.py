@@ -76,15 +76,17 @@ class Attribution:
         if "shift" not in contest.taken and not jointly:
             shifts = []
         causes = [*self._against_edge([*shifts, *lines], moved), *image, *state, *warmed]
-        self.overruled &= bool(causes and (refuted or shifts))
+        # The lines' tests are the keener ones, so they stand where nothing else is seen. A mask
+        # misleads them, as the reference's sums hold the nodes that it hides.
+        standing = [] if causes or np.isnan(pair.now.totals).any() else findings
+        self.overruled &= bool(not standing and (refuted or shifts))
         #: Whether the bands did no more than shift.
         self.rigid = not (lines or image or state)
         #: Whether the causes describe the difference; None if the counts show none.
         self.complete = d.is_explained(contest.left(contest.taken)) if causes else None
         if state and state[0].size > _ANOTHER_SPECTRUM:
             self.complete = False
-        # The lines' tests are the keener ones, so they stand where nothing else is seen.
-        self.causes = (causes or self._against_edge([*findings], [])) + self._weights(contest)
+        self.causes = (causes or self._against_edge([*standing], [])) + self._weights(contest)
 
     def _edge_changes(self) -> tuple[list[Diagnosis], list[Diagnosis]]:
         """The edge's move and the change of its width, each if it is significant."""
@@ -150,10 +152,13 @@ class Attribution:
         shift = Diagnosis("shift", size, error, energy=abs(size))
         if not moved:
             return shift, []
+        change = np.tensordot(sizes[1:4], d.displaced, 1)
+        seen = d.lines(change)
+        # The patterns are slopes, whose error grows as the square of the change they predict.
+        errors = np.hypot(errors, sizes * np.average(change.ravel() ** 2, weights=seen**2))
         names = "kx", "ky", "angle", "kx_error", "ky_error", "angle_error"
         move = dict(zip(names, [*sizes[1:4].tolist(), *errors[1:4].tolist()], strict=True))
-        energy = np.linalg.norm(d.lines(np.tensordot(sizes[1:4], d.displaced, 1)))
-        energy /= np.linalg.norm(d.lines(d.raised))
+        energy = np.linalg.norm(seen) / np.linalg.norm(d.lines(d.raised))
         length, error = math.hypot(*sizes[1:3]), float(errors[1:3].max())
         return shift, [Diagnosis("image", length, error, None, move, float(energy))]
 

@@ -11,6 +11,8 @@ _REACH = 7.0
 _SHARPEST = 0.1
 #: The step must stand this many of its errors above the counts beyond it.
 _STANDS_OUT = 5.0
+#: A warm edge looks like a slope in the range that suits a cold one, so wider ones are tried.
+_WIDER = (1, 3, 9)
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,13 @@ def find_edge(
     x = (energy - levels[:, None]) / (reach / 4)
     seen = np.sqrt(np.maximum(spectrum, 0))
     fall = -(x * np.exp(-(x**2)) * (seen - seen[np.abs(x).argmin(axis=1), None])).sum(axis=1)
-    edge: Edge | None = Edge(float(levels[fall.argmax()]), width, np.nan, np.nan)
-    # The range follows the edge, so that what the model gets wrong is the same after a shift.
-    for _ in range(3):
-        edge = edge and fit_edge(spectrum, energy, edge, edge.width, trust)
+    for wider in _WIDER:
+        edge: Edge | None = Edge(float(levels[fall.argmax()]), wider * width, np.nan, np.nan)
+        # The range follows the edge, so that what the model gets wrong is the same after a shift.
+        for _ in range(3):
+            edge = edge and fit_edge(spectrum, energy, edge, edge.width, trust)
+        if edge:
+            break
     return edge
 
 

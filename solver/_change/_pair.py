@@ -14,6 +14,8 @@ from ._template import Template
 _MOST_STEPS, _SIGNIFICANT = 5, 3.5
 #: An edge acts on the spectrum to this many of its widths either side.
 _EDGE_REACH = 5.0
+#: The error of a change of the edge's width, beyond noise, as a share of that change.
+_WARMING_ERROR = 0.06
 
 
 class WindowPair:
@@ -88,6 +90,8 @@ class WindowPair:
             return None, None
         level, width, apart = now.level - then.level, now.width - then.width, math.sqrt(d.noise)
         errors = np.array([(side.level_error, side.width_error) for side in (now, then, stated)])
+        # The ranges that suit a warm edge and a cold one see different densities of states.
+        errors[0, 1] = math.hypot(errors[0, 1], _WARMING_ERROR * width / apart)
         present = np.hypot(math.sqrt(d.dispersion) * errors[0], errors[2])
         return (
             Edge(stated.level + level, stated.width + width, *present.tolist()),

@@ -133,6 +133,11 @@ def test_the_fermi_edge_tells_three_causes_apart(conductor, how, kind, size, lev
     assert drift.fermi_width == pytest.approx(width, abs=0.0012)
 
 
+def test_an_edge_that_warms_to_room_temperature_is_not_lost(conductor):
+    alarm = only(conductor(kt=0.026), "temperature")
+    assert alarm.size == pytest.approx(0.02, abs=2.5 * alarm.error) and alarm.error < 0.002
+
+
 def test_charging_and_doping_together_are_both_named(conductor):
     drift = conductor(shift=0.02, band_shifts={0: -0.012, 1: -0.012})
     sizes = {alarm.kind: alarm.size for alarm in drift.alarms}
@@ -174,6 +179,14 @@ def test_a_plain_shift_of_a_measured_spectrum_is_that_alone(data, case):
     for shift in (0.01, -0.01):
         drift = bench.observe(watch, bench.draw(500_000, Conditions(shift=shift)))
         assert only(drift, "shift").size == drift.shift == pytest.approx(shift, abs=0.001)
+
+
+def test_masking_a_pixel_of_a_measured_cut_moves_no_band(data):
+    bench = redrawn(data / "measured" / "xe_au111.yaml")
+    bench.observe(watch := bench.watch(), bench.draw(1e6))
+    columns = bench.crystal.draw(1_000_000, bench.rng)
+    columns["kx"][:20_000], columns["energy"][:20_000] = -0.133, -0.547
+    assert kinds(bench.observe(watch, bench.add(columns))) == {"detector"}
 
 
 def test_the_run_file_keeps_notices_apart_from_alarms(tmp_path):
