@@ -53,6 +53,7 @@ class Attribution:
         moved, warmed = self._edge_changes()
         contest = Contest(d.lines, d.whole, d.noise, d.relit(), ("shift", "image"))
         contest.enter("shift", [d.raised], 0 if moved else threshold(1, self._rate))
+        contest.enter("background", d.background, threshold(1, self._rate))
         contest.enter("image", d.displaced + d.model_displaced, threshold(6, self._rate))
         for finding in (f for f in findings if f.kind != "shift"):
             patterns = d.patterns_of(model.changed(finding.change.reshape(model.shape)))
@@ -126,7 +127,10 @@ class Attribution:
         """Sought first without the lines' findings, which may mimic it, and then beside them."""
         d, state = self._pair.difference, None
         least = threshold(1, self._rate / d.residual.size)
-        for given in (lambda name: name == "shift", lambda name: name != "new_state"):
+        for given in (
+            lambda name: name in ("shift", "background"),
+            lambda name: name != "new_state",
+        ):
             others = list(filter(given, contest.taken))
             state = d.new_state(contest.left(others), least + contest.allowance(others))
             if state or "new_state" in contest.taken:

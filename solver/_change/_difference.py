@@ -114,9 +114,10 @@ class Difference:
         self._rows = (edge[0] - 2 * abs(self._step) < self.energy) & (
             self.energy < edge[1] + 2 * abs(self._step)
         )
-        slope = self.shares[-1] * np.linspace(-1, 1, len(low))
-        #: Blind to the matrix elements and the background.
-        self.lines = Projection(self._variance, np.stack([*self.shares, slope], -1), self._rows)
+        #: The background's slope changes at all momenta alike. Free in each, it could hide a state.
+        self.background = [self.shares[-1] * np.linspace(-1, 1, len(low))]
+        #: Blind to the matrix elements and the background's height.
+        self.lines = Projection(self._variance, np.moveaxis(self.shares, 0, -1), self._rows)
         self.residual = self.lines(self.observed)
 
     @cached_property

@@ -77,6 +77,20 @@ def test_a_new_state_has_a_place_and_a_share(crystal, above):
     assert alarm.size == pytest.approx(0.03, abs=0.005)
 
 
+def test_a_new_state_at_the_end_of_the_energy_axis_is_no_background(crystal):
+    above = -0.12 - CRYSTAL.bands(0.3, -0.2)[0]
+    assert only(crystal(with_spot, share=0.03, radius=0.12, above=above), "new_state")
+
+
+def test_a_steeper_background_is_no_alarm(crystal):
+    def secondaries(sample, n, rng):
+        columns = sample.draw(n, rng)
+        columns["energy"][: n // 10] = rng.triangular(-3.6, -3.6, 0, n // 10)
+        return columns
+
+    assert not crystal(secondaries).alarms
+
+
 def test_a_band_that_moved_far_is_no_new_state(crystal):
     assert only(crystal(band_shifts={2: 0.09}), "band").band == 2
 
