@@ -3,6 +3,7 @@
 import logging
 import math
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
@@ -60,7 +61,7 @@ class Selection:
         options = replace(settings.solver, **own)
         grid = settings.grid
         symmetry = Symmetry() if grid.is_cut else settings.symmetry
-        return Problem(grid.node_axes, grid.energy, seed, symmetry, options)
+        return Problem(grid.node_axes, grid.energy, seed, symmetry, options, time.perf_counter)
 
 
 class Refresher:

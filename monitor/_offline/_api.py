@@ -1,5 +1,6 @@
 """Reconstructing the bands of a binned cube: xarray in, xarray out."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -122,12 +123,12 @@ def _problem(
     if len(axes) > 1:
         seed = choose_seed(settings, theory, axes)
         symmetry = settings.symmetry if len(axes[1]) > 1 else Symmetry()
-        return Problem(axes, energy, seed, symmetry, settings.solver)
+        return Problem(axes, energy, seed, symmetry, settings.solver, time.perf_counter)
     # A symmetry of the plane says nothing about a cut, though it may still tile the seed.
     placed = "kx" in cube.coords and "ky" in cube.coords
     track = tuple(np.broadcast_to(cube[k], axes[0].shape) for k in ("kx", "ky")) if placed else None
     seed = _along_cut(choose_seed(settings, theory, track), cube, track)
-    return Problem(axes, energy, seed, Symmetry(), settings.solver)
+    return Problem(axes, energy, seed, Symmetry(), settings.solver, time.perf_counter)
 
 
 def _along_cut(seed: Seed, cut: xr.DataArray, track: tuple[np.ndarray, ...] | None) -> Seed:

@@ -1,5 +1,6 @@
 """What a reconstruction is given, apart from the counts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -69,6 +70,8 @@ class Problem:
     seed: Seed
     symmetry: Symmetry = field(default_factory=Symmetry)
     options: SolverOptions = field(default_factory=SolverOptions)
+    #: In seconds. With it, the back end ``auto`` takes a GPU only if that proves the faster.
+    clock: Callable[[], float] | None = None
 
     @property
     def nodes(self) -> tuple[int, ...]:

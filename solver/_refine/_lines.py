@@ -34,7 +34,7 @@ def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Line
     """Amplitudes, widths and a background for bands whose (band, *nodes) energies are held."""
     options = replace(problem.options, shift=None)
     rising, counts = ascending(replace(problem, seed=Seed.of(band_energy), options=options), counts)
-    prepared, engine = prepare(counts), choose_engine(options.backend)
+    prepared, engine = prepare(counts), choose_engine(options.backend, problem.clock)
     pooled = Attempts(rising, prepared, engine)
     data, bands = (
         Data(prepared, pooled.domain, engine, pooled.scales),
@@ -121,8 +121,8 @@ def _amplitudes(fit: Optimiser) -> np.ndarray:
     each node's neighbourhood says how far every line departs from the shared value there.
     """
     model, domain, counts = fit.model, fit.model.domain, fit.data.prepared.counts
-    spectra, score = fit.unfolded()
-    amplitude = (spectra.amplitude * score.gain.astype(np.float32)[:, None]).T
+    amplitude, score = fit.unfolded()
+    amplitude = (amplitude * score.gain.astype(np.float32)[:, None]).T
     amplitude = amplitude.reshape(-1, *counts.nodes)
     if domain.symmetric:
         excess = score.gradient[:, model.amplitude].T.reshape(-1, *counts.nodes)

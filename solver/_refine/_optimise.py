@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._kernels import Score, Spectra
+from ._kernels import Score
 from ._model import OWN, Model
 from ._posterior import Posterior
 from ._smoothness import BUDGET, resize, retune, widen_steps
@@ -20,7 +20,7 @@ class Optimiser:
     def __init__(self, model: Model, data: Data) -> None:
         self.model, self.data = model, data
         self.posterior: Posterior
-        self._unfolded: tuple[Score, Spectra, Score] | None = None
+        self._unfolded: tuple[Score, np.ndarray, Score] | None = None
         self.rescore()
 
     def rescore(self) -> None:
@@ -30,18 +30,15 @@ class Optimiser:
         self.score = self._score(self.model)
         self.noise = self._noise()
 
-    def unfolded(self) -> tuple[Spectra, Score]:
-        """The spectra at every node, and their score there with each node's gain left free."""
+    def unfolded(self) -> tuple[np.ndarray, Score]:
+        """The amplitudes at every node, and the score there with each node's gain left free."""
         if self._unfolded is None or self._unfolded[0] is not self.score:
             model, counts = self.model, self.data.prepared.counts
             spectra, tables = model.spectra()
             rows = model.domain.cell_of[:, None] * model.slices + np.arange(model.slices)
-            spectra = spectra._replace(trust=np.zeros_like(spectra.trust)).take(rows.ravel())
-            self._unfolded = (
-                self.score,
-                spectra,
-                self.data.engine.score(counts, spectra, tables, self.block),
-            )
+            spectra = spectra._replace(trust=np.zeros_like(spectra.trust))
+            score = self.data.engine.score(counts, spectra, tables, self.block, rows.ravel())
+            self._unfolded = self.score, spectra.amplitude[rows.ravel()], score
         return self._unfolded[1:]
 
     def _score(self, model: Model) -> Score:

@@ -110,7 +110,7 @@ class _Joint:
     """Fits all slices of a problem together."""
 
     def __init__(self, problem: Problem, start: BandFit | None) -> None:
-        self._problem, self._engine = problem, choose_engine(problem.options.backend)
+        self._problem, self._engine = problem, choose_engine(problem.options.backend, problem.clock)
         self._lengths = per_band("smoothness", problem.options.smoothness, problem.seed.count)
         self._state: _State | None = None
         self._earlier = None if start is None else _mean_slice(start)

@@ -46,7 +46,7 @@ def fit_mdcs(problem: Problem, cut: np.ndarray) -> tuple[BandFit, Branches]:
     options = SolverOptions(given.method, given.backend, given.min_electrons)
     # A seed's energy offset moves it along the nodes, but nothing stretches or turns that axis.
     options = replace(options, k_scale=1.0, k_angle=0.0, k_offset=(0.0, 0.0))
-    fit = make_tracker(Problem(nodes, scale * k, seed, options=options)).fit(
+    fit = make_tracker(Problem(nodes, scale * k, seed, options=options, clock=problem.clock)).fit(
         Counts.from_dense(cut.T)
     )
     branches = Branches(fit.energy / scale, fit.uncertainty / scale, fit.supported, owners)

@@ -77,7 +77,16 @@ def choose_backend(name: str = "auto") -> Backend:
 
         backend = NumbaBackend()
     log.info("solver back end: %s on the %s (asked for %s)", backend.name, backend.device, name)
+    if backend.device != "GPU" and _gpu_driver_present():
+        log.warning("This computer has a GPU driver, but no GPU is used: %s.", _why_unused(name))
     return backend
+
+
+def _why_unused(name: str) -> str:
+    if name == "numba":
+        return "solver.backend is numba"
+    cause = "finds no GPU that it can use" if find_spec("tensorflow") else "is not installed"
+    return f"TensorFlow {cause}; pip install '.[gpu]' in the checkout brings it with CUDA"
 
 
 def _tensorflow_has_gpu() -> bool:

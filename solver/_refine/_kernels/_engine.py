@@ -18,6 +18,8 @@ from ..._core import Counts
 HEIGHT_TERMS, WIDTH_TERMS = 5, 3
 #: The most terms in a background.
 MOST_TERMS = 10
+#: Which of the spectra each row of the counts is compared with. None stands for its own.
+Rows = np.ndarray | None
 
 
 class Layout:
@@ -85,9 +87,12 @@ class Score(NamedTuple):
 
 
 class Engine(Protocol):
-    name: str
+    @property
+    def name(self) -> str: ...
 
-    def score(self, counts: Counts, spectra: Spectra, tables: Tables, block: int) -> Score: ...
+    def score(
+        self, counts: Counts, spectra: Spectra, tables: Tables, block: int, rows: Rows = None
+    ) -> Score: ...
 
     def information(self, spectra: Spectra, tables: Tables, chosen: np.ndarray) -> np.ndarray:
         """The Fisher information of one electron, as float32 (row, chosen, chosen) parameters."""

@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from ..._core import GAUSS_HEIGHT, LORENTZ_HEIGHT, Counts, in_blocks
-from ._engine import HEIGHT_TERMS, WIDTH_TERMS, Layout, Score, Spectra, Tables
+from ._engine import HEIGHT_TERMS, WIDTH_TERMS, Layout, Rows, Score, Spectra, Tables
 
 _kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 _CHUNK = 16
@@ -23,15 +23,18 @@ _MODEL, _WEIGHT, _SUM, _EDGE, _TALLER, _NARROWER, _PULL, _SEEN = range(8)
 class NumbaEngine:
     name = "numba"
 
-    def score(self, counts: Counts, spectra: Spectra, tables: Tables, block: int) -> Score:
-        rows, size = len(spectra.position), _parameters(tables)
-        gradient, sums = np.zeros((rows, size), np.float32), np.zeros((rows, 6))
+    def score(
+        self, counts: Counts, spectra: Spectra, tables: Tables, block: int, rows: Rows = None
+    ) -> Score:
+        length, size = len(counts.start) - 1, _parameters(tables)
+        gradient, sums = np.zeros((length, size), np.float32), np.zeros((length, 6))
 
         def work(a: int, b: int) -> None:
             data = counts.start[a:], counts.bin, counts.value
-            _score(*data, spectra.take(slice(a, b)), tables, block, gradient[a:b], sums[a:b])
+            part = spectra.take(slice(a, b) if rows is None else rows[a:b])
+            _score(*data, part, tables, block, gradient[a:b], sums[a:b])
 
-        in_blocks(work, rows, 2048)
+        in_blocks(work, length, 2048)
         return Score(gradient, *sums.T)
 
     def information(self, spectra: Spectra, tables: Tables, chosen: np.ndarray) -> np.ndarray:

@@ -1,64 +1,104 @@
 """The voxel passes compiled by XLA, which runs them on a GPU where there is one.
 
-Rows go through in chunks of a fixed size, and the tables are padded to their largest, so that a run
-compiles each pass only a few times.
+A pass is one launch and one read. The counts stay on the device, and of a model only the parts that
+have changed are sent. No shape that XLA sees depends on the number of electrons, and the tables are
+padded to their largest, so that a run compiles each pass only a few times.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from ..._core import GAUSS_HEIGHT, LORENTZ_HEIGHT, Counts
-from ._engine import HEIGHT_TERMS, MOST_TERMS, WIDTH_TERMS, Layout, Score, Spectra, Tables
+from ._engine import HEIGHT_TERMS, MOST_TERMS, WIDTH_TERMS, Layout, Rows, Score, Spectra, Tables
 
 #: About how many (row, band, energy) values a chunk holds.
 _CHUNK = 1_000_000
+#: The information is wanted at more sites as electrons come in. Room is made in steps of so many.
+_SITES = 4096
 
 
 class TensorFlowEngine:
     name = "tensorflow"
+    #: What a full device raises. A copy that finds no room there counts as an internal error.
+    exhausted = (tf.errors.ResourceExhaustedError, tf.errors.InternalError)
 
-    def score(self, counts: Counts, spectra: Spectra, tables: Tables, block: int) -> Score:
-        rows, real, padded = len(spectra.position), _real_parameters(tables), _padded(tables)
-        gradient, sums = np.zeros((rows, len(real)), np.float32), np.zeros((rows, 6))
-        tail, width = _tail(tables), tf.constant(block)
-        for chunk, size, part in _chunks(np.flatnonzero(np.diff(counts.start)), spectra, tables):
-            slopes, totals = _score(counts.spectra(chunk), width, part, padded, tail)
-            gradient[chunk[:size]] = slopes.numpy()[:size, real]
-            sums[chunk[:size]] = totals.numpy()[:size]
+    def __init__(self) -> None:
+        self._device = "GPU" if tf.config.list_logical_devices("GPU") else "CPU"
+        self._held: dict[object, tuple[np.ndarray, tf.Tensor]] = {}
+        self._cubes: dict[int, tuple[Counts, tf.Tensor]] = {}
+
+    def score(
+        self, counts: Counts, spectra: Spectra, tables: Tables, block: int, rows: Rows = None
+    ) -> Score:
+        length, lit = len(counts.start) - 1, np.flatnonzero(np.diff(counts.start))
+        rows = lit if rows is None else rows[lit]
+        chain, layout = spectra.chain[rows], Layout(len(tables.share), len(tables.shapes))
+        # The chain rule is left to the host, since its factors are a third of what changes.
+        spectra = spectra._replace(chain=np.ones_like(spectra.chain))
+        given = self._cube(counts, lit), self._send("block", np.array(block, np.int32))
+        found = self._launch(_score, spectra, tables, rows, length, _CHUNK, given)
+        slopes = found[:, _real_parameters(tables)]
+        slopes[:, layout.blur] = np.sum(slopes[:, layout.width] * chain[..., 1], axis=1)
+        slopes[:, layout.width] *= chain[..., 0]
+        gradient, sums = np.zeros((length, layout.parameters), np.float32), np.zeros((length, 6))
+        gradient[lit], sums[lit] = slopes, found[:, -12:].copy().view(np.float64)
+        sums[lit[:1], -1] = 0
         return Score(gradient, *sums.T)
 
     def information(self, spectra: Spectra, tables: Tables, chosen: np.ndarray) -> np.ndarray:
-        rows, real, padded = (
-            len(spectra.position),
-            _real_parameters(tables)[chosen],
-            _padded(tables),
-        )
-        out, tail = np.empty((rows, len(real), len(real)), np.float32), _tail(tables)
-        for chunk, size, part in _chunks(np.arange(rows), spectra, tables, _CHUNK // 8):
-            out[chunk[:size]] = _information(part, padded, tail).numpy()[:size, real[:, None], real]
-        return out
+        rows, real = np.arange(len(spectra.position)), _real_parameters(tables)[chosen]
+        room = _SITES * math.ceil(len(rows) / _SITES)
+        found = self._launch(_information, spectra, tables, rows, room, _CHUNK // 8)
+        return found[:, real[:, None], real]
+
+    def _launch(
+        self, work: Callable, spectra: Spectra, tables: Tables, rows: np.ndarray, room: int,
+        values: int, given: tuple[tf.Tensor, ...] = (),
+    ) -> np.ndarray:  # fmt: skip
+        """``work`` on some ``rows`` of the spectra, of which there could be as many as ``room``."""
+        length = int(np.clip(values // (len(tables.share) * len(tables.stripes)), 8, 1024))
+        order = np.resize(rows.astype(np.int32), (math.ceil(room / length), length))
+        sizes = {"shapes": MOST_TERMS, "trends": 2 + HEIGHT_TERMS + WIDTH_TERMS}
+        padded = {k: _pad(getattr(tables, k), size) for k, size in sizes.items()}
+        host = spectra._replace(window=spectra.window.astype(np.uint16)), tables._replace(**padded)
+        parts = [
+            type(part)(*(self._send((work, k), v) for k, v in part._asdict().items()))
+            for part in host
+        ]
+        order, count = self._send((work, room), order), np.array(len(rows), np.int32)
+        inputs = parts[1], order, self._send((work, room, "count"), count), given
+        free: Any = Spectra(*(tf.TensorSpec([None, *x.shape[1:]], x.dtype) for x in parts[0]))
+        free = free._replace(amplitude=tf.TensorSpec([None, None]))
+        fixed = tf.nest.map_structure(tf.TensorSpec.from_tensor, inputs)
+        return _compiled(work, bool(tables.scalars[5]), free, *fixed)(parts[0], *inputs).numpy()
+
+    def _send(self, name: object, array: np.ndarray) -> tf.Tensor:
+        if name not in self._held or not np.array_equal(self._held[name][0], array):
+            with tf.device(self._device):
+                self._held[name] = array.copy(), tf.constant(array)
+        return self._held[name][1]
+
+    def _cube(self, counts: Counts, lit: np.ndarray) -> tf.Tensor:
+        """The spectra that have counts, then empty ones. The latest of each size is kept."""
+        shape = len(counts.start) - 1, counts.shape[-1]
+        if shape[0] not in self._cubes or self._cubes[shape[0]][0] is not counts:
+            self._cubes.pop(shape[0], None)
+            values, sizes = counts.value, np.diff(counts.start)[lit].astype(np.int32)
+            if counts.are_counts and values.max(initial=0) < 2**16:
+                values = values.astype(np.min_scalar_type(int(values.max(initial=0))))
+            with tf.device(self._device):
+                weights = tf.cast(tf.constant(values), tf.float32)
+                self._cubes[shape[0]] = counts, _expand(sizes, counts.bin, weights, shape)
+        return self._cubes[shape[0]][1]
 
 
-def _padded(tables: Tables) -> Tables:
-    rows = {"shapes": MOST_TERMS, "trends": 2 + HEIGHT_TERMS + WIDTH_TERMS}
-    parts = tables._asdict()
-    parts |= {k: np.pad(parts[k], [(0, n - len(parts[k])), (0, 0)]) for k, n in rows.items()}
-    return Tables(*map(tf.constant, parts.values()))
-
-
-def _tail(tables: Tables) -> tf.Tensor | None:
-    """What the bin i passes to the bin j, and its derivative by the tail's length: (2, i, j)."""
-    loss, keep, by_keep = tables.scalars[5:].astype(float)
-    if not loss:
-        return None
-    passed = np.arange(len(tables.stripes))[:, None] - np.arange(len(tables.stripes)) - 1
-    kernel = np.where(passed >= 0, (1 - keep) * keep ** np.maximum(passed, 0), 0)
-    return tf.constant(
-        loss * np.array([kernel, kernel * (passed / keep - 1 / (1 - keep)) * by_keep]), tf.float32
-    )
+def _pad(table: np.ndarray, rows: int) -> np.ndarray:
+    return np.pad(table, [(0, rows - len(table)), (0, 0)])
 
 
 def _real_parameters(tables: Tables) -> np.ndarray:
@@ -68,17 +108,57 @@ def _real_parameters(tables: Tables) -> np.ndarray:
     return np.where(places < layout.dark, places, places + MOST_TERMS - layout.terms)
 
 
-def _chunks(
-    rows: np.ndarray, spectra: Spectra, tables: Tables, values: int = _CHUNK
-) -> Iterator[tuple[np.ndarray, int, Spectra]]:
-    """Each chunk's rows, how many of them are not padding, and their spectra."""
-    bands = spectra.position.shape[1]
-    length = int(np.clip(values // (bands * len(tables.stripes)), 8, 1024))
-    for first in range(0, len(rows), length):
-        chunk = np.resize(rows[first : first + length], length)
-        part = spectra.take(chunk)
-        padded = np.insert(part.amplitude, [-1] * (MOST_TERMS - len(tables.shapes)), 0, axis=1)
-        yield chunk, min(length, len(rows) - first), part._replace(amplitude=padded)
+@tf.function(
+    input_signature=[tf.TensorSpec([None], t) for t in ("int32", "uint16", "float32", "int32")],
+    autograph=False,
+)
+def _expand(sizes: tf.Tensor, bins: tf.Tensor, values: tf.Tensor, shape: tf.Tensor) -> tf.Tensor:
+    """The number of occupied voxels changes with every window, so this stays outside XLA."""
+    rows = tf.repeat(tf.range(tf.size(sizes)), sizes)
+    return tf.scatter_nd(tf.stack([rows, tf.cast(bins, tf.int32)], 1), values, shape)
+
+
+@cache
+def _compiled(work: Callable, has_tail: bool, *signature: Any) -> Callable:
+    """``work`` on the first ``count`` rows of ``order``, which is (chunk, row in the chunk)."""
+
+    @tf.function(jit_compile=True, autograph=False)
+    def chunks(spectra: Spectra, tables: Tables, count: tf.Tensor, given: tuple) -> tf.Tensor:
+        (size, length), tail = spectra.level.shape, _tail(tables) if has_tail else None
+        length -= 1
+
+        def step(i: tf.Tensor, out: tf.TensorArray) -> tuple[tf.Tensor, tf.TensorArray]:
+            part, rows = Spectra(*(x[i] for x in spectra)), i * length + tf.range(-1, length)
+            return i + 1, out.write(i, work(part, tables, tail, rows, *given)[1:])
+
+        start = 0, tf.TensorArray(tf.float32, size)
+        return tf.while_loop(lambda i, _: i * length < count, step, start)[1].stack()
+
+    def whole(
+        spectra: Spectra, tables: Tables, order: tf.Tensor, count: tf.Tensor, given: tuple
+    ) -> tf.Tensor:
+        size, amplitude = tables.share.shape[0] + MOST_TERMS, spectra.amplitude
+        absent = size + 1 - tf.shape(amplitude)[1]
+        padded = tf.concat([tf.pad(amplitude[:, :-1], [(0, 0), (0, absent)]), amplitude[:, -1:]], 1)
+        spectra = spectra._replace(
+            amplitude=tf.ensure_shape(padded, [None, size + 1]),
+            window=tf.cast(spectra.window, tf.int32),
+        )
+        # Each chunk begins with the last row of the one before, with which it shares residuals.
+        order = tf.concat([tf.roll(order[:, -1:], 1, 0), order], 1)
+        out = chunks(Spectra(*(tf.gather(x, order) for x in spectra)), tables, count, given)
+        return tf.reshape(out, tf.concat([[-1], tf.shape(out)[2:]], 0))[:count]
+
+    return tf.function(whole, autograph=False).get_concrete_function(*signature)
+
+
+def _tail(tables: Tables) -> tf.Tensor:
+    """What the bin i passes to the bin j, and its derivative by the tail's length: (2, i, j)."""
+    loss, keep, by_keep = tf.unstack(tables.scalars[5:])
+    bins = tf.range(tables.stripes.shape[0], dtype=tf.float32)
+    passed = bins[:, None] - bins - 1
+    kernel = tf.where(passed >= 0, (1 - keep) * keep ** tf.maximum(passed, 0), 0)
+    return loss * tf.stack([kernel, kernel * (passed / keep - 1 / (1 - keep)) * by_keep])
 
 
 def _model(spectra: Spectra, tables: Tables, tail: tf.Tensor | None) -> tuple[tf.Tensor, ...]:
@@ -139,11 +219,13 @@ def _model(spectra: Spectra, tables: Tables, tail: tf.Tensor | None) -> tuple[tf
     return (total + lost[0] + dark)[:, 0], tf.where(inside, tables.stripes, 0), derivatives
 
 
-@tf.function(jit_compile=True, autograph=False)
 def _score(
-    observed: tf.Tensor, block: tf.Tensor, spectra: Spectra, tables: Tables, tail: tf.Tensor | None
-) -> tuple[tf.Tensor, tf.Tensor]:
+    spectra: Spectra, tables: Tables, tail: tf.Tensor | None, rows: tf.Tensor, cube: tf.Tensor,
+    block: tf.Tensor,
+) -> tf.Tensor:  # fmt: skip
+    """Each row's gradient, then its six sums in double precision, as two words each."""
     model, weight, derivatives = _model(spectra, tables, tail)
+    observed = tf.gather(cube, tf.clip_by_value(rows, 0, cube.shape[0] - 1))
     observed = tf.where(weight > 0, observed, 0)
     seen, trust = tf.cast(observed, tf.float64), tf.cast(spectra.trust, tf.float64)[:, None]
     expected = tf.cast(model, tf.float64) * tf.cast(weight, tf.float64)
@@ -165,11 +247,11 @@ def _score(
         electrons[:, 0] * (1 - tf.math.divide_no_nan(squares, (area * (area + trust))[:, 0])),
         tf.reduce_sum(excess * tf.pad(excess[:, :-1], [(0, 0), (1, 0)]), 0),
     ]
-    return tf.reduce_sum(derivatives * pull[:, None], 2), tf.stack(sums, 1)
+    words = tf.reshape(tf.bitcast(tf.stack(sums, 1), tf.float32), [-1, 12])
+    return tf.concat([tf.reduce_sum(derivatives * pull[:, None], 2), words], 1)
 
 
-@tf.function(jit_compile=True, autograph=False)
-def _information(spectra: Spectra, tables: Tables, tail: tf.Tensor | None) -> tf.Tensor:
+def _information(spectra: Spectra, tables: Tables, tail: tf.Tensor | None, _: object) -> tf.Tensor:
     model, weight, derivatives = _model(spectra, tables, tail)
     area, trust = tf.reduce_sum(model * weight, 1, keepdims=True), spectra.trust[:, None]
     free = 1 - tf.sqrt(tf.math.divide_no_nan(trust, area + trust))
