@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo install test test-lowest lint bench
+.PHONY: demo install test test-lowest lint docs layout bench
 
 demo: .venv/.core
 	$(BIN)/bandwatch demo $(ARGS)
@@ -21,15 +21,21 @@ LOWEST ?= tests/test_released.py tests/dashboards/test_page_access.py \
 test-lowest: .venv/lowest/.done
 	NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/numba .venv/lowest/bin/python -m pytest $(LOWEST) $(ARGS)
 
-# mypy cannot follow setuptools' package-dir mapping, so it is shown the installed layout as links.
-lint: .venv/.full
+lint: .venv/.full layout
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	cd .venv/layout && MYPYPATH=. ../bin/mypy --config-file ../../pyproject.toml -p bandwatch
+	PYTHONPATH=.ci $(BIN)/lint-imports
+
+docs: .venv/.full layout
+	$(BIN)/mkdocs build $(ARGS)
+
+# mypy and mkdocstrings cannot follow setuptools' package-dir mapping, so they are shown the
+# installed layout as links.
+layout:
 	mkdir -p .venv/layout/bandwatch
 	for part in solver monitor adapters dashboards; do \
 		ln -sfn "$(CURDIR)/$$part" .venv/layout/bandwatch/$$part; done
-	cd .venv/layout && MYPYPATH=. ../bin/mypy --config-file ../../pyproject.toml -p bandwatch
-	PYTHONPATH=.ci $(BIN)/lint-imports
 
 bench: .venv/.full
 	$(BIN)/python -m benchmarks.speed $(ARGS)
@@ -42,7 +48,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.full: pyproject.toml constraints.txt | $(BIN)/python
-	$(PIP) --editable ".[dev,tensorflow,bluesky,epics,dask]"
+	$(PIP) --editable ".[dev,docs,tensorflow,bluesky,epics,dask]"
 	touch $@ .venv/.core
 
 .venv/lowest/.done: pyproject.toml

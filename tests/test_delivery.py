@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -41,11 +42,11 @@ def test_the_wheel_holds_every_source_file(tmp_path):
 @pytest.mark.parametrize("package", PACKAGES)
 def test_every_public_name_exists_and_is_documented(package):
     module = importlib.import_module(f"bandwatch.{package}")
-    listed = (ROOT / "docs/api.md").read_text()
+    listed = runpy.run_path(ROOT / "docs/generate.py")["api"]()
     for name in module.__all__:
         value = getattr(module, name)
         assert typing.get_origin(value) or value.__name__ == name
-        assert f"`{name}" in listed
+        assert re.search(rf"^(::: .*\.{name}|### `{name}`)$", listed, re.M)
 
 
 def test_one_script_alone_touches_bokehjs():
@@ -77,7 +78,7 @@ def test_help_loads_no_heavy_library():
 
 
 def test_links_in_the_docs_lead_somewhere():
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    pages = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
     links = [
         (page, to) for page in pages for to in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
     ]

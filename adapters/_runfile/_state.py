@@ -1,4 +1,4 @@
-"""The parts of a run file that describe the latest refresh. docs/run-file.md gives the layout."""
+"""The parts of a run file that describe the latest refresh. See docs/reference/run-file.md."""
 
 import json
 from collections import ChainMap

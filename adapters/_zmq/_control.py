@@ -1,4 +1,4 @@
-"""The request-and-reply channel for results and commands. docs/wire.md is its definition."""
+"""The request-and-reply channel for results and commands. docs/reference/wire.md defines it."""
 
 import logging
 import threading

@@ -1,4 +1,4 @@
-"""An analyser's frame within a message. docs/wire.md is its definition."""
+"""An analyser's frame within a message. docs/reference/wire.md is its definition."""
 
 import math
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""The event message, as functions that touch no socket. docs/wire.md is its definition."""
+"""The event message, as functions that touch no socket. docs/reference/wire.md defines it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -99,7 +99,7 @@ class BandSettings(TheorySettings):
     cone: tuple[Cone, ...] | None = Field(None, min_length=1, max_length=MAX_BANDS)
     energies: tuple[float, ...] | None = Field(None, min_length=1, max_length=MAX_BANDS)
     count: int | None = Field(None, ge=1, le=MAX_BANDS)
-    #: Which of the seed file's bands to use, counted from 0.
+    #: Which of the seed file's bands to use, counted from 0. They keep their numbers.
     select: tuple[int, ...] | None = Field(None, min_length=1)
     #: Complete a seed that covers only a wedge of the zone, by the symmetry and the lattice.
     tile: bool = False

@@ -41,12 +41,13 @@ class RefreshSettings(Section):
 class DriftSettings(Section):
     #: "first" (the first full window with enough electrons), "seed" (theory), or a saved result.
     reference: Literal["first", "seed"] | Path = Field("first", union_mode="left_to_right")
-    #: The chance of a false alarm in one independent window.
+    #: The highest chance of any alarm in one window's length of an unchanging sample.
     false_alarm_rate: float = Field(1e-3, gt=0, lt=1)
+    #: Smaller changes raise no alarm. An image's move counts by how far it moves the bands.
     min_size_mev: float = Field(0.0, ge=0)
     #: Whether a change of a band's weight is an alarm. Otherwise it is a notice.
     weight_alarm: bool = False
-    #: The highest radial order of the Zernike terms.
+    #: The highest radial order of the Zernike terms; 6 gives 28. Raise it for finer ripples.
     order: int = Field(6, ge=0, le=30)
     #: The beam counts as lost below this share of the usual rate.
     beam_loss_fraction: float = Field(0.1, ge=0, lt=1)
@@ -55,11 +56,16 @@ class DriftSettings(Section):
 
 
 class Tracked(Section):
-    """A quantity at a named point of the zone, at (kx, ky), or at k on a cut."""
+    """A quantity at a named point of the zone, at (kx, ky), or at k on a cut.
+
+    k_fermi and velocity are those of the nearest crossing. On a map they are means over the pocket
+    around the point, as is density.
+    """
 
     kind: Literal["gap", "mass", "energy", "width", "k_fermi", "velocity", "density"]
     at: str | float | tuple[float, float]
     bands: tuple[int, ...] = Field(min_length=1, max_length=2)
+    #: The fit takes the nodes within this many 1/Å.
     radius: float = Field(0.15, gt=0)
 
     @model_validator(mode="after")
@@ -124,6 +130,7 @@ class Settings(Section):
     """A command needs only the sections that it uses."""
 
     version: Literal[1] = 1
+    #: A sed config, which also names the loader. Events with kx, ky and energy need none.
     calibration: Path | None = None
     #: Whether sed's folder, user and system configs are added to ``calibration``, as sed does.
     merge_calibration: bool = True

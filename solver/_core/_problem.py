@@ -30,9 +30,11 @@ class Preprocessing:
     """The paper's preprocessing. Sizes are in bins; None is chosen from the data."""
 
     equalise: bool = True
+    #: MCLAHE's tile along (kx, ky, energy) or (k, energy); by default at least (20, 20, 25).
     kernel_size: tuple[int, ...] | None = None
     n_bins: int = 256
     clip_limit: float = 0.15
+    #: The Gaussian's standard deviations, in the same order; by default at least (0.8, 0.8, 1).
     smoothing: tuple[float, ...] | None = None
 
 
@@ -41,17 +43,23 @@ class SolverOptions:
     """The config's ``solver`` section. Whatever is None is chosen from the data."""
 
     method: Literal["refined", "mrf"] = "refined"
+    #: "auto" takes TensorFlow only if it is installed and sees a GPU.
     backend: Literal["auto", "numba", "tensorflow"] = "auto"
+    #: Fewer are not fitted. The default is 100 for each band, or 300 with "mrf".
     min_electrons: float | None = None
     #: Whether neighbours along a fourth axis inform each other, or each slice stands alone.
     coupled: bool = True
+    #: The seed's point q lands at k_scale · R(k_angle) q + k_offset, in degrees and 1/Å.
     k_scale: float | None = None
     k_offset: tuple[float, float] | None = None
     k_angle: float | None = None
+    #: eV added to the seed, to pick another ridge. This and the next three may be lists by band.
     shift: PerBand | None = None
+    #: The usual step in eV between neighbouring nodes, for the ridge search and the MRF's prior.
     eta: PerBand | None = None
+    #: The lines' full width in eV, which is then the same at every momentum.
     width: PerBand | None = None
-    #: The distance in 1/Å over which each band is averaged.
+    #: The 1/Å over which a band is averaged. Too much biases it, unseen by its error bars.
     smoothness: PerBand | None = None
     #: Whether the intensity ends at a Fermi edge, whose place and width are then fitted.
     fermi_edge: bool | None = None

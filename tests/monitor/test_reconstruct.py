@@ -178,7 +178,7 @@ def test_the_manuals_examples_run(tmp_path, monkeypatch):
     docs, names = Path(__file__).parents[2] / "docs", {}
     examples = [
         example
-        for page in ("offline.md", "simulator.md")
+        for page in ("how-to/offline.md", "how-to/simulator.md")
         for example in re.findall(r"```python\n(.*?)```", (docs / page).read_text("utf-8"), re.S)
     ]
     assert len(examples[0].splitlines()) < 10
