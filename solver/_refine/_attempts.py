@@ -16,6 +16,8 @@ from ._view import Data, View, background_shapes, steepness
 SEARCH_BUDGET = 1200
 #: The weight of a guess where it is out of view, which only keeps the band from coming back.
 _UNSEEN = 0.02
+#: A Fermi edge may curve across the detector, in so many modes an axis, by so many kT.
+_EDGE_MODES, _EDGE_CURVE = 3, 1.0
 
 
 class Attempts:
@@ -92,6 +94,8 @@ class Attempts:
         model.view, model.has_blur = view, self.widths is None
         if edge is not None:
             model.add_edge(edge)
+            curve, modes = _EDGE_CURVE * edge.thermal / model.unit, _EDGE_MODES * self.domain.dimension
+            loosen(model, slice(model.level, model.fields), curve, modes)
         model.resize(model.width, 1)
         model.resize(model.blur, model.has_blur)
         if self.widths is not None:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._search import SHARP
+from .._search import SHARP, Edge
 from ._optimise import Optimiser
 
 
-def is_fermi_edge(fit: Optimiser, plain: bool) -> bool:
+def is_fermi_edge(fit: Optimiser, summed: Edge) -> bool:
     """Whether a fitted edge is sharp, has a band pass through it, or ends a background.
 
     Measured lines never quite have the model's shape, so an edge at the top of a valence band
@@ -24,4 +24,5 @@ def is_fermi_edge(fit: Optimiser, plain: bool) -> bool:
     background = amplitude[model.bands : -1] @ terms
     ends_background = background > 0.25 * np.max(amplitude[: model.bands] / nearest) * scales.step
     crossed = np.any((low < -0.5) & (high > 0.3))
-    return bool(sharp or crossed or (plain and (ends_background or high.max() < -1)))
+    of_background = (summed.plain or summed.even) and ends_background
+    return bool(sharp or crossed or of_background or (summed.plain and high.max() < -1))

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._core import NO_BAND, Symmetry, TooFewElectrons
 from .._search import (
-    FLAT,
     Edge,
     Guess,
     Placement,
@@ -16,35 +15,34 @@ from .._search import (
     find_placement,
     find_shifts,
     given_placement,
+    guess_blindly,
     guess_from,
     in_order,
     listed_order,
     nearest_neighbour,
     nearest_to_seed,
     polish_placement,
-    retrace,
     seed_at_cells,
     seed_order,
-    trace_strongest,
     trace_together,
 )
 from ._attempts import SEARCH_BUDGET, Attempts
 from ._edge import is_fermi_edge
 from ._model import Model
 from ._optimise import Optimiser
-from ._smoothness import lay, loosen, loosen_steps
+from ._smoothness import lay, loosen_steps
 
 #: The gain in log evidence for which an edge or a tail is added, and for which a band is moved or
 #: added. Misfit grows with the electrons, so a band must also gain this much for each.
 _FOR_A_TERM, _FOR_A_BAND, _FOR_AN_ELECTRON = 15, 25, 2e-3
-#: A Fermi edge may curve across the detector, in so many modes an axis, by so many units.
-_EDGE_MODES, _EDGE_CURVE = 3, 0.05
+#: Two fits explain the data alike only if their misfits are within this factor.
+_ALIKE = 1.2
 #: A guess is out of view from this many line widths beyond the picture.
 _OUT_OF_VIEW = 1.0
 
 
 def no_band(edge: Edge | None) -> TooFewElectrons:
-    level = edge and f"; the Fermi level is at {edge.level:.4f} ± {edge.error:.4f} eV"
+    level = edge and f"; the Fermi level is at {edge.level:.4f} ± {max(edge.error, 1e-4):.4f} eV"
     return TooFewElectrons(f"{NO_BAND} from the background{level or ''}")
 
 
@@ -63,7 +61,7 @@ class Alignment:
     order: np.ndarray | None
     #: (band present, cell): how far in eV other starts that fit as well put each band.
     doubt: np.ndarray
-    #: The summed spectrum's Fermi edge, if any, and half its distance from the fitted one.
+    #: The summed spectrum's Fermi edge, if any, and its distance from the fitted one.
     edge: Edge | None
     edge_doubt: float
 
@@ -77,10 +75,11 @@ class ColdStart(Attempts):
         if not ridges.has_lines:
             raise no_band(self.likely_edge)
         if problem.seed.energy is None:
-            found = trace_strongest(ridges, problem.seed.count, 0.0, self.eta)
+            guesses = guess_blindly(ridges, problem.seed.count)
+            found = guesses[0].bands
             levels = np.average(found.reshape(len(found), -1), 1, ridges.weight.ravel() + 1e-9)
             levels = levels.clip(ridges.energy[0], ridges.top)
-            seed, guesses = np.tile(levels[:, None, None], (self.domain.cells, 1)), [Guess(found)]
+            seed = np.tile(levels[:, None, None], (self.domain.cells, 1))
         else:
             placement = find_placement(problem, ridges)
             seed = seed_at_cells(problem, self.domain, placement)
@@ -90,7 +89,7 @@ class ColdStart(Attempts):
             guesses.append(Guess(before + find_shifts(ridges, before)[0]))
         fit = self._best(seed.mean(axis=2), guesses)
         fit = self._without_absent(self._with_edge(fit))
-        fit = self._with_bystanders(self._mended(fit))
+        fit = self._with_bystanders(fit)
         order, listed = (
             find(seed[self.present], ridges.unit) for find in (seed_order, listed_order)
         )
@@ -100,9 +99,6 @@ class ColdStart(Attempts):
             fit = self._untangled(fit, order, _FOR_AN_ELECTRON)
         model, alignment = self._aligned(self._with_tail(fit), seed, placement, order)
         self.free_widths(model)
-        if model.has_edge:
-            modes = _EDGE_MODES * self.domain.dimension
-            loosen(model, slice(model.level, model.fields), _EDGE_CURVE, modes)
         if len(self.moves) > 1:
             self._add_slices(model, alignment.seed)
         return model, alignment
@@ -136,7 +132,7 @@ class ColdStart(Attempts):
         model.spread[0] = 1.5
         eta, doubt = self.eta / self.spacing, self.doubt[present]
         edge = ridges.edge if model.has_edge else self.likely_edge
-        away = abs(edge.level - model.edge.level) / 2 if edge and model.edge else 0.0
+        away = abs(edge.level - model.edge.level) if edge and model.edge else 0.0
         settled = placement, problem.symmetry, shift, eta, seed, present, order
         return model, Alignment(*settled, doubt, edge, away)
 
@@ -162,13 +158,15 @@ class ColdStart(Attempts):
         origin = dict(zip(fits, starts, strict=True))
         fits.sort(key=lambda c: (len(_doubles(c.model, len(seed), False)), -c.evidence(noise)))
         found = [self.to_map(fit.model.energies()[..., 0]) for fit in fits]
-        best = fits.pop(choose(self.ridges, self.to_map(seed), found))
+        blind = self.problem.seed.energy is None
+        best = fits.pop(0 if blind else choose(self.ridges, self.to_map(seed), found))
         bands, slack = np.sort(best.model.energies()[..., 0], axis=0), self.scales.width / 4
         # Which line bears which number is settled later; here only the lines' places count.
         rank = np.argsort(np.argsort(best.model.energies()[..., 0], axis=0), axis=0)
         self.doubt = np.zeros(bands.shape, np.float32)
         for rival in fits:
-            if not best.beats(rival, _FOR_A_BAND, _FOR_AN_ELECTRON):
+            alike = rival.noise < _ALIKE * best.noise
+            if alike and not best.beats(rival, _FOR_A_BAND, _FOR_AN_ELECTRON):
                 away = np.abs(np.sort(rival.model.energies()[..., 0], axis=0) - bands)
                 self.doubt = np.maximum(self.doubt, (np.take_along_axis(away, rank, 0) - slack) / 2)
         # Out of view nothing holds a band, and what it meets if it comes back is another.
@@ -220,7 +218,7 @@ class ColdStart(Attempts):
         for rival in cut, uncut:
             self.free_widths(rival.model)
             rival.tune(3, budget=SEARCH_BUDGET)
-        return cut if is_fermi_edge(cut, edge.plain) and cut.beats(uncut, _FOR_A_TERM) else uncut
+        return cut if is_fermi_edge(cut, edge) and cut.beats(uncut, _FOR_A_TERM) else uncut
 
     def _with_tail(self, fit: Optimiser) -> Optimiser:
         """Electrons that lose energy on their way out would draw a symmetric line down."""
@@ -231,30 +229,6 @@ class ColdStart(Attempts):
             one.settle(3)
             one.tune(1, budget=SEARCH_BUDGET)
         return rival if rival.beats(fit, _FOR_A_TERM) else fit
-
-    def _mended(self, fit: Optimiser) -> Optimiser:
-        """Where a band has slipped off its ridge, as steep ones do, try to put it back.
-
-        With a theory to hold it, a band that seems lost is only faint, and is left where it is.
-        """
-        if fit.model.seed.std(axis=1).max() > FLAT * self.ridges.unit:
-            return fit
-        for _ in range(3):
-            model = fit.model
-            bands = model.energies()[..., 0]
-            top = model.edge.level if model.edge else self.scales.energy[-1]
-            again = retrace(self.ridges, self.to_map(bands), top, self.eta)
-            if again is None:
-                break
-            wider, before, bands = model.copy(), bands, self.bent(bands, again)
-            wider.view = self.common_view([before, bands])
-            rival = Optimiser(wider, self.data)
-            rival.settle(2)
-            mended = self.again(rival, model.seed[..., 0], bands)
-            if not mended.beats(rival, _FOR_A_BAND):
-                break
-            fit = mended
-        return fit
 
     def _with_bystanders(self, fit: Optimiser) -> Optimiser:
         model, ridges = fit.model, self.ridges
@@ -273,7 +247,7 @@ class ColdStart(Attempts):
             return fit
         bands = crowded.model.energies()[..., 0]
         order = nearest_to_seed(seed, bands, self.lit[0], ridges.width)
-        if np.any(order != np.arange(len(bands))):
+        if self.problem.seed.energy is not None and np.any(order != np.arange(len(bands))):
             crowded = self.again(fit, crowded.model.seed[..., 0], bands[order])
         # The extra lines may only have helped the seeded ones out of a poor fit.
         alone = self.again(fit, seed, crowded.model.energies()[: len(seed), :, 0])

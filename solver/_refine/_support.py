@@ -114,7 +114,7 @@ def _stands_out(
     parts = np.maximum(numbers, _FEWEST_PARTS)
     in_place = around(domain, evidence.sum(axis=2), parts) > _FOR_A_PLACE
     # With few electrons, only a wide stretch can show that the weight is not there.
-    for wider in 1, 4:
+    for wider in 1 / 4, 1, 4:
         away, known = (
             around(domain, one.sum(axis=2), parts / wider) for one in (pull, information)
         )

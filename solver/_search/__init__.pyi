@@ -9,8 +9,8 @@ from ._find import find_bands as find_bands
 from ._guesses import Guess as Guess
 from ._guesses import choose as choose
 from ._guesses import find_bystanders as find_bystanders
+from ._guesses import guess_blindly as guess_blindly
 from ._guesses import guess_from as guess_from
-from ._guesses import retrace as retrace
 from ._order import FLAT as FLAT
 from ._order import in_order as in_order
 from ._order import listed_order as listed_order

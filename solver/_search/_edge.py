@@ -49,7 +49,9 @@ def find_edge(spectra: np.ndarray, energy: np.ndarray) -> Edge | None:
         for edge in found
     ]
     edges = [edge for edge in edges if edge.left < _MOST_LEFT[edge.plain]]
-    return max(edges, key=lambda edge: edge.plain, default=None)
+    # What a pump has excited may lie above the edge, but then well clear of it.
+    below = [edge for edge in edges[1:] if edge.level + _SIDE * edge.thermal < edges[0].level]
+    return max(edges[:1] + below, key=lambda edge: edge.plain, default=None)
 
 
 def _drops(total: np.ndarray) -> list[tuple[int, float]]:
@@ -103,7 +105,7 @@ def _is_plain(patches: np.ndarray, energy: np.ndarray, edge: Edge) -> bool:
         dim = levels[weight <= np.quantile(weight, 0.3)].sum(axis=0)
         on, under = dim[1] - dim[0], dim[2:] - dim[0]
         steps = dim[0] < _MOST_LEFT[True] * dim[2] and on > 0.25 * under[0]
-        if steps and under.min() > 0.55 * under[:3].max():
+        if steps and under.min() > 0.55 * under[0] > 0.3 * under[1]:
             return True
     return False
 

@@ -14,7 +14,7 @@ def find_bands(problem: Problem, counts: Counts) -> np.ndarray:
         raise TooFewElectrons("there are no electrons yet")
     problem, counts = ascending(problem, counts)
     ridges = RidgeMap(problem, prepare(counts), None, None)
-    found = trace_strongest(ridges, problem.seed.count, 0.0, ridges.width)
+    found = trace_strongest(ridges, problem.seed.count)
     found = ridges.enlarge(found, problem.nodes[:2]).clip(*ridges.energy[[0, -1]])
     found = found.reshape(found.shape + (1,) * len(problem.nodes[2:]))
     return np.broadcast_to(found, (len(found), *problem.nodes)).copy()

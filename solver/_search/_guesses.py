@@ -14,6 +14,8 @@ from ._trace import across, trace, trace_strongest, trace_together, unexplained
 _MOST_BYSTANDERS = 4
 #: Up to this many bands may each be expected to have a ridge of its own.
 _FEW = 6
+#: The heights in the ridge map from which a strong and a faint ridge count as clear.
+_CLEAR_AT = 0.5, 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,11 @@ class Guess:
     bands: np.ndarray
     #: Whether to begin with broad lines of equal strength, which sort out crowded bands.
     broad: bool = False
+
+
+def guess_blindly(ridges: RidgeMap, count: int) -> list[Guess]:
+    """The strongest ridges, and those that run furthest however faint they become."""
+    return _promising(ridges, [Guess(trace_strongest(ridges, count, 0, at)) for at in _CLEAR_AT])
 
 
 def guess_from(
@@ -40,7 +47,7 @@ def guess_from(
         traced = trace_together(ridges, seed, np.ptp(ridges.energy), eta)
         guesses.append(Guess(traced))
         if count > 1:
-            guesses += _unlike(ridges, seed.reshape(count, -1)[:, 0], traced, eta)
+            guesses += _unlike(ridges, seed.reshape(count, -1)[:, 0], traced)
     else:
         traced = trace_together(ridges, rigid, 3 * ridges.unit, eta)
         if ridges.height(rigid).mean() < 0.6 * ridges.height(traced).mean():
@@ -64,10 +71,10 @@ def _one_by_one(ridges: RidgeMap, seed: np.ndarray) -> np.ndarray:
     return out if order is None else np.take_along_axis(out, in_order(out, order), axis=0)
 
 
-def _unlike(ridges: RidgeMap, levels: np.ndarray, traced: np.ndarray, eta: float) -> list[Guess]:
+def _unlike(ridges: RidgeMap, levels: np.ndarray, traced: np.ndarray) -> list[Guess]:
     """Bands of unlike shapes from flat seeds, unless they are other bands than those meant."""
     away = np.abs(ridges.energy[:, None] - levels).min(axis=1)
-    found = trace_strongest(ridges, len(levels), -0.03 * away / ridges.unit, eta)
+    found = trace_strongest(ridges, len(levels), -0.03 * away / ridges.unit)
     found = found[np.argsort(np.argsort(-levels))]
 
     def missed(bands: np.ndarray) -> np.ndarray:
@@ -109,37 +116,6 @@ def choose(ridges: RidgeMap, seed: np.ndarray, fits: list[np.ndarray]) -> int:
         if apart > ridges.width and sound and away[other] < away[best]:
             best = other
     return best
-
-
-def retrace(ridges: RidgeMap, bands: np.ndarray, top: float, eta: float) -> np.ndarray | None:
-    """``bands``, bent from where they are off their ridge onto one that continues it, if any.
-
-    Above ``top`` and beyond the range no ridge is expected.
-    """
-    shifts, out = ridges.shifts(10 * ridges.unit), bands.copy()
-    moves, still = shifts * ridges.step, np.zeros(1, np.int32)
-    lit = ridges.weight >= 0.5 * ridges.weight.max()
-    for i, band in enumerate(bands):
-        height = ridges.along(band[None], still, ridges.ridge)[0, ..., 0]
-        usual = np.median(height[lit])
-        ridge = unexplained(ridges, np.delete(out, i, axis=0))
-        alone = ridges.along(band[None], still, ridge)[0, ..., 0] == height
-        seen = lit & (band > ridges.energy[0]) & (band < top - ridges.width / 2)
-        lost = ndimage.median_filter(alone & seen & (height < 0.25 * usual), 3)
-        if usual < 0.1 or lost.sum() < 0.004 * lit.sum():
-            continue
-        score = np.tanh(ridges.along(band[None], shifts, ridge)[0] / np.float32(usual))
-        score -= np.abs(0.02 * moves / ridges.unit).astype(np.float32)
-        # Where the band is sound it stays, so that it cannot defect to a neighbour.
-        score[ndimage.minimum_filter(~alone | (height > 0.5 * usual), 5)] -= 3 * (shifts != 0)
-        found = band + moves[trace(score, 2 * eta / ridges.step)]
-        gained = ridges.along(found[None], still, ridge)[0, ..., 0][lost] > 0.5 * usual
-        # Leaving a faint ridge for a strong one is no repair.
-        left = height[lit & (np.abs(found - band) > ridges.width)]
-        bare = np.sum(left < 0.15 * usual) > 0.7 * left.size
-        if bare and gained.sum() >= 0.004 * lit.sum() and gained.mean() > 0.3:
-            out[i] = found
-    return None if np.array_equal(out, bands) else out
 
 
 def find_bystanders(ridges: RidgeMap, bands: np.ndarray, eta: float) -> np.ndarray:

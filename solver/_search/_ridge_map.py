@@ -92,6 +92,12 @@ class RidgeMap:
             cube, lit = (self._symmetrised(part) for part in (cube, lit))
         #: ``weight`` is each node's electrons over those of a bright node, at most 1.
         self.ridge, self.weight = self._ridges(cube, lit)
+        if data.outline is not None:
+            # Where the outline cuts through a band, it leaves a ridge of its own.
+            first, stop = self.shrink(data.outline.T.reshape(2, *domain.shape, -1).mean(axis=-1))
+            outside = (firsts < first[..., None]) | (firsts >= stop[..., None])
+            reach = self.width / np.r_[self.spacing * self.scales.aspect, self.step]
+            self.ridge *= ~ndimage.maximum_filter(outside, reach.astype(int) | 1)
 
     def along(self, bands: np.ndarray, shifts: np.ndarray, ridge: np.ndarray) -> np.ndarray:
         """``ridge``, (..., energy), at ``bands``, (band, ...), moved by each number of bins."""

@@ -6,7 +6,7 @@ Directions are those of the picture: a slope of one runs from corner to corner.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from .._core import FWHM_PER_SIGMA
 from ._edge import Edge
@@ -20,7 +20,9 @@ _STEEPEST = 5
 #: Structure counts where it is this many standard deviations above the noise.
 _SIGNIFICANT = 4
 #: Differences of this order between neighbouring rows leave little but the noise.
-_ORDER = 4
+_ORDER, _MOST_ROWS = 4, 200
+#: Lines hold at least this share of the variance of the strongest structure.
+_LEAST_CONTRAST = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,11 @@ def survey(
         # What depends on momentum alone may be the detector's gain.
         totals = seen.sum(axis=-1, keepdims=True)
         flat = totals * (seen.sum(axis=tuple(range(cube.ndim - 1))) / (totals.sum() + 1e-30))
-        sideways = _curved_at(seen.T, (seen - flat).T, np.ones(len(seen)))[0]
+        # The detector's rim is no line.
+        lit = totals.reshape(len(seen), -1).sum(axis=1)
+        inside = ndimage.distance_transform_edt(np.pad(lit > 0.1 * np.median(lit), 1))[1:-1]
+        taper = np.clip(inside * 10 / len(seen) - 0.2, 0, 1)
+        sideways = _curved_at(seen.T, (seen - flat).T, taper)[0]
     found = [span * share for share in (along, sideways) if share]
     across = float(np.sum(np.power(found, -2.0)) ** -0.5) if found else None
     return across, along and along * span, gain
@@ -99,7 +105,10 @@ def _curved_at(cube: np.ndarray, rows: np.ndarray, near: np.ndarray) -> tuple[fl
     widths = np.geomspace(1.5 / bins, max(WIDEST, 6 / bins), 40)
     sigma = widths[:, None] / FWHM_PER_SIGMA
     response = sigma**2.5 * frequency**4 * np.exp(-((frequency * sigma) ** 2))
-    rows, totals, gain = rows * near, cube @ near**2, 0.0
+    # Finely sampled rows share their noise with their neighbours.
+    firsts = np.arange(0, len(rows), len(rows) // _MOST_ROWS + 1)
+    rows, totals = (np.add.reduceat(a, firsts) for a in (rows * near, cube @ near**2))
+    gain = 0.0
     rows = fft.dct(rows - rows @ trend @ trend.T, norm="ortho")
     found = []
     # Sparse spectra show their lines only once neighbours are added up.
@@ -115,6 +124,9 @@ def _curved_at(cube: np.ndarray, rows: np.ndarray, near: np.ndarray) -> tuple[fl
         # Data without noise still have rounding errors.
         curved -= 1e-10 * response.sum(axis=1) * np.sum(totals**2) / bins
         if curved.max() > 0:
+            # A mesh is sharper than the lines, but has little of their contrast.
+            contrast = curved * widths**1.5
+            curved[contrast < _LEAST_CONTRAST * contrast.max()] = 0
             tops = np.flatnonzero((curved[:-1] > curved[1:]) & (curved[:-1] > 0.3 * curved.max()))
             found.append(float(widths[tops[0] if len(tops) else np.argmax(curved)]))
             # That may be the spacing of lines which the noise still hides.

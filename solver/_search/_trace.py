@@ -4,12 +4,18 @@ Iterated conditional modes moves one node at a time, and so keeps to the ridge n
 Messages passed along whole rows and columns carry a band across the grid instead.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numba import njit
 from scipy import ndimage
 
 from .._core import steepest
 from ._ridge_map import RidgeMap
+
+_Passing = Callable[[np.ndarray, np.ndarray], None]
+#: The toll for moving along a clear ridge, as a share of that for crossing plain background.
+_LEAST_TOLL = 0.005
 
 
 def trace(score: np.ndarray, eta: float) -> np.ndarray:
@@ -19,19 +25,38 @@ def trace(score: np.ndarray, eta: float) -> np.ndarray:
     """
     jumps = np.arange(1, int(np.clip(3 * eta, 2, max(score.shape[-1] - 1, 2))) + 1) / eta
     cost = np.where(jumps < 1, jumps**2 / 2, jumps - 0.5).astype(np.float32)
+    return _best_labels(score, lambda both, _: _pass_messages(both, cost), score)
+
+
+def _best_labels(score: np.ndarray, passing: _Passing, toll: np.ndarray) -> np.ndarray:
+    def sweep(score: np.ndarray, axis: int) -> np.ndarray:
+        """The best total along ``axis`` of any path through each label, less the best of all."""
+        score, tolls = np.moveaxis(score, axis, 0), np.moveaxis(toll, axis, 0)
+        both, tolls = (np.stack([a, a[::-1]], axis=1, dtype=np.float32) for a in (score, tolls))
+        chains = np.ascontiguousarray(both).reshape(len(both), -1, both.shape[-1])
+        passing(chains, tolls.reshape(chains.shape))
+        both = chains.reshape(both.shape)
+        total = both[:, 0] + both[::-1, 1] - score
+        return np.moveaxis(total - total.max(axis=-1, keepdims=True), 0, axis)
+
     if score.ndim == 2:
-        return _sweep(score, 0, cost).argmax(axis=-1)
-    rows, columns = (_sweep(_sweep(score, a, cost) / 2, 1 - a, cost) for a in (0, 1))
+        return sweep(score, 0).argmax(axis=-1)
+    rows, columns = (sweep(sweep(score, a) / 2, 1 - a) for a in (0, 1))
     return (rows + columns).argmax(axis=-1)
 
 
-def _sweep(score: np.ndarray, axis: int, cost: np.ndarray) -> np.ndarray:
-    """The best total along ``axis`` of any path through each label, less the best of all."""
-    score = np.moveaxis(score, axis, 0)
-    both = np.ascontiguousarray(np.stack([score, score[::-1]], axis=1), np.float32)
-    _pass_messages(both.reshape(len(both), -1, both.shape[-1]), cost)
-    total = both[:, 0] + both[::-1, 1] - score
-    return np.moveaxis(total - total.max(axis=-1, keepdims=True), 0, axis)
+@njit(cache=True, nogil=True)
+def _pass_tolls(score: np.ndarray, toll: np.ndarray) -> None:
+    """As `_pass_messages`, for paths that pay the ``toll`` of each label that they pass."""
+    for step in range(1, len(score)):
+        for chain in range(score.shape[1]):
+            message = score[step - 1, chain].copy()
+            price = np.minimum(toll[step - 1, chain], toll[step, chain])
+            for j in range(1, len(message)):
+                message[j] = max(message[j], message[j - 1] - price[j])
+            for j in range(len(message) - 2, -1, -1):
+                message[j] = max(message[j], message[j + 1] - price[j + 1])
+            score[step, chain] += message - message.max()
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -100,22 +125,27 @@ def unexplained(ridges: RidgeMap, bands: np.ndarray) -> np.ndarray:
     return ridge
 
 
-def trace_strongest(
-    ridges: RidgeMap, count: int, bias: np.ndarray | float, eta: float
-) -> np.ndarray:
-    """The ``count`` strongest separate ridges, highest first. ``bias`` is added along energy."""
-    bands = np.empty((0, *ridges.shape))
+def trace_strongest(ridges: RidgeMap, count: int, bias: np.ndarray | float = 0.0, clear_at: float = 0.5) -> np.ndarray:
+    """The ``count`` clearest separate ridges, highest first. ``bias`` is added along energy.
+
+    Climbing along a ridge is nearly free, and crossing a valley to another costs its length. A
+    ridge counts as clear from the height ``clear_at``, if that is above the noise.
+    """
+    bands, ends = np.empty((0, *ridges.shape)), [(0, 0)] * len(ridges.shape) + [(1, 1)]
     seen = ridges.energy[ridges.energy <= max(ridges.top, ridges.energy[1])]
     labels = np.concatenate([[seen[0] - ridges.step], seen, [seen[-1] + 2 * ridges.step]])
+    bias = np.pad(np.broadcast_to(bias, len(ridges.energy))[: len(seen)], 1, "edge")
     # A band may leave the picture, and would rather do that than follow the noise.
-    noise = min(1.5 * float(np.median(np.abs(ridges.ridge[..., : len(seen)]))), 0.15)
+    noise = min(3 * float(np.median(np.abs(ridges.ridge[..., : len(seen)]))), 0.2)
+    length = ridges.step / (2 * ridges.scales.aspect * ridges.spacing.mean())
     for _ in range(count):
-        score = (unexplained(ridges, bands) + np.float32(bias))[..., : len(seen)]
-        outside = np.broadcast_to(bias, len(ridges.energy))[[0, len(seen) - 1]] + noise
-        score = np.pad(score, [(0, 0)] * len(ridges.shape) + [(1, 1)])
-        score[..., [0, -1]] = outside * ridges.weight[..., None]
-        found = ndimage.median_filter(labels[trace(score, eta / ridges.step)], 3)
-        bands = np.concatenate([bands, _continued(ridges, found)[None]])
+        ridge = np.pad(unexplained(ridges, bands)[..., : len(seen)], ends, "edge")
+        clear = np.tanh(ridge / max(clear_at, noise))
+        score, toll = clear + clear_at * ridge, length * (np.square(1 - clear) + _LEAST_TOLL)
+        score[..., [0, -1]] = noise * ridges.weight[..., None]
+        found = ndimage.median_filter(labels[_best_labels(score + bias, _pass_tolls, toll)], 3)
+        found = ndimage.gaussian_filter(_continued(ridges, found), 0.7, mode="nearest")
+        bands = np.concatenate([bands, found[None]])
     return np.sort(bands, axis=0)[::-1]
 
 
@@ -126,7 +156,9 @@ def _continued(ridges: RidgeMap, band: np.ndarray) -> np.ndarray:
         beyond = sign * (band - limit)
         # Next to the rim, the ridges are bent by the rim itself.
         gone = beyond > -ridges.width / 2
-        if np.any(beyond > 0) and not gone.all():
+        if gone.all() and np.any(beyond > 0):
+            out[:] = limit + sign * ridges.scales.span
+        elif np.any(beyond > 0):
             inside = ndimage.distance_transform_edt(~gone, ridges.spacing)
             rim = ~gone & (inside <= 3 * ridges.spacing.max())
             away = ndimage.distance_transform_edt(gone, ridges.spacing) - ridges.spacing.min() / 2
