@@ -5,6 +5,7 @@ With ``--figure FILE`` it also draws the error curve and the bands over the meas
 """
 
 import sys
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -113,6 +114,40 @@ def check_crystals() -> list[Check]:
     return checks
 
 
+def check_theories(data: Path = DATA) -> list[Check]:
+    """The measured Γ–M–K–Γ cut from the PBE and from the LDA bands."""
+    image, energy = read("hsymline_symmetrized.h5", "data/kimage", "data/E", data=data)
+    seeds = ("hsymline_PBE.h5", "data/kpath"), ("hsymline_LDA.h5", "data/kimage")
+    a, b = fits = [fit_cut(image, energy, *read(*seed, data=data)) for seed in seeds]
+    apart = np.abs(a.energy - b.energy) > 3 * np.hypot(a.uncertainty, b.uncertainty)
+    apart = apart[a.supported & b.supported].mean()
+    whole, top = (min(fit.supported[:count].mean() for fit in fits) for count in (None, 2))
+    error = 1e3 * max(fit.band_precision[:2].max() for fit in fits)
+    return [
+        ("two theories, beyond 3 σ", f"{apart:.1%}, at most 5 %", apart <= 0.05),
+        ("two theories, supported", f"{whole:.0%}, at least 50 %", whole >= 0.5),
+        ("top two bands, supported", f"{top:.0%}, at least 80 %", top >= 0.8),
+        ("top two bands, RMS stated error", f"{error:.0f} meV, at most 25", error <= 25),
+    ]
+
+
+def check_refreshes(data: Path = DATA) -> list[Check]:
+    """The measured K patch with 14 bands, redrawn as ten windows of 1e6 electrons."""
+    cube, energy, *axes = read("kpoint_symmetrized.h5", "V", "E", "kx", "ky", data=data)
+    bands, *own = read("kpoint_PBE.h5", "bands", "kx", "ky", data=data)
+    tracker = make_tracker(Problem(tuple(axes), energy, Seed.of(bands, tuple(own))))
+    rng = np.random.default_rng(0)
+    fits = [tracker.fit(Counts.from_dense(rng.poisson(1e6 * cube / cube.sum()))) for _ in range(10)]
+    jump = max(
+        np.abs(a.energy - b.energy)[a.supported & b.supported].max() for a, b in pairwise(fits)
+    )
+    cold = sum(fit.tuning["cold_start"] for fit in fits[1:])
+    return [
+        ("K patch, largest jump", f"{1e3 * jump:.0f} meV, at most 100", jump <= 0.1),
+        ("K patch, cold refreshes", f"{cold} of 9, at most 1", cold <= 1),
+    ]
+
+
 def error_curve() -> dict[str, list[float]]:
     """Each method's mean RMS error over three crystals, against the electrons."""
     curve = {
@@ -144,7 +179,10 @@ def draw(curve: dict[str, list[float]], file: Path) -> None:
 @click.command()
 @click.option("--figure", type=Path, help="Write the figure to this file.")
 def main(figure: Path | None) -> None:
-    checks, curve = check_paper() + check_crystals(), error_curve()
+    checks, curve = (
+        check_paper() + check_crystals() + check_theories() + check_refreshes(),
+        error_curve(),
+    )
     if figure:
         draw(curve, figure)
     sys.exit(verdict(checks))

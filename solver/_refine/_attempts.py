@@ -94,7 +94,10 @@ class Attempts:
         model.view, model.has_blur = view, self.widths is None
         if edge is not None:
             model.add_edge(edge)
-            curve, modes = _EDGE_CURVE * edge.thermal / model.unit, _EDGE_MODES * self.domain.dimension
+            curve, modes = (
+                _EDGE_CURVE * edge.thermal / model.unit,
+                _EDGE_MODES * self.domain.dimension,
+            )
             loosen(model, slice(model.level, model.fields), curve, modes)
         model.resize(model.width, 1)
         model.resize(model.blur, model.has_blur)

@@ -19,7 +19,7 @@ _FOR_A_SLICE, _FOR_A_PLACE = 8, 2
 #: Evidence per electron below which a line, some 5 % of its background, may be a flaw of either.
 _FAINTEST = 3e-4
 #: A band is not measured where its error exceeds this share of its FWHM.
-_VAGUEST = 0.4
+_VAGUEST = 0.25
 #: Nor where noise moves it by this share, its `overlap` counted in: crowded lines can be shared
 #: out in more ways than a Gaussian error bar knows of.
 _UNSTEADY = 0.2
@@ -63,9 +63,7 @@ def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
     excess, wrong = _local_misfit(fit)
     blurred, leaning = _blurred_by(model, energy), _leaning(model, energy)
     statistical = _posterior_variance(fit, count)
-    # Smoothing tells overlapping lines apart against noise, but not against misfit.
-    crowding = local.overlap ** (1 - fit.white_noise / fit.noise)
-    variance = excess * crowding * statistical + _unfollowed(fit, local, numbers)
+    variance = excess * statistical + _unfollowed(fit, local, numbers)
     variance += _shared_misfit(fit) * local.overlap / (sharpness + 1 / width**2)
     variance += np.square(blurred / 2) + np.square(leaning / 2) + np.square(doubt)[..., None]
 
@@ -73,7 +71,9 @@ def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
     evidence = local.clarity * (fit.electrons * (fit.noise / fit.white_noise)).astype(np.float32)
     seen = _stands_out(fit, local, evidence, numbers) & _in_view(fit, energy) & ~wrong
     typical = model.scales.width * model.scales.slant(model.slope[:count, :, None])
-    supported = seen & (variance < (_VAGUEST * width) ** 2)
+    # Smoothing tells overlapping lines apart against noise, but not against misfit.
+    crowding = local.overlap ** (1 - fit.white_noise / fit.noise) - 1
+    supported = seen & (variance + crowding * statistical < (_VAGUEST * width) ** 2)
     scatter = np.sqrt(statistical * (fit.white_noise / fit.noise)) * local.overlap
     supported &= scatter < _UNSTEADY * np.minimum(width, typical)
 

@@ -125,7 +125,9 @@ def unexplained(ridges: RidgeMap, bands: np.ndarray) -> np.ndarray:
     return ridge
 
 
-def trace_strongest(ridges: RidgeMap, count: int, bias: np.ndarray | float = 0.0, clear_at: float = 0.5) -> np.ndarray:
+def trace_strongest(
+    ridges: RidgeMap, count: int, bias: np.ndarray | float = 0.0, clear_at: float = 0.5
+) -> np.ndarray:
     """The ``count`` clearest separate ridges, highest first. ``bias`` is added along energy.
 
     Climbing along a ridge is nearly free, and crossing a valley to another costs its length. A

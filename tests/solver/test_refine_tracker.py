@@ -60,10 +60,12 @@ def test_the_papers_benchmarks(data, case):
         theory(SMALL.dispersion, SMALL.grid, 0.8, np.array([-0.2, 0.2, -0.2])),
         theory(SMALL.dispersion, SMALL.grid, 0.8, np.array([-0.15, 0.17, 0.1])),
         theory(SMALL.dispersion, SMALL.grid, 0.8, np.array([0.9, 0.7, 1.1])),
+        theory(SMALL.dispersion, SMALL.grid, 0.8, np.array([-0.27, 0.27, -0.27])),
+        theory(SMALL.dispersion, SMALL.grid, 0.8, np.array([0.27, -0.27, 0.27])),
         Seed.of(TRUTH.mean(axis=(1, 2))),
         Seed(3),
     ],
-    ids=["swapped", "coincident", "far", "flat", "count"],
+    ids=["swapped", "coincident", "far", "crossed high", "crossed low", "flat", "count"],
 )
 def test_poor_seeds(seed):
     assert rms(fit(seed=seed).energy - TRUTH) < 9
