@@ -7,9 +7,11 @@ import numpy as np
 
 from .._core import NO_BAND, Symmetry, TooFewElectrons
 from .._search import (
+    FLAT,
     Edge,
     Guess,
     Placement,
+    by_shape,
     choose,
     find_bystanders,
     find_placement,
@@ -95,6 +97,8 @@ class ColdStart(Attempts):
         )
         if listed is not None and (order is None or np.any(order != listed)):
             fit, order = self._untangled(fit, listed, 0.0), None
+        elif listed is None and (moved := self._by_shape(fit)) is not None:
+            fit, order = moved, None
         elif order is not None:
             fit = self._untangled(fit, order, _FOR_AN_ELECTRON)
         model, alignment = self._aligned(self._with_tail(fit), seed, placement, order)
@@ -252,6 +256,17 @@ class ColdStart(Attempts):
         # The extra lines may only have helped the seeded ones out of a poor fit.
         alone = self.again(fit, seed, crowded.model.energies()[: len(seed), :, 0])
         return crowded if crowded.beats(alone, _FOR_A_BAND, _FOR_AN_ELECTRON) else alone
+
+    def _by_shape(self, fit: Optimiser) -> Optimiser | None:
+        """Bands that are not listed by energy may be shifted past each other, as shapes tell."""
+        seed, bands, count = fit.model.seed[..., 0], fit.model.energies()[..., 0], len(self.present)
+        if seed[:count].std(axis=1).min() < FLAT * self.ridges.unit:
+            return None
+        order = np.arange(len(bands))
+        order[:count] = by_shape(
+            seed[:count], bands[:count], self.trust(fit)[:count], self.ridges.unit
+        )
+        return None if np.all(np.diff(order) > 0) else self.again(fit, seed, bands[order])
 
     def _untangled(self, fit: Optimiser, order: np.ndarray, allowance: float) -> Optimiser:
         """Where two lines have changed places, give each back to its own band."""

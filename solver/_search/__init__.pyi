@@ -12,6 +12,7 @@ from ._guesses import find_bystanders as find_bystanders
 from ._guesses import guess_blindly as guess_blindly
 from ._guesses import guess_from as guess_from
 from ._order import FLAT as FLAT
+from ._order import by_shape as by_shape
 from ._order import in_order as in_order
 from ._order import listed_order as listed_order
 from ._order import nearest_neighbour as nearest_neighbour

@@ -1,11 +1,15 @@
 """Which band is which. Bands come first in every array, and ``unit`` is `Scales.unit`."""
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 #: A band that varies by less than this many units is a flat seed, which says nothing of shape.
 FLAT = 0.005
 #: By how many units a theory's errors may put two bands in the wrong order.
 _OVERLAP = 0.8
+#: A theory's band is typically shifted by so many units. Its shape is wrong in so many independent
+#: ways, and by at least so many units.
+_SHIFT, _SHAPE_NUMBERS, _CLOSEST = 1.5, 4, 0.05
 
 
 def seed_order(seed: np.ndarray, unit: float) -> np.ndarray | None:
@@ -24,6 +28,19 @@ def listed_order(seed: np.ndarray, unit: float) -> np.ndarray | None:
     order = order if seed[-1].mean() > seed[0].mean() + _OVERLAP else order[::-1]
     least, usual = np.quantile(np.diff(seed[order], axis=0), [0.02, 0.5], axis=1)
     return order if least.min() > -1.75 * _OVERLAP and usual.min() > -_OVERLAP else None
+
+
+def by_shape(seed: np.ndarray, bands: np.ndarray, weight: np.ndarray, unit: float) -> np.ndarray:
+    """For each seed, the one of (band, cell) that it most likely is, shifted and stretched."""
+    weight = (weight + 1e-30) / np.sum(weight + 1e-30, axis=1, keepdims=True)
+    both = np.array(np.broadcast_arrays(seed[:, None] / unit, bands / unit))
+    means = np.sum(both * weight, axis=-1, keepdims=True)
+    theory, found = (both - means) * np.sqrt(weight)
+    stretch = np.sum(theory * found, axis=-1) / (np.sum(theory**2, axis=-1) + FLAT**2)
+    left = np.sum((found - stretch.clip(0.7, 1.4)[..., None] * theory) ** 2, axis=-1)
+    moved = (means[0] - means[1])[..., 0]
+    cost = _SHAPE_NUMBERS * np.log(left + _CLOSEST**2) + np.square(moved / _SHIFT)
+    return linear_sum_assignment(cost)[1]
 
 
 def in_order(bands: np.ndarray, order: np.ndarray) -> np.ndarray:
