@@ -97,7 +97,7 @@ class Geometry(Section):
     beta0: float | None = None
     xi0: float | None = None
     chi0: float | None = None
-    #: The readings during the measurement, and the azimuth.
+    #: The readings during the measurement: the mapped angle, the other motors, and the azimuth.
     beta: float | None = None
     xi: float | None = None
     chi: float | None = None

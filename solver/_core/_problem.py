@@ -43,7 +43,7 @@ class SolverOptions:
     """The config's ``solver`` section. Whatever is None is chosen from the data."""
 
     method: Literal["refined", "mrf"] = "refined"
-    #: "auto" takes TensorFlow only if it is installed and sees a GPU.
+    #: "auto" takes TensorFlow only if it sees a GPU that, for "refined", proves the faster.
     backend: Literal["auto", "numba", "tensorflow"] = "auto"
     #: Fewer are not fitted. The default is 100 for each band, or 300 with "mrf".
     min_electrons: float | None = None
