@@ -1,6 +1,7 @@
 """The tutorial notebook and the generated reference. `make docs` checks the links."""
 
 import json
+import re
 import runpy
 from pathlib import Path
 
@@ -39,3 +40,11 @@ def test_the_config_reference_has_every_key():
     keys = {key for part in (schema, *schema["$defs"].values()) for key in part["properties"]}
     assert [key for key in keys if f"| `{key}` |" not in page] == []
     assert "| `timeout` | `600.0` | Wall-clock seconds" in page
+
+
+@pytest.mark.parametrize(("page", "folder"), [("solver-map", "solver"), ("design", ".")])
+def test_the_files_that_the_maps_name_exist(page, folder):
+    text = (DOCS / f"explanation/{page}.md").read_text("utf-8")
+    named = re.findall(r"`(\w+/_[a-z_/.]+|_\w+/[a-z_/.]*)`", text)
+    assert named
+    assert [name for name in named if not (DOCS.parent / folder / name).exists()] == []
