@@ -20,6 +20,8 @@ from ._engine import HEIGHT_TERMS, MOST_TERMS, WIDTH_TERMS, Layout, Rows, Score,
 _CHUNK = 1_000_000
 #: The information is wanted at more sites as electrons come in. Room is made in steps of so many.
 _SITES = 4096
+#: A score's six sums follow its gradient, each a double in two words, so that one read serves.
+_WORDS = np.arange(12)
 
 
 class TensorFlowEngine:
@@ -41,26 +43,27 @@ class TensorFlowEngine:
         # The chain rule is left to the host, since its factors are a third of what changes.
         spectra = spectra._replace(chain=np.ones_like(spectra.chain))
         given = self._cube(counts, lit), self._send("block", np.array(block, np.int32))
-        found = self._launch(_score, spectra, tables, rows, length, _CHUNK, given)
-        slopes = found[:, _real_parameters(tables)]
+        columns = np.append(_real_parameters(tables), _real_parameters(tables)[-1] + 1 + _WORDS)
+        found = self._launch(_score, spectra, tables, (rows, columns), length, _CHUNK, given)
+        slopes, words = np.hsplit(found, [layout.parameters])
         slopes[:, layout.blur] = np.sum(slopes[:, layout.width] * chain[..., 1], axis=1)
         slopes[:, layout.width] *= chain[..., 0]
         gradient, sums = np.zeros((length, layout.parameters), np.float32), np.zeros((length, 6))
-        gradient[lit], sums[lit] = slopes, found[:, -12:].copy().view(np.float64)
+        gradient[lit], sums[lit] = slopes, words.copy().view(np.float64)
         sums[lit[:1], -1] = 0
         return Score(gradient, *sums.T)
 
     def information(self, spectra: Spectra, tables: Tables, chosen: np.ndarray) -> np.ndarray:
         rows, real = np.arange(len(spectra.position)), _real_parameters(tables)[chosen]
         room = _SITES * math.ceil(len(rows) / _SITES)
-        found = self._launch(_information, spectra, tables, rows, room, _CHUNK // 8)
-        return found[:, real[:, None], real]
+        return self._launch(_information, spectra, tables, (rows, real), room, _CHUNK // 8)
 
     def _launch(
-        self, work: Callable, spectra: Spectra, tables: Tables, rows: np.ndarray, room: int,
-        values: int, given: tuple[tf.Tensor, ...] = (),
+        self, work: Callable, spectra: Spectra, tables: Tables, wanted: tuple[np.ndarray, ...],
+        room: int, values: int, given: tuple[tf.Tensor, ...] = (),
     ) -> np.ndarray:  # fmt: skip
-        """``work`` on some ``rows`` of the spectra, of which there could be as many as ``room``."""
+        """The ``wanted`` rows and columns of ``work``. There could be as many rows as ``room``."""
+        rows, columns = wanted[0], self._send((work, "columns"), wanted[1].astype(np.int32))
         length = int(np.clip(values // (len(tables.share) * len(tables.stripes)), 8, 1024))
         order = np.resize(rows.astype(np.int32), (math.ceil(room / length), length))
         sizes = {"shapes": MOST_TERMS, "trends": 2 + HEIGHT_TERMS + WIDTH_TERMS}
@@ -75,7 +78,8 @@ class TensorFlowEngine:
         free: Any = Spectra(*(tf.TensorSpec([None, *x.shape[1:]], x.dtype) for x in parts[0]))
         free = free._replace(amplitude=tf.TensorSpec([None, None]))
         fixed = tf.nest.map_structure(tf.TensorSpec.from_tensor, inputs)
-        return _compiled(work, bool(tables.scalars[5]), free, *fixed)(parts[0], *inputs).numpy()
+        run = _compiled(work, bool(tables.scalars[5]), free, tf.TensorSpec([None], "int32"), *fixed)
+        return run(parts[0], columns, *inputs).numpy()
 
     def _send(self, name: object, array: np.ndarray) -> tf.Tensor:
         if name not in self._held or not np.array_equal(self._held[name][0], array):
@@ -135,8 +139,9 @@ def _compiled(work: Callable, has_tail: bool, *signature: Any) -> Callable:
         return tf.while_loop(lambda i, _: i * length < count, step, start)[1].stack()
 
     def whole(
-        spectra: Spectra, tables: Tables, order: tf.Tensor, count: tf.Tensor, given: tuple
-    ) -> tf.Tensor:
+        spectra: Spectra, columns: tf.Tensor, tables: Tables, order: tf.Tensor, count: tf.Tensor,
+        given: tuple,
+    ) -> tf.Tensor:  # fmt: skip
         size, amplitude = tables.share.shape[0] + MOST_TERMS, spectra.amplitude
         absent = size + 1 - tf.shape(amplitude)[1]
         padded = tf.concat([tf.pad(amplitude[:, :-1], [(0, 0), (0, absent)]), amplitude[:, -1:]], 1)
@@ -147,7 +152,10 @@ def _compiled(work: Callable, has_tail: bool, *signature: Any) -> Callable:
         # Each chunk begins with the last row of the one before, with which it shares residuals.
         order = tf.concat([tf.roll(order[:, -1:], 1, 0), order], 1)
         out = chunks(Spectra(*(tf.gather(x, order) for x in spectra)), tables, count, given)
-        return tf.reshape(out, tf.concat([[-1], tf.shape(out)[2:]], 0))[:count]
+        out = tf.reshape(out, [-1, *out.shape[2:]])[:count]
+        for axis in range(1, out.shape.rank):
+            out = tf.gather(out, columns, axis=axis)
+        return out
 
     return tf.function(whole, autograph=False).get_concrete_function(*signature)
 
@@ -223,7 +231,7 @@ def _score(
     spectra: Spectra, tables: Tables, tail: tf.Tensor | None, rows: tf.Tensor, cube: tf.Tensor,
     block: tf.Tensor,
 ) -> tf.Tensor:  # fmt: skip
-    """Each row's gradient, then its six sums in double precision, as two words each."""
+    """Each row's gradient, then its `_WORDS`."""
     model, weight, derivatives = _model(spectra, tables, tail)
     observed = tf.gather(cube, tf.clip_by_value(rows, 0, cube.shape[0] - 1))
     observed = tf.where(weight > 0, observed, 0)
@@ -247,7 +255,7 @@ def _score(
         electrons[:, 0] * (1 - tf.math.divide_no_nan(squares, (area * (area + trust))[:, 0])),
         tf.reduce_sum(excess * tf.pad(excess[:, :-1], [(0, 0), (1, 0)]), 0),
     ]
-    words = tf.reshape(tf.bitcast(tf.stack(sums, 1), tf.float32), [-1, 12])
+    words = tf.reshape(tf.bitcast(tf.stack(sums, 1), tf.float32), [-1, len(_WORDS)])
     return tf.concat([tf.reduce_sum(derivatives * pull[:, None], 2), words], 1)
 
 
