@@ -93,6 +93,8 @@ class Result:
     dynamics: Dynamics | None = None
     #: (kx, ky, energy) on coarser nodes: the difference from the reference in units of its noise.
     evidence: np.ndarray | None = None
+    #: (band, kx, ky): a cold start's guess, NaN out of view. Only `Status.preview` has one.
+    coarse: np.ndarray | None = None
 
     @property
     def bands(self) -> tuple[int, ...]:
@@ -139,6 +141,8 @@ class Status:
     healthy: bool = False
     #: Whether waiting may be enough: the source is heard, with no fault, pause or end of the run.
     working: bool = False
+    #: To look at while a cold start runs. It has no fit, and is neither stored nor compared.
+    preview: Result | None = None
 
 
 class Sink(Protocol):

@@ -135,3 +135,5 @@ class Live:
             self._monitor.work(_POLL_SECONDS, timeout)
         while self._monitor.work(0, timeout):
             pass
+        # A process that ends while a thread is in compiled code may crash.
+        self._monitor.wait_for_search()

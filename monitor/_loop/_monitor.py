@@ -24,11 +24,12 @@ from .._contracts import (
 )
 from .._ingest import Binner, Calibration, FirstLight, Ingest
 from ._effects import effect_of, refusal
+from ._fitting import MakeTracker
 from ._health import diagnose
 from ._intake import Intake
 from ._jobs import Jobs
 from ._outlet import Outlet
-from ._refresher import MakeTracker, Refresher
+from ._refresher import Refresher
 from ._solving import Solving
 
 MOST_WAITING_COMMANDS = 1000
@@ -61,7 +62,7 @@ class Monitor:
         ingest = Ingest(settings, binner, notices, self._make_room, light)
         self._intake = Intake(settings, ingest, self._jobs, notices, clock)
         self._outlet = Outlet(sinks, archive, notices, clock)
-        refresher = Refresher(settings, seed, reference, make_tracker, notices)
+        refresher = Refresher(settings, seed, reference, make_tracker, notices, clock)
         self._solving = Solving(refresher, self._outlet, notices, clock)
         self._lock = threading.Lock()
         self._commands: list[tuple[int, Command]] = []
@@ -118,6 +119,7 @@ class Monitor:
             outlet.epoch,
             healthy=healthy,
             working=state != "fault" and flowing and intake.supply.heard is not None,
+            preview=self._solving.preview(),
         )
 
     @property
@@ -200,6 +202,10 @@ class Monitor:
     def work_off(self) -> None:
         while self.work():
             pass
+
+    def wait_for_search(self) -> None:
+        """Return once no search for a lost band runs beside the refreshes."""
+        self._solving.refresher.fitting.wait_for_search()
 
     def _make_room(self) -> None:
         if self._jobs.make_room(self._solving.refresher.needs_reference):

@@ -2,10 +2,8 @@
 
 import logging
 import math
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -20,20 +18,16 @@ from ...solver._core import (
     Seed,
     Symmetry,
     TooFewElectrons,
-    Tracker,
 )
 from .._contracts import TIMING, Checkpoint, Notices, Result, Row, Settings, State, Window
 from .._drift import DriftWatch, measure_dynamics
+from ._fitting import Fitting, MakeTracker
 from ._tracked import measure_tracked
 
 log = logging.getLogger(__name__)
 
-MakeTracker = Callable[[Problem, BandFit | None], Tracker]
-
 # The error falls more slowly than 1/√N, because more electrons also resolve finer detail.
 PRECISION_EXPONENT = 0.37
-# A hung thread cannot be killed, only left behind, and it keeps its memory.
-_MOST_HUNG = 3
 _PER_BAND_OPTIONS = ("shift", "eta", "width", "smoothness")
 
 
@@ -74,12 +68,14 @@ class Refresher:
         reference: BandFit | None,
         make_tracker: MakeTracker,
         notices: Notices,
+        clock: Callable[[], float],
     ) -> None:
         if reference is None and isinstance(settings.drift.reference, Path):
             raise InputError("drift.reference names a file: pass load_reference(settings, seed)")
         self._settings, self._reference = settings, reference
-        self._make_tracker, self._notices = make_tracker, notices
-        self._hung: list[threading.Thread] = []
+        self.fitting, self._notices = Fitting(make_tracker, self._sketch, clock), notices
+        #: The window that is being fitted, with any coarse bands. It is never published.
+        self.preview: Result | None = None
         #: The last window, whether or not it gave bands.
         self.window: Window | None = None
         bands = (settings.bands and settings.bands.select) or range(seed.count)
@@ -88,7 +84,7 @@ class Refresher:
     def _select(self, selection: Selection, start: BandFit | None = None) -> None:
         problem = selection.problem(self._settings)
         watch = DriftWatch(problem, self._settings, numbers=selection.bands)
-        self._tracker: Tracker | None = self._make_tracker(problem, start)
+        self.fitting.begin(problem, start)
         self.selection, self.problem, self.watch = selection, problem, watch
         #: The latest bands, which came from the window ``_fitted``.
         self.fit = start
@@ -148,6 +144,7 @@ class Refresher:
         if window.raw:
             note = "the events are shown raw; `bandwatch calibrate` finds one."
             return Result(row, run, None, note=note, raw=window.raw)
+        self.preview = Result(row, run, window.counts, note="The fit has not finished yet.")
         try:
             usable = self.watch.usable(window.counts)
             fit = self._reconstruct(window, usable, timeout)
@@ -162,7 +159,7 @@ class Refresher:
             return Result(row, run, window.counts, note=str(reason))
         except Exception as error:
             log.debug("The solver failed", exc_info=True)
-            self._tracker = None
+            self.fitting.discard()
             self._failures += 1
             cause = "it ran out of memory" if isinstance(error, MemoryError) else str(error)
             note = f"The solver failed ({cause or type(error).__name__}) and is being restarted."
@@ -188,30 +185,12 @@ class Refresher:
         if self.fit is None or self._fitted is None or window.counts is not self._fitted.counts:
             # After two failures in a row, the bands to start from may be the cause.
             start = self.fit if self._failures < 2 else None
-            tracker = self._tracker = self._tracker or self._make_tracker(self.problem, start)
-            self.fit = self._within(timeout, tracker, counts) if timeout else tracker.fit(counts)
+            self.fit = self.fitting.fit(counts, start, timeout)
         self._fitted = window
         return self.fit
 
-    def _within(self, seconds: float, tracker: Tracker, counts: Counts) -> BandFit:
-        self._hung = [thread for thread in self._hung if thread.is_alive()]
-        if len(self._hung) >= _MOST_HUNG:
-            raise TimeoutError(f"{_MOST_HUNG} attempts still hang; restart with --resume")
-        outcome: Future[BandFit] = Future()
-
-        def attempt() -> None:
-            try:
-                outcome.set_result(tracker.fit(counts))
-            except Exception as error:
-                outcome.set_exception(error)
-
-        thread = threading.Thread(target=attempt, name="bandwatch-fit", daemon=True)
-        thread.start()
-        thread.join(seconds)
-        if thread.is_alive():
-            self._hung.append(thread)
-            raise TimeoutError(f"no answer in {seconds:g} s")
-        return outcome.result()
+    def _sketch(self, bands: np.ndarray) -> None:
+        self.preview = self.preview and replace(self.preview, coarse=bands)
 
 
 def seconds_to_target(window: Window, precision: float, target: float) -> float:

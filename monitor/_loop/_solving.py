@@ -4,10 +4,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from ...solver._core import InputError
-from .._contracts import Checkpoint, Command, Notices, Resume, Window
+from .._contracts import Checkpoint, Command, Notices, Result, Resume, Window
 from ._jobs import Job
 from ._outlet import Outlet
 from ._refresher import Refresher
+
+#: Fitted bands give way to coarse ones once a cold start has taken this long. Sooner would flicker.
+_STALE_SECONDS = 3.0
 
 
 class Solving:
@@ -51,7 +54,22 @@ class Solving:
         self._next_electron = window.first + window.electrons
         self.failed += row.state == "fault"
         self.outlet.publish(replace(result, row=row), self._checkpoint)
-        self.solving_since = None
+        self.solving_since = self.refresher.preview = None
+
+    def preview(self) -> Result | None:
+        """The refresh under way, if it has more to show than the last."""
+        early, latest, since = self.refresher.preview, self.outlet.latest, self.solving_since
+        if early is None or latest is None:
+            return early
+        # Where there is no band, every refresh starts cold and its guesses come to nothing.
+        if (
+            early.coarse is None
+            or since is None
+            or latest.row.number == early.row.number
+            or latest.no_band
+        ):
+            return None
+        return early if latest.fit is None or self._clock() - since > _STALE_SECONDS else None
 
     def obey(self, command: Command, job: Job, step: Callable[["Solving"], None] | None) -> None:
         """Do this side's ``step`` of a command, and put the command into the run file."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -66,6 +66,18 @@ class SolverOptions:
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
 
 
+class Onlooker(Protocol):
+    """Someone who cannot wait for a search. It is called from within a fit."""
+
+    def sketch(self, bands: np.ndarray) -> None:
+        """Take a cold start's present guess, as (band, *momentum nodes) with NaN out of view."""
+        ...
+
+    def takes_search(self) -> bool:
+        """Whether it will look for a missing band with a new tracker, so that this one need not."""
+        ...
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """``axes`` holds the node centres: (k,), (kx, ky) or (kx, ky, fourth axis).
@@ -80,6 +92,7 @@ class Problem:
     options: SolverOptions = field(default_factory=SolverOptions)
     #: In seconds. With it, the back end ``auto`` takes a GPU only if that proves the faster.
     clock: Callable[[], float] | None = None
+    onlooker: Onlooker | None = None
 
     @property
     def nodes(self) -> tuple[int, ...]:

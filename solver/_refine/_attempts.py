@@ -72,6 +72,12 @@ class Attempts:
         """``bands`` moved onto those of the ridge map, keeping the detail that the map lacks."""
         return bands + self.to_cells(onto - self.to_map(bands))
 
+    def sketch(self, bands: np.ndarray) -> None:
+        if onlooker := self.problem.onlooker:
+            maps = self.domain.unfold(bands, self.domain.shape)
+            seen = self.data.lit & (maps >= self.scales.energy[0]) & (maps <= self.ridges.top)
+            onlooker.sketch(np.where(seen, maps, np.nan))
+
     def trust(self, fit: Optimiser) -> np.ndarray:
         """How much each cell tells of each band, without letting the brightest dominate."""
         weight = fit.posterior.sharpness[fit.posterior.sites.of_cell, 0].T * fit.electrons.T

@@ -45,6 +45,8 @@ class Blocks:
     ) -> None:
         slices, overlap = problem.nodes[2], OVERLAP * problem.options.coupled
         self._problem, self._pieces = problem, split(slices, -(-slices // length), overlap)
+        # A block without bands starts cold at every refresh, which must not pass for the whole.
+        problem = replace(problem, onlooker=None)
         self._trackers = [
             tracker(
                 replace(problem, axes=(*problem.axes[:2], problem.axes[2][span])),

@@ -89,7 +89,10 @@ class ColdStart(Attempts):
         if earlier is not None:
             before = ridges.shrink(earlier)
             guesses.append(Guess(before + find_shifts(ridges, before)[0]))
+        likeliest = max(guesses, key=lambda guess: ridges.height(guess.bands).mean())
+        self.sketch(self.bent(seed.mean(axis=2), likeliest.bands))
         fit = self._best(seed.mean(axis=2), guesses)
+        self.sketch(fit.model.energies()[..., 0])
         fit = self._without_absent(self._with_edge(fit))
         fit = self._with_bystanders(fit)
         order, listed = (

@@ -149,7 +149,10 @@ class _Joint:
     def _search_is_due(self, state: _State, electrons: float) -> bool:
         """Many more electrons may show what the last search could not see."""
         missing = int(np.count_nonzero(state.strength)) < self._problem.seed.count
-        return electrons > 5 * state.electrons or (missing and state.age >= _SEARCH_EVERY)
+        due, onlooker = missing and state.age >= _SEARCH_EVERY, self._problem.onlooker
+        return electrons > 5 * state.electrons or (
+            due and not (onlooker and onlooker.takes_search())
+        )
 
     def _solve(
         self, model: Model, alignment: Alignment, prepared: Prepared, rounds: int

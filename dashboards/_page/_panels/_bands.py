@@ -10,7 +10,7 @@ from bokeh.models import FixedTicker
 from bokeh.plotting import figure
 from matplotlib.ticker import MaxNLocator
 
-from .._view import Bands, Choice, NothingToDraw, Scene, mev, number
+from .._view import COARSE, Bands, Choice, NothingToDraw, Scene, mev, number
 from . import _plots as plots
 from ._drawing import Drawing, Panel
 
@@ -45,6 +45,8 @@ def chosen_maps(scene: Scene, choice: Choice) -> Maps:
     if choice.quantity == "energy":
         energy = bands.masked(bands.energy)
         return Maps(bands.numbers, energy, "energy (eV)", "viridis", None, bands.caption)
+    if scene.coarse is not None:
+        raise NothingToDraw(f"{COARSE}, so there are no errors or differences")
     if choice.quantity == "uncertainty":
         if bands.uncertainty is None:
             raise NothingToDraw("the uncertainty of past bands is not kept")
@@ -187,7 +189,7 @@ def _draw_map(scene: Scene, choice: Choice) -> Drawing:
     reading = scene.label(maps.numbers[at])
     if not np.isfinite(values).any():
         raise NothingToDraw(f"the data support {reading} nowhere")
-    if choice.past is None:
+    if choice.past is None and scene.has_fit:
         reading += f", known to {mev(scene.fit.band_precision[at])}"
     image = plots.images([(plots.thinned(values, MAP_SIDE, MAP_SIDE), *scene.box)])
     return Drawing(
@@ -206,6 +208,7 @@ PANELS = (
         lambda scene, choice: gallery(scene, choice, chosen_maps(scene, choice)),
         gallery_plot,
         ("quantity", "aspect", "delay", "past"),
+        early=True,
     ),
-    Panel("map", "Map", _draw_map, _map_plot, ("quantity", "band", "delay", "past")),
+    Panel("map", "Map", _draw_map, _map_plot, ("quantity", "band", "delay", "past"), early=True),
 )

@@ -8,7 +8,7 @@ import numpy as np
 from bokeh.plotting import figure
 from scipy import ndimage
 
-from .._view import Choice, NothingToDraw, Scene, number
+from .._view import COARSE, Choice, NothingToDraw, Scene, number
 from . import _plots as plots
 from ._bands import MAP_SIDE, chosen_maps, momentum_plot, zone_marks
 from ._drawing import Drawing, Panel
@@ -110,7 +110,7 @@ def pooled_like(counts: np.ndarray, values: np.ndarray, limits: tuple[int, ...])
 def chosen_slab(scene: Scene, choice: Choice) -> tuple[int, int]:
     """The first energy bin of a thin slab, and the one after its last."""
     energy, wanted = scene.grid.energy, choice.energy
-    if wanted is None and scene.has_fit:
+    if wanted is None and (scene.has_fit or scene.coarse is not None):
         bands = scene.latest_bands(choice)
         wanted = float(np.median(bands.energy[0][bands.supported[0] | ~bands.supported[0].any()]))
     centre = len(energy) // 2 if wanted is None else int(np.abs(energy - wanted).argmin())
@@ -223,15 +223,16 @@ def _cut_bands(scene: Scene, choice: Choice, distance: np.ndarray, k: np.ndarray
         return ndimage.map_coordinates(np.asarray(values, float), at, order=1, mode="nearest")
 
     lines, seeds, labels = [], [], []
-    errors, theory = (scene.sliced(m, choice) for m in (scene.fit.uncertainty, scene.fit.seed))
+    errors = bands.uncertainty
     for i, band in enumerate(bands.numbers):
         colour, known = (
             plots.band_colour(band),
             (along(bands.supported[i]) > 0.5) & scene.covers(*k),
         )
         energy = np.where(known, along(bands.energy[i]), np.nan)
-        lines.append((energy, along(errors[i]), colour))
-        seeds.append((distance, along(theory[i]), colour))
+        lines.append((energy, None if errors is None else along(errors[i]), colour))
+        if scene.has_fit:
+            seeds.append((distance, along(scene.sliced(scene.fit.seed, choice)[i]), colour))
         if known.any():
             # Staggered, so that the numbers of bands that touch do not overlap.
             spot = np.flatnonzero(known)[int(known.sum() * (0.04 + 0.06 * (i % 4)))]
@@ -258,10 +259,11 @@ def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
     }
     ends = " to ".join(f"({number(x, 2)}, {number(y, 2)})" for x, y in path.corners) + " 1/Å"
     legend = []
-    if scene.has_fit:
+    if scene.has_fit or scene.coarse is not None:
         distance = np.union1d(path.start + np.linspace(0, length, CUT_POINTS // 2), path.stations)
         sources |= _cut_bands(scene, choice, distance, path.at(distance))
         legend = [(plots.QUIET, "line", "fit ± 1σ"), (plots.QUIET, "dotted", "seed")]
+        legend = legend if scene.has_fit else [(plots.QUIET, "line", COARSE)]
     return Drawing(
         sources,
         _intensity(values, choice),
@@ -355,8 +357,9 @@ PANELS = (
         draw_slice,
         slice_plot,
         ("source", "energy", "line", "point", "delay"),
+        early=True,
     ),
-    Panel("cut", "Cut", _draw_cut, _cut_plot, ("source", "line", "delay")),
+    Panel("cut", "Cut", _draw_cut, _cut_plot, ("source", "line", "delay"), early=True),
     Panel("change", "Change along the cut", _draw_change, _change_plot, ("delay", "past")),
     Panel("spectrum", "Spectrum", _draw_spectrum, spectrum_plot, ("source", "point", "delay")),
 )

@@ -49,10 +49,12 @@ class Panel:
     plot: Callable[[Theme], Plot] | None = None
     #: The fields of the choice that ``draw`` reads.
     uses: tuple[str, ...] = ()
+    #: Whether it shows the window that a cold start is working on, with the coarse bands.
+    early: bool = False
 
     def render(self, scene: Scene, choice: Choice) -> Drawing:
         try:
-            drawing = self.draw(scene, choice)
+            drawing = self.draw(scene.early if self.early and scene.early else scene, choice)
         except NothingToDraw as reason:
             drawing = Drawing(note=str(reason))
         return replace(drawing, result=scene.result.row.number if scene.result else 0)

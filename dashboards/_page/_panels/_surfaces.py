@@ -48,4 +48,4 @@ def _draw(scene: Scene, choice: Choice) -> Drawing:
     return Drawing(caption=bands.caption, extra=extra | {"palette": plots.palette("viridis")})
 
 
-PANEL = Panel("surfaces", "Band surfaces", _draw, None, ("delay", "past"))
+PANEL = Panel("surfaces", "Band surfaces", _draw, None, ("delay", "past"), early=True)

@@ -53,23 +53,23 @@ class Feed:
 
     def keep_up(self) -> None:
         """With nobody watching: read rows before the monitor thins them, and let old results go."""
-        epoch, _, _ = self._look()
+        epoch, *_ = self._look()
         if self._scene is None:
             self._quick.submit(self._history.update, epoch)
 
-    def _look(self) -> tuple[int, Result | None, Settings]:
-        view = self.view
-        present = view.status().epoch, view.latest(), view.settings
+    def _look(self) -> tuple[int, Result | None, Settings, Result | None]:
+        view, status = self.view, self.view.status()
+        present = status.epoch, view.latest(), view.settings, status.preview
         if present != self._seen:
             self._seen, self._scene = present, None
             self._drawings.clear()
         return present
 
     def _present_scene(self) -> Future[Scene]:
-        epoch, result, settings = self._look()
+        (epoch, result, settings, preview), history = self._look(), self._history
         if self._scene is None:
             self._scene = self._quick.submit(
-                lambda: Scene(settings, result, self._history.update(epoch), self._history.row)
+                lambda: Scene(settings, result, history.update(epoch), history.row, preview)
             )
         return self._scene
 

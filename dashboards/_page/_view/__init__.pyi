@@ -2,6 +2,7 @@ from ._choice import Choice as Choice
 from ._history import Key as Key
 from ._history import TraceKeeper as TraceKeeper
 from ._history import Traces as Traces
+from ._scene import COARSE as COARSE
 from ._scene import Bands as Bands
 from ._scene import NothingToDraw as NothingToDraw
 from ._scene import Scene as Scene

@@ -16,6 +16,8 @@ from ._words import clock, digits_for, local, number
 
 T = TypeVar("T")
 
+COARSE = "coarse bands, not yet fitted"
+
 
 class NothingToDraw(Exception):
     """The message takes the panel's place."""
@@ -52,7 +54,11 @@ class Scene:
         result: Result | None,
         traces: Traces,
         find_row: Callable[[int], Row | None],
+        preview: Result | None = None,
     ) -> None:
+        #: What the panels of data and bands show instead, while a cold start runs.
+        self.early = preview and Scene(settings, preview, traces, find_row)
+        self.coarse = result.coarse if result else None
         self.settings, self.result, self.traces = settings, result, traces
         self.grid = settings.grid
         self.kx, self.ky = self.grid.node_axes[:2]
@@ -160,6 +166,8 @@ class Scene:
         return maps if index is None else maps[..., index]
 
     def latest_bands(self, choice: Choice) -> Bands:
+        if self.result and (coarse := self.coarse) is not None:
+            return Bands(self.result.bands, coarse, np.isfinite(coarse), None, COARSE)
         fit = self.fit
         energy, error = self.sliced(fit.energy, choice), self.sliced(fit.uncertainty, choice)
         supported = self.sliced(fit.supported, choice) & np.isfinite(energy)

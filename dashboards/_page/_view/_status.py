@@ -8,7 +8,7 @@ from typing import Any
 
 from ....monitor._contracts import MonitorView, Result, Settings, Status, WindowSettings, band_label
 from ....monitor._ingest import NO_AXES
-from ._scene import usual_slice
+from ._scene import COARSE, usual_slice
 from ._words import UNKNOWN, clock, digits_for, duration, mev, number
 
 MAX_TEXT = 500
@@ -39,6 +39,8 @@ def describe(view: MonitorView) -> dict[str, Any]:
         "more_warnings": f"+{len(status.warnings) - 1} more" if status.warnings[1:] else "",
     }
     texts["remaining"], texts["outlook"] = _outlook(result, settings)
+    if status.preview and status.preview.coarse is not None:
+        texts["message"] += f" The page shows {COARSE}."
     if status.playback:
         texts["position"] = clock(status.playback.position, date=True)
     # A result is late once it has missed several refreshes, and the solver's own time.
