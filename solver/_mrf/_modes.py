@@ -43,7 +43,7 @@ def modes(
     last = bins - 1
     first, low, high = (
         np.clip(np.rint(maps), 0, last).astype(np.int32).reshape(len(start), -1)
-        for maps in (start, *corridors(start, start, width, max(_SEARCH * width, 1.5)))
+        for maps in (start, *corridors(start, width, max(_SEARCH * width, 1.5)))
     )
     found = landscape.icm(lattice, first, low, high, EPOCHS)
     near = (landscape.at(np.clip(found + offset, 0, last)) for offset in (-1, 0, 1))

@@ -1,4 +1,4 @@
-"""A coarse picture of where the lines are, for the moves that lay a seed on the data.
+"""A coarse picture of where the lines are, for the moves that carry a guide onto a new window.
 
 Everything is in energy bins. Maps are shaped (band, slice, kx, ky).
 """
@@ -43,13 +43,6 @@ class Ridges:
             np.tanh(plane * np.float32(1.5 / crest if crest > 1e-12 else 0), out=plane)
         return cls(height, width, across)
 
-    def slice(self, index: int) -> "Ridges":
-        return Ridges(self.height[index : index + 1], self.width, self.across)
-
-    def loosened(self) -> "Ridges":
-        """The same ridges, on which surfaces may be three times as steep."""
-        return Ridges(self.height, self.width, self.across / 3)
-
     def offsets(self, reach: float) -> np.ndarray:
         steps = max(1, math.ceil(reach / self.step))
         return np.linspace(-1, 1, 2 * min(steps, 150) + 1) * steps * self.step
@@ -77,7 +70,7 @@ class Ridges:
         return self.profiles(bands, np.zeros(1)).mean(axis=(1, 2))
 
 
-class Sample:
+class CoarseNodes:
     """The coarse nodes, and the way back from them."""
 
     def __init__(self, shape: tuple[int, ...], blur: float) -> None:

@@ -10,13 +10,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import BandFit, Counts, InputError, Problem, TooFewElectrons, per_band, serial_blas
-from ._align import NEARBY, bend, place, rigid_move
+from .._core import (
+    FWHM_PER_SIGMA,
+    BandFit,
+    Counts,
+    InputError,
+    Problem,
+    TooFewElectrons,
+    per_band,
+    serial_blas,
+)
+from .._search import find_bands
+from ._align import NEARBY, bend, rigid_move
 from ._fold import Fold
+from ._guide import lay_seed
 from ._kernels import Landscape, Lattice, choose_backend
 from ._modes import bridged, choose_coupling, choose_eta, modes
 from ._quality import assess
-from ._ridges import Ridges, Sample
+from ._ridges import CoarseNodes, Ridges
 from ._survey import Survey
 from ._tuning import Tuning
 
@@ -26,8 +37,8 @@ _FEWEST = 300
 _STARVED = 100
 #: Added before the logarithm, as a share of the mean, so that an empty voxel is merely unlikely.
 _FLOOR = 0.02
-#: How far from a seed its bands are looked for, in eV.
-_REACH_FLAT, _REACH_THEORY = 1.2, 0.9
+#: How far a guide that has lost its ridges looks for them, in eV.
+_REACH = 0.9
 #: How far a band may bend from the guide, in line standard deviations.
 _BEND = 4.0
 #: The mean ridge height expected of any guide that is in the right place.
@@ -93,9 +104,9 @@ class MrfTracker:
         survey = Survey.of(counts)
         state = self._tuned(counts, survey)
         fold, tuning = state.fold, state.tuning
-        sample = Sample((fold.slices, *fold.shape), tuning.typical_blur)
-        landscape, ridges = self._preprocessed(counts, survey, state, sample)
-        state, start = self._aligned(state, sample, ridges, float(survey.signal.sum()))
+        nodes = CoarseNodes((fold.slices, *fold.shape), tuning.typical_blur)
+        landscape, ridges = self._preprocessed(counts, survey, state, nodes)
+        state, start = self._aligned(state, counts, nodes, ridges, float(survey.signal.sum()))
         starved = survey.signal / tuning.gain < _STARVED * problem.seed.count
         if starved.all():
             starved = survey.signal == 0
@@ -159,7 +170,7 @@ class MrfTracker:
         return replace(state, fold=fold, tuning=tuning, folded_seed=folded, match=_FAIR_MATCH)
 
     def _preprocessed(
-        self, counts: Counts, survey: Survey, state: _State, sample: Sample
+        self, counts: Counts, survey: Survey, state: _State, nodes: CoarseNodes
     ) -> tuple[Landscape, Ridges]:
         fold, tuning, backend = state.fold, state.tuning, self._backend
         coarse = []
@@ -169,11 +180,11 @@ class MrfTracker:
             recipe = tuning.recipe(given, counts, survey, fold, index)
             cube = backend.symmetrise(counts, recipe)
             # Taken before equalisation, which raises false ridges in the tails of lines.
-            coarse.append(backend.reduce(cube, *sample.weights(tuning.blur[index])))
+            coarse.append(backend.reduce(cube, *nodes.weights(tuning.blur[index])))
             return backend.enhance(cube, recipe)
 
         landscape = backend.landscape(map(prepare, range(fold.slices)), fold.slices, _FLOOR)
-        return landscape, Ridges.of(np.array(coarse), tuning.line, max(fold.grid) / sample.stride)
+        return landscape, Ridges.of(np.array(coarse), tuning.line, max(fold.grid) / nodes.stride)
 
     def _seed(self, counts: Counts) -> np.ndarray:
         problem, options = self._problem, self._problem.options
@@ -183,53 +194,48 @@ class MrfTracker:
             )
         if self._start is not None:
             return self._start.seed
-        from .._search import find_bands
-
         return find_bands(problem, counts)
 
     def _in_bins(self, fold: Fold, energy: np.ndarray) -> np.ndarray:
         return fold.mean((energy - self._problem.energy[0]) / self._step)
 
     def _aligned(
-        self, state: _State, sample: Sample, ridges: Ridges, signal: float
+        self, state: _State, counts: Counts, nodes: CoarseNodes, ridges: Ridges, signal: float
     ) -> tuple[_State, np.ndarray]:
         """The state with its guide moved onto this window, and the bands where ICM starts."""
         # A guide laid on far fewer electrons holds their noise, and perhaps their mistakes.
         if state.guide is None or signal > 3 * state.laid_on:
-            state = self._laid(state, sample, ridges, signal)
-        best = self._followed(state, sample, ridges, NEARBY * ridges.width)
+            state = self._laid(state, counts, signal)
+        best = self._followed(state, nodes, ridges, NEARBY * ridges.width)
         # Only a guide that has lost its ridges looks further, or a brighter band would lure it.
         if best.match < 0.6 * state.match:
-            reach = min(_REACH_THEORY / abs(self._step), ridges.bins / 3)
-            best = best.unless(self._followed(state, sample, ridges, reach))
+            reach = min(_REACH / abs(self._step), ridges.bins / 3)
+            best = best.unless(self._followed(state, nodes, ridges, reach))
         if best.match < 0.9 * state.match:
-            laid = self._laid(best.state, sample, ridges, signal)
-            best = best.unless(self._followed(laid, sample, ridges, NEARBY * ridges.width))
+            laid = self._laid(best.state, counts, signal)
+            best = best.unless(self._followed(laid, nodes, ridges, NEARBY * ridges.width))
         # The memory fades slowly, so that one bad window does not lower the standard.
         return replace(best.state, match=max(best.match, 0.97 * state.match)), best.start
 
-    def _laid(self, state: _State, sample: Sample, ridges: Ridges, signal: float) -> _State:
+    def _laid(self, state: _State, counts: Counts, signal: float) -> _State:
         """A new guide from the seed, which keeps the shift that all bands have shared so far."""
-        seed, common = state.folded_seed, np.median(state.shift)
-        coarse = sample.take(seed) + common
-        flat = bool(np.ptp(coarse, axis=(2, 3)).max() < ridges.width)
-        reach = min((_REACH_FLAT if flat else _REACH_THEORY) / abs(self._step), ridges.bins / 2)
-        how = {"flat": flat, "shifted": self._shift is not None}
-        if self._problem.options.coupled:
-            move = place(ridges, coarse, reach, **how)
-        else:
-            alone = range(state.fold.slices)
-            move = np.hstack([place(ridges.slice(i), coarse[:, [i]], reach, **how) for i in alone])
-        return replace(state, guide=seed + sample.spread(move), shift=common, laid_on=signal)
+        common, given = np.median(state.shift), self._shift
+        seed = (state.seed.T + common * self._step + (0 if given is None else given)).T
+        width = FWHM_PER_SIGMA * state.tuning.line * abs(self._step)
+        laid = lay_seed(self._problem, counts, seed, width, shifted=given is not None)
+        guide = self._in_bins(state.fold, laid) - common
+        return replace(state, guide=guide, shift=common, laid_on=signal)
 
-    def _followed(self, state: _State, sample: Sample, ridges: Ridges, reach: float) -> _Followed:
+    def _followed(
+        self, state: _State, nodes: CoarseNodes, ridges: Ridges, reach: float
+    ) -> _Followed:
         assert state.guide is not None
-        guide = sample.take(state.guide)
+        guide = nodes.take(state.guide)
         shift = rigid_move(ridges, guide, state.shift, reach)
         coupled = self._problem.options.coupled
         move = bend(ridges, guide + shift, _BEND * ridges.width, coupled=coupled)
         match = float(ridges.match(guide + shift + move).mean())
-        start = state.guide + shift + sample.spread(move)
+        start = state.guide + shift + nodes.spread(move)
         return _Followed(replace(state, shift=shift), start, match)
 
     def _prior(self, start: np.ndarray, width: float) -> tuple[Lattice, dict[str, Any]]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import Counts, InputError, Preprocessing, Problem
+from .._core import FWHM_PER_SIGMA, Counts, InputError, Preprocessing, Problem
 from ._fold import Fold
 from ._kernels import Recipe
 from ._survey import LineStatistics, Survey
@@ -95,7 +95,7 @@ class Tuning:
         step = abs(problem.energy[1] - problem.energy[0])
         record = {
             "smoothing": smoothing[axes].tolist(),
-            "width": [float(2.3548 * self.line * step)] * problem.seed.count,
+            "width": [float(FWHM_PER_SIGMA * self.line * step)] * problem.seed.count,
             "noise_scale": self.gain,
             "correlated_nodes": [float(gathered(smoothing))] * problem.seed.count,
         }

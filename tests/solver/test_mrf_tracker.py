@@ -122,6 +122,14 @@ def test_flat_seeds_follow_bands_that_disperse_by_electronvolts(rng, name):
     assert mev(fit.energy - crystal.truth()) < 25
 
 
+def test_fourteen_crowded_bands_keep_to_their_own_ridges(data):
+    with h5py.File(data / "wse2" / "hsymline_LDA_synth_14.h5") as file:
+        image, energy, truth = (file[f"data/{name}"][()] for name in ("kimage", "E", "gt"))
+    with h5py.File(data / "wse2" / "hsymline_PBE.h5") as file:
+        problem = Problem((np.linspace(0, 3, len(image)),), energy, Seed.of(file["data/kpath"][()]))
+    assert mev(MrfTracker(problem).fit(Counts.from_dense(image)).energy - truth) < 70
+
+
 def test_bands_are_found_from_their_number(rng):
     fit = MrfTracker(replace(problem_of(SMALL), seed=Seed(3))).fit(draw(SMALL, 10**5, rng))
     assert mev(fit.energy - SMALL.truth()) < 25
