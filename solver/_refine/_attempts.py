@@ -16,6 +16,8 @@ from ._view import Data, View, background_shapes, steepness
 SEARCH_BUDGET = 1200
 #: The weight of a guess where it is out of view, which only keeps the band from coming back.
 _UNSEEN = 0.02
+#: Quick fits add up the spectra within this share of a line's width, down to so many spectra.
+_BOX, _FEWEST_SITES = 0.4, 1000
 #: A Fermi edge may curve across the detector, in so many modes an axis, by so many kT.
 _EDGE_MODES, _EDGE_CURVE = 3, 1.0
 
@@ -42,7 +44,11 @@ class Attempts:
         self.ridges = RidgeMap(problem, prepared, seeded, width)
         self.problem = replace(problem, symmetry=self.ridges.symmetry)
         self.domain, self.scales = domain_of(self.problem), self.ridges.scales
-        self.data = Data(prepared, self.domain, engine, self.scales)
+        box = _BOX * self.scales.width / self.scales.aspect
+        count_of_sites = max(self.domain.extent / box**self.domain.dimension, _FEWEST_SITES)
+        sites = self.domain.sites(int(count_of_sites))
+        coarse = sites if len(sites.cells) < self.domain.cells / 2 else None
+        self.data = Data(prepared, self.domain, engine, self.scales, coarse)
         eta = per_band("eta", options.eta, count)
         # Neighbours in the ridge map may be several nodes apart.
         self.spacing = self.domain.shape[0] / self.ridges.shape[0]
@@ -80,7 +86,10 @@ class Attempts:
 
     def trust(self, fit: Optimiser) -> np.ndarray:
         """How much each cell tells of each band, without letting the brightest dominate."""
-        weight = fit.posterior.sharpness[fit.posterior.sites.of_cell, 0].T * fit.electrons.T
+        electrons, sites = fit.electrons, self.data.sites
+        if sites is not None:
+            electrons = electrons[sites.cells[sites.of_cell]]
+        weight = fit.posterior.sharpness[fit.posterior.sites.of_cell, 0].T * electrons.T
         return np.minimum(weight, weight.mean(axis=1, keepdims=True))
 
     def common_view(self, starts: list[np.ndarray]) -> View:

@@ -123,7 +123,7 @@ class Optimiser:
     def tune(self, rounds: int, lengths: np.ndarray | None = None, budget: int = BUDGET) -> None:
         """Optimise, and adapt the prior to the data, until neither changes."""
         for remaining in reversed(range(rounds)):
-            tolerance = 0.5 + 0.002 * len(self.model.vector)
+            tolerance = 0.5 + 0.006 * len(self.model.vector)
             gained = self.round(3, tolerance)
             top = self.model.vector + self._step(self._gradient())
             wanted = retune(self.model, self.posterior, top, lengths)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import BSpline
 
-from .._core import Counts, Domain
+from .._core import Counts, Domain, Sites, merge_rows
 from .._search import Edge, Prepared, Scales, lit_nodes
 from ._kernels import HEIGHT_TERMS, MOST_TERMS, Engine
 
@@ -44,11 +44,24 @@ class Data:
     domain: Domain
     engine: Engine
     scales: Scales
+    #: For a quick look, all electrons around each of these are put into its cell.
+    sites: Sites | None = None
+
+    @cached_property
+    def _cell_of(self) -> np.ndarray:
+        cells, sites = self.domain.cell_of, self.sites
+        return cells if sites is None else sites.cells[sites.of_cell[cells]]
+
+    def _sum(self, nodes: np.ndarray) -> np.ndarray:
+        return np.bincount(self._cell_of, nodes.ravel(), self.domain.cells)
 
     @cached_property
     def counts(self) -> Counts:
         """(cell, slice, energy)."""
-        return self.domain.fold(self.prepared.counts)
+        counts = self.prepared.counts
+        if self.sites is None:
+            return self.domain.fold(counts)
+        return merge_rows(counts, self._cell_of, (self.domain.cells, 1, counts.shape[-1]))
 
     @cached_property
     def _totals(self) -> np.ndarray:
@@ -62,7 +75,7 @@ class Data:
 
     @cached_property
     def _exposure(self) -> np.ndarray:
-        nodes = np.bincount(self.domain.cell_of, self.lit.ravel()).clip(1)
+        nodes = self._sum(self.lit).clip(1)
         return np.outer(nodes, self._totals[self.lit].mean(axis=0) + 1e-30).astype(np.float32)
 
     @cached_property
@@ -76,10 +89,10 @@ class Data:
         trust = np.maximum(gain, self._exposure * _GAIN**2) / (_GAIN**2 + max(scatter, 0))
         # Empty spectra are passed over, so where they are common the rest are too bright.
         usual = ndimage.uniform_filter(self._totals, 5, axes=range(totals.ndim))
-        usual = self.domain.average(usual[None])[0] * np.bincount(self.domain.cell_of)[:, None]
+        usual = np.stack([self._sum(one) for one in np.moveaxis(usual, -1, 0)], axis=1)
         trust = trust * np.clip(usual / gain - _NEVER_EMPTY, 0, 1)
         # The rim of the detector is only partly lit, and would pass for an upright band.
-        return trust * (np.bincount(self.domain.cell_of, (self.lit & ~whole).ravel()) == 0)[:, None]
+        return trust * (self._sum(self.lit & ~whole) == 0)[:, None]
 
     def view(
         self,
@@ -119,7 +132,7 @@ class Data:
         # Of a cell, only what lies on the detector at all of its nodes can be used.
         outline = self.prepared.outline.reshape(len(self.domain.cell_of), -1, 2) * [1, -1]
         shared = np.full((self.domain.cells, *outline.shape[1:]), -bins)
-        np.maximum.at(shared, self.domain.cell_of, outline)
+        np.maximum.at(shared, self._cell_of, outline)
         first, stop = np.abs(shared).reshape(-1, 1, 1, 2).transpose(3, 0, 1, 2)
         return first, np.maximum(stop, first)
 

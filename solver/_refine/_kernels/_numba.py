@@ -12,12 +12,18 @@ from numba import njit
 from ..._core import GAUSS_HEIGHT, LORENTZ_HEIGHT, Counts, in_blocks
 from ._engine import HEIGHT_TERMS, WIDTH_TERMS, Layout, Rows, Score, Spectra, Tables
 
-_kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+#: Counting references to the many small views would take longer than the arithmetic. Without
+#: that, a kernel cannot allocate, and is given its scratch arrays.
+_kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy", _nrt=False)
 _CHUNK = 16
+#: Beyond this many FWHM, a line is too faint to tell anything of its own parameters.
+_CORE = 5
+#: Loops go through so many bins at once, and through any that are left over one by one.
+_LANES = 32
 _F = np.float32
 _ONE, _LN2, _GAUSS, _LORENTZ = _F(1), _F(math.log(2)), _F(GAUSS_HEIGHT), _F(LORENTZ_HEIGHT)
 #: The rows of a kernel's scratch array.
-_MODEL, _WEIGHT, _SUM, _EDGE, _TALLER, _NARROWER, _PULL, _SEEN = range(8)
+_MODEL, _WEIGHT, _SUM, _EDGE, _TALLER, _NARROWER, _PULL, _SEEN, _BEFORE, _NOW = range(10)
 
 
 class NumbaEngine:
@@ -32,20 +38,23 @@ class NumbaEngine:
         def work(a: int, b: int) -> None:
             data = counts.start[a:], counts.bin, counts.value
             part = spectra.take(slice(a, b) if rows is None else rows[a:b])
-            _score(*data, part, tables, block, gradient[a:b], sums[a:b])
+            _score(*data, part, tables, block, gradient[a:b], sums[a:b], *_scratch(tables))
 
         in_blocks(work, length, 2048)
         return Score(gradient, *sums.T)
 
     def information(self, spectra: Spectra, tables: Tables, chosen: np.ndarray) -> np.ndarray:
-        rows, size = len(spectra.position), _parameters(tables)
+        rows = len(spectra.position)
         out = np.empty((rows, len(chosen), len(chosen)), np.float32)
 
         def work(a: int, b: int) -> None:
+            scratch = _scratch(tables)
+            room = np.empty((_CHUNK, len(chosen), len(tables.stripes)), np.float32)
             # A few rows at a time, so that the product finds them in the cache.
             for first in range(a, b, _CHUNK):
                 part = slice(first, min(first + _CHUNK, b))
-                slopes = _slopes(spectra.take(part), tables, size, chosen)
+                longest = _slopes(spectra.take(part), tables, chosen, room, *scratch)
+                slopes = room[: part.stop - first, :, :longest]
                 np.matmul(slopes, slopes.transpose(0, 2, 1), out=out[part])
 
         in_blocks(work, rows, 256)
@@ -54,6 +63,11 @@ class NumbaEngine:
 
 def _parameters(tables: Tables) -> int:
     return Layout(len(tables.share), len(tables.shapes)).parameters
+
+
+def _scratch(tables: Tables) -> list[np.ndarray]:
+    """Room for a spectrum's derivatives, and for its other rows."""
+    return [np.zeros((n, len(tables.stripes)), np.float32) for n in (_parameters(tables), _NOW + 1)]
 
 
 @_kernel
@@ -101,7 +115,37 @@ def _hull(window: np.ndarray) -> tuple[int, int]:
     for i in range(len(window)):
         if window[i, 0] < window[i, 1]:
             low, high = min(low, window[i, 0]), max(high, window[i, 1])
-    return min(low, high), high
+    low = min(low, high)
+    return max(low - (low - high) % _LANES, 0), high
+
+
+@_kernel
+def _core(spectra: Spectra, row: int, band: int, low: int, n: int) -> tuple[int, int]:
+    """The bins, from ``low``, in which a line's derivatives are worked out."""
+    middle, side = spectra.position[row, band] - low, _CORE * spectra.width[row, band] + 4
+    side = side if spectra.steepness[row, band] < 0.5 else np.inf
+    a, b = int(min(max(middle - side, 0), n)), int(min(max(middle + side, 0), n))
+    return a - a % _LANES, min(b + -b % _LANES, n)
+
+
+@_kernel
+def _wing(
+    spectra: Spectra,
+    tables: Tables,
+    row: int,
+    band: int,
+    low: int,
+    edge: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """Add a line to ``total``, where it is so far off that only its Lorentzian part is left."""
+    heights, narrowing = tables.trends[0, low:], tables.trends[1, low:]
+    inverse, steep = _ONE / spectra.width[row, band], spectra.steepness[row, band]
+    size = spectra.amplitude[row, band] * inverse * tables.share[band] * _LORENTZ
+    first = _F(low) - spectra.position[row, band]
+    for j in range(len(total)):
+        x = (first + _F(np.int32(j))) * inverse * (_ONE + steep * (narrowing[j] - _ONE))
+        total[j] += size * edge[j] * (_ONE + steep * (heights[j] - _ONE)) / (_ONE + _F(4) * x * x)
 
 
 @_kernel
@@ -110,14 +154,20 @@ def _line(
     work: np.ndarray,
 ) -> None:  # fmt: skip
     """One line's derivatives by its energy, log amplitude, log width and share, and its trends'."""
-    bands, terms = len(tables.share), len(tables.shapes)
-    position, value, wider = by[band, :n], by[bands + band], by[2 * bands + terms + 1 + band]
-    tails, edge = by[3 * bands + terms + 2 + band], work[_EDGE]
-    heights, narrowing = tables.trends[0, low:], tables.trends[1, low:]
+    bands, terms, (a, b) = len(tables.share), len(tables.shapes), _core(spectra, row, band, low, n)
+    _wing(spectra, tables, row, band, low, work[_EDGE], work[_SUM, :a])
+    _wing(spectra, tables, row, band, low + b, work[_EDGE, b:], work[_SUM, b:n])
+    position, value, wider = (
+        by[band, a:b],
+        by[bands + band, a:b],
+        by[2 * bands + terms + 1 + band, a:b],
+    )
+    tails, edge = by[3 * bands + terms + 2 + band, a:b], work[_EDGE, a:b]
+    heights, narrowing = tables.trends[0, low + a :], tables.trends[1, low + a :]
     inverse, steep = _ONE / spectra.width[row, band], spectra.steepness[row, band]
-    size, first = spectra.amplitude[row, band] * inverse, _F(low) - spectra.position[row, band]
+    size, first = spectra.amplitude[row, band] * inverse, _F(low + a) - spectra.position[row, band]
     share, per_unit = tables.share[band], tables.scalars[0] * inverse
-    for j in range(n):
+    for j in range(b - a):
         narrow = _ONE + steep * (narrowing[j] - _ONE)
         tall = size * edge[j] * (_ONE + steep * (heights[j] - _ONE))
         x = (first + _F(np.int32(j))) * inverse * narrow
@@ -128,12 +178,16 @@ def _line(
         line = gauss + share * (lorentz - gauss)
         position[j], value[j], wider[j] = slope * narrow * per_unit, line, slope * x - line
         tails[j] = (lorentz - gauss) * share * (_ONE - share)
-    _add(work[_SUM, :n], 1, value)
+    _add(work[_SUM, a:b], 1, value)
     if len(tables.trends) > 2:
-        taller, narrower = work[_TALLER], work[_NARROWER]
-        for j in range(n):
+        taller, narrower = work[_TALLER, a:b], work[_NARROWER, a:b]
+        for j in range(b - a):
             taller[j] += steep * value[j] / (_ONE + steep * (heights[j] - _ONE))
             narrower[j] -= steep * (wider[j] + value[j]) / (_ONE + steep * (narrowing[j] - _ONE))
+    _add(by[4 * bands + terms + 2, a:b], spectra.chain[row, band, 1], wider)
+    own = spectra.chain[row, band, 0]
+    for j in range(b - a):
+        wider[j] *= own
 
 
 @_kernel
@@ -176,9 +230,6 @@ def _spectrum(
             fuller[j] = left * (_ONE - left) * (_ONE - filled) / edge[j]
     for band in range(bands):
         _line(spectra, tables, row, band, low, n, by, work)
-        wider = by[dark + 1 + band, :n]
-        _add(by[blur, :n], spectra.chain[row, band, 1], wider)
-        wider *= spectra.chain[row, band, 0]
     for term in range(terms):
         amplitude = spectra.amplitude[row, bands + term]
         _times(by[2 * bands + term, :n], amplitude, tables.shapes[term, low:], edge)
@@ -213,15 +264,23 @@ def _has_tail(parameter: int, size: int, dark: int) -> bool:
 
 
 @_kernel
+def _owner(parameter: int, bands: int, dark: int) -> int:
+    """The band that a parameter belongs to, or −1."""
+    for first in 0, bands, dark + 1, dark + bands + 2:
+        if first <= parameter < first + bands:
+            return parameter - first
+    return -1
+
+
+@_kernel
 def _score(
     start: np.ndarray, bins: np.ndarray, values: np.ndarray, spectra: Spectra, tables: Tables,
-    block: int, gradient: np.ndarray, sums: np.ndarray,
+    block: int, gradient: np.ndarray, sums: np.ndarray, by: np.ndarray, work: np.ndarray,
 ) -> None:  # fmt: skip
-    size, length = gradient.shape[1], len(tables.stripes)
-    by, work = np.zeros((size, length), np.float32), np.zeros((8, length), np.float32)
+    size, bands, blocks = len(by), len(tables.share), len(tables.stripes) // block + 1
     dark, (loss, keep) = 2 * len(tables.share) + len(tables.shapes), tables.scalars[5:7]
     used = size - HEIGHT_TERMS - WIDTH_TERMS + len(tables.trends) - 2
-    before, now = np.zeros((2, length // block + 1), np.float32)
+    before, now = work[_BEFORE, :blocks], work[_NOW, :blocks]
     for row in range(len(gradient)):
         if start[row] == start[row + 1]:
             continue
@@ -266,7 +325,10 @@ def _score(
                 gathered = keep * gathered + pull[j]
             seen[-1] += loss * gathered
         for p in range(used):
-            gradient[row, p] = _dot(seen if loss > 0 and _has_tail(p, size, dark) else pull, by[p])
+            band = _owner(p, bands, dark)
+            a, b = (0, n) if band < 0 else _core(spectra, row, band, low, n)
+            residual = seen if loss > 0 and _has_tail(p, size, dark) else pull
+            gradient[row, p] = _dot(residual[a:b], by[p, a:b])
         seen.fill(0)
         sums[row, 0], sums[row, 1], sums[row, 2] = likelihood + math.log(product), electrons, gain
         sums[row, 3], sums[row, 5] = misfit, shared
@@ -274,17 +336,19 @@ def _score(
 
 
 @_kernel
-def _slopes(spectra: Spectra, tables: Tables, size: int, chosen: np.ndarray) -> np.ndarray:
-    """For each row, the vectors whose products are its information: (row, chosen, bin)."""
-    rows, length, longest = len(spectra.position), len(tables.stripes), 1
-    by, work = np.zeros((size, length), np.float32), np.zeros((8, length), np.float32)
+def _slopes(
+    spectra: Spectra, tables: Tables, chosen: np.ndarray, out: np.ndarray, by: np.ndarray,
+    work: np.ndarray,
+) -> int:  # fmt: skip
+    """The vectors (row, chosen, bin) whose products are the information. Returns their length."""
+    size, longest = len(by), 1
     dark, (loss, keep) = 2 * len(tables.share) + len(tables.shapes), tables.scalars[5:7]
-    for row in range(rows):
-        low, high = _hull(spectra.window[row])
-        longest = max(longest, high - low)
-    out = np.zeros((rows, len(chosen), longest), np.float32)
-    for row in range(rows):
+    for row in range(len(spectra.position)):
+        by.fill(0)
         _, n, area = _spectrum(spectra, tables, row, by, work)
+        longest = max(longest, n)
+        for i in range(len(chosen)):
+            out[row, i, n * (area > 0) :].fill(0)
         if area == 0:
             continue
         model, weight, factor = work[_MODEL], work[_WEIGHT, :n], work[_PULL]
@@ -300,4 +364,4 @@ def _slopes(spectra: Spectra, tables: Tables, size: int, chosen: np.ndarray) -> 
                 scaled = (slope[j] - mean * model[j]) * factor[j]
                 # Products of tiny numbers are subnormal, which processors handle slowly.
                 vector[j] = scaled if abs(scaled) > _F(1e-12) else _F(0)
-    return out
+    return longest
