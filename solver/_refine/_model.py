@@ -116,7 +116,8 @@ class Model(Layout):
     def in_view(self, bands: np.ndarray) -> np.ndarray:
         """Which energies lie within the range, and below any Fermi edge."""
         energy, edge = self.scales.energy, self.edge
-        return (bands >= energy[0]) & (bands <= min(energy[-1], edge.level if edge else np.inf))
+        top = min(energy[-1], edge.level if edge else np.inf)
+        return (bands >= max(energy[0], self.scales.bottom)) & (bands <= top)
 
     def arc_length(self) -> np.ndarray:
         """How much of the picture each of (band, cell) runs through, in lengths of a flat cell."""

@@ -18,6 +18,8 @@ _FOR_A_BAND, _FOR_A_NUMBER = 120, 8
 _FOR_A_SLICE, _FOR_A_PLACE = 8, 2
 #: Evidence per electron below which a line, some 5 % of its background, may be a flaw of either.
 _FAINTEST = 3e-4
+#: A line is broad from this share of the energy range.
+_BROAD = 0.2
 #: A band is not measured where its error exceeds this share of its FWHM.
 _VAGUEST = 0.25
 #: Nor where noise moves it by this share, its `overlap` counted in: crowded lines can be shared
@@ -93,21 +95,42 @@ def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
     return Support(energy, np.sqrt(variance), supported, strength, numbers, shared)
 
 
+def _is_a_band(
+    fit: Optimiser, local: Local, evidence: np.ndarray, numbers: np.ndarray
+) -> np.ndarray:
+    """Whether each line, as a whole, is more than a background could be."""
+    model, scales, count = fit.model, fit.model.scales, len(numbers)
+    bands, widths, shown = (
+        model.energies()[:count].mean(axis=2),
+        model.widths[:count],
+        evidence.sum(axis=2),
+    )
+
+    def quantile(maps: np.ndarray, share: float) -> np.ndarray:
+        return np.quantile(maps, share, axis=1, method="inverted_cdf", weights=shown + 1e-30)
+
+    across = quantile(widths / scales.slant(model.slope[:count]), 0.5)
+    span = scales.energy[-1] - max(scales.energy[0], scales.bottom)
+    is_band = (shown.sum(axis=1) > _FOR_A_BAND + _FOR_A_NUMBER * numbers) & (across < WIDEST * span)
+    # A broad hump belongs to the background if it is also faint, or hardly disperses.
+    faintest = _FAINTEST / model.bands * np.maximum(3 * across / model.unit, 1) ** 2
+    is_band &= quantile(local.clarity.max(axis=2), 0.5) > faintest
+    is_band &= (across < _BROAD * span) | (
+        quantile(bands, 0.95) - quantile(bands, 0.05) > across / 2
+    )
+    if model.edge is not None:
+        # So may a flat line that never shows its upper flank, for the edge cuts off both alike.
+        depth = np.abs(model.edge.level - bands) / widths
+        is_band &= quantile(np.maximum(depth, model.steepness[:count]), 0.9) > 0.5
+    return is_band
+
+
 def _stands_out(
     fit: Optimiser, local: Local, evidence: np.ndarray, numbers: np.ndarray
 ) -> np.ndarray:
     """Where a band beats a free background: as a whole, in that slice, and around that place."""
-    model, count, noise = fit.model, len(numbers), fit.white_noise
-    scales, domain, length = model.scales, model.domain, model.arc_length()[:count] + 1e-9
-    across = np.average(model.widths[:count] / scales.slant(model.slope[:count]), 1, length)
-    whole = evidence.sum(axis=(1, 2)) > _FOR_A_BAND + _FOR_A_NUMBER * numbers
-    whole &= across < WIDEST * scales.span
-    # A hump that is both broad and faint belongs to the background.
-    faintest = _FAINTEST / model.bands * np.maximum(3 * across / model.unit, 1) ** 2
-    shown = evidence.sum(axis=2) + 1e-30
-    clearest = np.quantile(local.clarity.max(axis=2), 0.5, 1, method="inverted_cdf", weights=shown)
-    whole &= clearest > faintest
-
+    model, domain, noise = fit.model, fit.model.domain, fit.white_noise
+    whole = _is_a_band(fit, local, evidence, numbers)
     pull, information = local.pull[1], local.information[1]
     seen = 1 + pull.sum(axis=1) / (information.sum(axis=1) + noise)
     in_slice = evidence.sum(axis=1) * np.clip(seen, 0, 1) ** 2 > _FOR_A_SLICE

@@ -127,14 +127,15 @@ class Data:
     def outline(self) -> tuple[np.ndarray | int, np.ndarray | int]:
         """The first bin on the detector, and the first beyond it, as (row, 1, 1) or for all."""
         bins = len(self.scales.energy)
+        lowest = int(np.searchsorted(self.scales.energy, self.scales.bottom))
         if self.prepared.outline is None:
-            return 0, bins
+            return lowest, bins
         # Of a cell, only what lies on the detector at all of its nodes can be used.
         outline = self.prepared.outline.reshape(len(self.domain.cell_of), -1, 2) * [1, -1]
         shared = np.full((self.domain.cells, *outline.shape[1:]), -bins)
         np.maximum.at(shared, self._cell_of, outline)
         first, stop = np.abs(shared).reshape(-1, 1, 1, 2).transpose(3, 0, 1, 2)
-        return first, np.maximum(stop, first)
+        return first.clip(lowest), np.maximum(stop, first.clip(lowest))
 
 
 def steepness(scales: Scales, slope: np.ndarray) -> np.ndarray:

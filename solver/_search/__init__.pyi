@@ -4,6 +4,7 @@ from ._align import find_shifts as find_shifts
 from ._align import given_placement as given_placement
 from ._align import polish_placement as polish_placement
 from ._align import seed_at_cells as seed_at_cells
+from ._edge import SHARP as SHARP
 from ._edge import Edge as Edge
 from ._find import find_bands as find_bands
 from ._guesses import Guess as Guess
@@ -23,7 +24,6 @@ from ._prepare import ascending as ascending
 from ._prepare import lit_nodes as lit_nodes
 from ._prepare import pool_slices as pool_slices
 from ._prepare import prepare as prepare
-from ._ridge_map import SHARP as SHARP
 from ._ridge_map import RidgeMap as RidgeMap
 from ._scales import WIDEST as WIDEST
 from ._scales import Scales as Scales

@@ -13,6 +13,8 @@ _LEAST_STEP, _SIGNIFICANT = 0.02, 8
 _MOST_LEFT = (0.3, 0.75)
 #: The Fermi function is within a percent of its limits this many kT from its level.
 _SIDE = 5
+#: A line's own flank falls like a Fermi function whose kT is a seventh of the line's FWHM.
+SHARP = 7
 
 
 class Edge(NamedTuple):
@@ -117,3 +119,14 @@ def _is_even(patches: np.ndarray, energy: np.ndarray, edge: Edge) -> bool:
     below, above, dark = (patches @ weights.T / weights.sum(axis=1).clip(1)).T
     alike = (above - dark > 0.2 * (below - dark)) & (above - dark < 0.7 * (below - dark))
     return bool(alike.mean() > 2 / 3)
+
+
+def find_cutoff(total: np.ndarray, energy: np.ndarray, line: float) -> float:
+    """The lowest energy of use, which is above the cutoff where the slowest electrons begin.
+
+    That is told from the lowest band by being much sharper than a ``line``, with nothing below it.
+    """
+    edge = find_edge(total[None, ::-1], -energy[::-1])
+    if edge is None or edge.left > _LEAST_STEP or 2 * SHARP * edge.thermal > line:
+        return float(energy[0])
+    return -edge.level + _SIDE * edge.thermal

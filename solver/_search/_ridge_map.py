@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._core import Problem, Stretched, domain_of, images, merge_rows, steepest
-from ._edge import find_edge
+from ._edge import SHARP, find_cutoff, find_edge
 from ._prepare import Prepared, lit_nodes
 from ._scales import LEAST_UNIT, WIDEST, Scales, line_width, survey
 from ._stripes import find_stripes, level_stripes
@@ -15,8 +15,6 @@ _MOST_NODES = {1: 600, 2: 96}
 _ELECTRONS = 40
 #: Bands are expected within this share of the range beyond the seed's energies, and then less so.
 _MARGIN = 0.15
-#: A line's own flank falls like a Fermi function whose kT is a seventh of the line's FWHM.
-SHARP = 7
 #: A symmetry is fitted to maps with at least this many nodes each way.
 _FEWEST_NODES = 12
 
@@ -61,7 +59,10 @@ class RidgeMap:
         self.width = width or across or WIDEST * span / 4
         line = line_width(self.width, width or along)
         self.unit = max(line, LEAST_UNIT * span * float(np.mean(near == 1)))
-        self.scales = Scales(energy, span / domain.size, self.width, self.unit, gain, stripes)
+        total = cube.sum(axis=tuple(range(len(momentum))), dtype=float)
+        self.bottom = find_cutoff(total - floor * cube.any(axis=-1).sum(), energy, line)
+        shape = span / domain.size, self.width, self.unit
+        self.scales = Scales(energy, *shape, gain, stripes, self.bottom)
         #: Whether the edge is to be taken for a Fermi edge, until a fit says better.
         self.has_edge = edge is not None and (
             (edge.plain and edge.even) or SHARP * edge.thermal < line * (1 + edge.plain)
@@ -116,7 +117,7 @@ class RidgeMap:
         return self.scales.slant(steepest(bands, self.spacing))
 
     def in_view(self, bands: np.ndarray) -> np.ndarray:
-        return (bands >= self.energy[0]) & (bands <= self.top)
+        return (bands >= min(self.bottom, self.top)) & (bands <= self.top)
 
     def height(self, bands: np.ndarray, weight: np.ndarray | float = 1.0) -> np.ndarray:
         """The mean height of the ridge along each of (band, *nodes), where that is in view."""
@@ -148,6 +149,8 @@ class RidgeMap:
 
     def _without_edge(self, cube: np.ndarray, energy: np.ndarray) -> np.ndarray:
         """A step has a ridge at its shoulder, so it is divided out, and the spectra go on level."""
+        lowest = int(np.searchsorted(energy[:-1], self.bottom))
+        cube[..., :lowest] = cube[..., lowest, None]
         if self.edge is None or not self.has_edge:
             return cube
         last = max(int(np.searchsorted(energy, self.edge.level - self.edge.thermal)), 2)
@@ -187,7 +190,8 @@ class RidgeMap:
             for times in (1, 1.8)
         )
         ridge = (fine - coarse) / np.sqrt(coarse + np.float32(0.2 / cube.shape[-1]))
-        ridge *= weight[..., None] * (self.energy <= self.top)
+        cut = self.bottom + self.width * (self.bottom > self.energy[0])
+        ridge *= weight[..., None] * (self.energy <= self.top) * (self.energy >= cut)
         peaks = np.maximum(ridge[..., near if near.any() else slice(None)].max(axis=-1), 0)
         return (ridge * (peaks.sum() / (np.sum(peaks**2) + 1e-30))).astype(np.float32), weight
 

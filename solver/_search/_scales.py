@@ -38,6 +38,8 @@ class Scales:
     gain: float
     #: Each bin's efficiency, where they differ.
     stripes: np.ndarray | None
+    #: The lowest energy that is fitted.
+    bottom: float = -np.inf
 
     @property
     def step(self) -> float:

@@ -126,3 +126,12 @@ def test_two_theories_agree_within_the_errors_on_the_measured_cut(data):
 @pytest.mark.slow
 def test_refreshes_of_the_measured_patch_stay_warm_and_stand_still(data):
     assert [check for check in accuracy.check_refreshes(data) if not check[2]] == []
+
+
+def test_a_file_without_resolved_bands_gives_its_edge_alone(data, cli, tmp_path):
+    """It has a peak at the secondary cutoff, another at the edge, and a hump of 4 eV between."""
+    events, config, cube = data / "events" / "Scan0030_2.h5", tmp_path / "c.yaml", tmp_path / "c.h5"
+    cli("init", events, "--calibration", events.with_name("mpes_full.yaml"), "--out", config)
+    cli("bin", events, "--config", config, "--out", cube)
+    with pytest.raises(TooFewElectrons, match=r"Fermi level is at -?0\.0"):
+        reconstruct(read_cube(cube), 1)
