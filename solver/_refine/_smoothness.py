@@ -23,6 +23,8 @@ _LEAST_SPREAD = np.array([0.2, 0.1, 0.2])
 _TYPICAL, _FEWEST, _WORTH = (0.25, 0.3, 0.03), (16, 6, 3), (0.03, 0.3, 0.5)
 #: A band is steep beyond this mean `steepness`. Its other fields then vary over this many widths.
 STEEP, _COARSER = 0.1, 2.5
+#: Its energy may have this many times their modes.
+_FINER = 5
 
 
 @lru_cache(maxsize=8)
@@ -128,11 +130,15 @@ def _most_modes(model: Model) -> np.ndarray:
     most, domain = np.full(model.fields, float(model.domain.modes.shape[1])), model.domain
     weight = model.arc_length() + 1e-9
     steep = np.average(model.steepness, axis=1, weights=weight)
-    sideways = np.average(model.slope / model.widths, axis=1, weights=weight)
+    # A line that sprawls must not stiffen the background, or it would have to sprawl yet more.
+    widths = np.minimum(model.widths, model.scales.width * model.scales.slant(model.slope))
+    sideways = np.average(model.slope / widths, axis=1, weights=weight)
     modes = domain.extent * (sideways / _COARSER) ** domain.dimension / (steep**2 + 1e-9)
     modes = np.where(steep > STEEP, np.maximum(modes, 8), np.inf)
     most[model.amplitude] = most[model.width] = modes
     most[model.background] = modes.min()
+    # Nor may the band wind about in order to make up for them.
+    most[model.energy] = _FINER * modes
     return np.minimum(most, domain.modes.shape[1]).astype(int)
 
 

@@ -45,7 +45,7 @@ def fit_mdcs(problem: Problem, cut: np.ndarray) -> tuple[BandFit, Branches]:
     given = problem.options
     options = SolverOptions(given.method, given.backend, given.min_electrons)
     # A seed's energy offset moves it along the nodes, but nothing stretches or turns that axis.
-    options = replace(options, k_scale=1.0, k_angle=0.0, k_offset=(0.0, 0.0))
+    options = replace(options, k_scale=1.0, k_angle=0.0, k_offset=(0.0, 0.0), fermi_edge=False)
     fit = make_tracker(Problem(nodes, scale * k, seed, options=options, clock=problem.clock)).fit(
         Counts.from_dense(cut.T)
     )
