@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import constants
 
-from ...solver._analysis import fit_edge
+from ...solver._analysis import measure_edge
 from ...solver._core import InputError
 from .._contracts import Geometry
 from ._settling import as_geometry, scale_sign
@@ -38,12 +38,12 @@ def fermi_edge(
     sums = spectrum.sum([dim for dim in spectrum.dims if dim in _SUMMED], dtype=float)
     sums = sums.transpose(..., "energy")
     rows = sums.to_numpy().reshape(-1, len(energy))
-    common = fit_edge(energy, rows.sum(axis=0))
-    edges = [fit_edge(energy, row, common) or fit_edge(energy, row) for row in rows]
+    common = measure_edge(energy, rows.sum(axis=0))
+    edges = [measure_edge(energy, row, common) or measure_edge(energy, row) for row in rows]
     if not any(edges):
         raise InputError("the spectrum shows no Fermi edge")
     table = np.array([astuple(edge) if edge else [np.nan] * 4 for edge in edges]) * [sign, 1, 1, 1]
-    names = ("level", "level_error", "width", "width_error")
+    names = ("level", "width", "level_error", "width_error")
     found = sums.assign_coords(energy=sign * energy).to_dataset(name="intensity")
     for name, column in zip(names, table.T, strict=True):
         found[name] = (sums.dims[:-1], column.reshape(sums.shape[:-1]), {"units": "eV"})

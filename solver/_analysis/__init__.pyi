@@ -3,9 +3,9 @@ from ._decay import Decays as Decays
 from ._decay import fit_decays as fit_decays
 from ._distance import coefficient_distance as coefficient_distance
 from ._distance import cosine_similarity as cosine_similarity
-from ._fermi_edge import Edge as Edge
+from ._fermi_edge import EdgeFit as EdgeFit
 from ._fermi_edge import edge_curve as edge_curve
-from ._fermi_edge import fit_edge as fit_edge
+from ._fermi_edge import measure_edge as measure_edge
 from ._fermi_edge import shared_edge as shared_edge
 from ._fermi_surface import Contour as Contour
 from ._fermi_surface import fermi_contours as fermi_contours

@@ -1,55 +1,58 @@
-"""The place and width of a Fermi edge. Lengths are counted in bins, or in the edge's own width."""
+"""The place and width of a Fermi edge, with their errors, from the spectrum around it alone."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 from scipy.optimize import least_squares
 
-#: The fit reaches this many widths to either side, where the step is complete to 0.03 %.
-_REACH = 8.0
-#: Five parameters need at least this many bins to either side.
-_LEAST_BINS = 6
-#: A step is believed from this many standard errors.
-_SIGNIFICANCE = 5.0
+from .._search import find_edge
+
+#: The edge is fitted to this many of its widths either side, and to at least as many bins.
+EDGE_REACH = 7.0
+#: Five parameters need this many bins.
+_FEWEST_BINS = 8
+#: Bins cannot tell the width of an edge that is narrower than this many of them.
+_SHARPEST = 0.1
+#: The step must stand this many of its errors above the counts beyond it.
+_STANDS_OUT = 5.0
 #: Above an edge, at most this share of the intensity is left: dark counts and higher orders.
 _LEFT = 0.5
+#: An intensity is weighted as if its highest bin held this many electrons, since its noise need
+#: not vanish in the dark.
+_AS_ELECTRONS = 8.0
 #: The spectra are compared in this many groups. Dimmer ones than this share of the mean are masked.
 _GROUPS, _DIM = 16, 0.2
 
 
 @dataclass(frozen=True)
-class Edge:
+class EdgeFit:
     """The intensity falls as 1 / (exp((E − level) / width) + 1): an ideal edge's width is kT."""
 
     level: float
-    level_error: float
     width: float
-    width_error: float
+    level_error: float = np.nan
+    width_error: float = np.nan
 
 
-def fit_edge(energy: np.ndarray, spectrum: np.ndarray, near: Edge | None = None) -> Edge | None:
-    """The highest step after which the intensity ends for good. ``energy`` rises evenly.
+def measure_edge(
+    energy: np.ndarray, spectrum: np.ndarray, near: EdgeFit | None = None
+) -> EdgeFit | None:
+    """The edge of any intensity, where the cold search finds one. ``energy`` rises evenly.
 
     ``near`` is a like spectrum's edge. The same stretch is then fitted, so that the two compare.
     """
-    if len(energy) < 2 * _LEAST_BINS or not np.ptp(spectrum) > 0:
+    if len(energy) < 2 * _FEWEST_BINS or not np.ptp(spectrum) > 0:
         return None
     if near:
-        return _fitted(energy, spectrum, near)
-    edge = start = _steepest_end(energy, spectrum)
-    if start is None:
-        return None
-    for _ in range(4):
-        edge = edge and _fitted(energy, spectrum, edge)
-    # The flank of a strong band can hide the weak edge of the background above it.
-    above = energy > (edge or start).level + _REACH / 2 * (edge or start).width
-    return fit_edge(energy[above], spectrum[above]) or edge
+        return fit_edge(spectrum, energy, near, near.width, counted=False)
+    # The search squares the values, and divides by the bin at a drop, which may be empty.
+    found = find_edge(spectrum[None] / np.ptp(spectrum) + 1e-6, energy)
+    return found and settle_edge(spectrum, energy, found.level, found.thermal, counted=False)
 
 
-def shared_edge(energy: np.ndarray, spectra: np.ndarray) -> Edge | None:
+def shared_edge(energy: np.ndarray, spectra: np.ndarray) -> EdgeFit | None:
     """The edge of (place, energy), if it cuts off most places alike, as no band's top does."""
-    edge = fit_edge(energy, spectra.sum(axis=0))
+    edge = measure_edge(energy, spectra.sum(axis=0))
     if edge is None:
         return None
     groups = _grouped(spectra)[1]
@@ -61,7 +64,7 @@ def shared_edge(energy: np.ndarray, spectra: np.ndarray) -> Edge | None:
 def edge_curve(energy: np.ndarray, spectra: np.ndarray, places: np.ndarray) -> np.ndarray | None:
     """The level of (place, energy) as a parabola in ``places``, its constant term first."""
     members, groups = _grouped(spectra)
-    edges = [fit_edge(energy, group) for group in groups]
+    edges = [measure_edge(energy, group) for group in groups]
     found = [
         (places[m].mean(), e.level, e.level_error) for m, e in zip(members, edges, strict=True) if e
     ]
@@ -81,44 +84,62 @@ def _grouped(spectra: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     return [members[i] for i in bright], groups[bright]
 
 
-def _steepest_end(energy: np.ndarray, spectrum: np.ndarray) -> Edge | None:
-    """Of steps of all widths, the sharpest above which the intensity never recovers."""
-    best, edge = 0.0, None
-    for side in 2 ** np.arange(1, np.log2(len(energy) / 4)).astype(int):
-        # In the root, the noise is the same at any intensity.
-        level = np.sqrt(np.maximum(ndimage.uniform_filter1d(spectrum.astype(float), side), 0))
-        below, above = level[: -2 * side], np.maximum.accumulate(level[::-1])[::-1][2 * side :]
-        drop = np.where(above**2 < _LEFT * below**2, below - above, 0) / np.sqrt(side)
-        if drop.max() > best:
-            width = side * (energy[1] - energy[0]) / 2
-            best, edge = drop.max(), Edge(energy[drop.argmax() + side], 0, width, 0)
+def settle_edge(
+    spectrum: np.ndarray,
+    energy: np.ndarray,
+    level: float,
+    width: float,
+    trust: np.ndarray | float = 1.0,
+    counted: bool = True,
+) -> EdgeFit | None:
+    """The range follows the edge, so that what the model gets wrong is the same after a shift."""
+    edge: EdgeFit | None = EdgeFit(level, width)
+    for _ in range(3):
+        edge = edge and fit_edge(spectrum, energy, edge, edge.width, trust, counted)
     return edge
 
 
-def _fitted(energy: np.ndarray, spectrum: np.ndarray, start: Edge) -> Edge | None:
-    """A sloping intensity times the step, averaged over each bin, on a constant floor."""
-    step = energy[1] - energy[0]
-    reach = max(_REACH * start.width / step, _LEAST_BINS)
-    x = (energy - start.level) / step
-    x, y = x[abs(x) <= reach], spectrum[abs(x) <= reach]
-    if len(x) <= _LEAST_BINS or not y.max() > 0:
-        return None
-    # A few stray counts may fit a step exactly, so the noise is at least that of counting.
-    least_variance, y = np.diff(np.unique(spectrum)).min() / y.max(), y / y.max()
-    noise = np.sqrt(np.maximum(y, 0) + 0.05)
+def fit_edge(
+    spectrum: np.ndarray, energy: np.ndarray, start: EdgeFit, width: float, trust: np.ndarray | float = 1.0, counted: bool = True
+) -> EdgeFit | None:
+    """A Fermi function times a sloping density of states, over the range that suits ``width``.
 
-    def misfit(values: np.ndarray) -> np.ndarray:
-        level, width, height, slope, floor = values
-        low, high = (np.logaddexp(0, (level - x + half) / width) for half in (0.5, -0.5))
-        return ((height + slope * (x - level) / reach) * width * (low - high) + floor - y) / noise
-
-    first = [np.clip(0, x[0], x[-1]), np.clip(start.width / step, 0.1, reach), 1, 0, 0]
-    bounds = [x[0], 0.05, 0, -np.inf, -np.inf], [x[-1], reach, np.inf, np.inf, np.inf]
-    fit = least_squares(misfit, first, bounds=bounds)
-    variance = max(2 * fit.cost / (len(x) - len(first)), least_variance)
-    errors = np.sqrt(np.abs(np.diag(np.linalg.pinv(fit.jac.T @ fit.jac))) * variance)
-    level, width, height, _, floor = fit.x
-    whole = x[0] < level - max(2 * width, _LEAST_BINS / 2) and level + 2 * width < x[-1]
-    if not (whole and height > _SIGNIFICANCE * errors[2] and floor < _LEFT * (height + floor)):
+    ``trust`` weights the bins, from 0 to 1. The errors are those of independent electrons if they
+    are ``counted``, and otherwise follow from the misfit.
+    """
+    step = abs(energy[1] - energy[0])
+    reach = EDGE_REACH * max(width, step)
+    trust = np.broadcast_to(trust, energy.shape)
+    near = (np.abs(energy - start.level) < reach) & (trust > 0)
+    x, data = (energy[near] - start.level) / reach, np.maximum(spectrum[near], 0)
+    if min(np.sum(x < 0), np.sum(x > 0)) < 2 or len(x) < _FEWEST_BINS or not data.any():
         return None
-    return Edge(start.level + level * step, errors[0] * step, width * step, errors[1] * step)
+    scale = 1.0 if counted else _AS_ELECTRONS / data.max()
+    data = scale * data
+    half, taper, height = step / reach / 2, trust[near] * (1 - x**4), data[x < 0].mean()
+
+    def residuals(p: np.ndarray) -> np.ndarray:
+        low, high = (np.logaddexp(0, (p[0] - x + side) / p[1]) for side in (half, -half))
+        model = height * np.maximum((p[2] + p[3] * x) * (low - high) * p[1] / (2 * half) + p[4], 0)
+        # The square root gives counts a variance of one.
+        return 2 * taper * (np.sqrt(model + 3 / 8) - np.sqrt(data + 3 / 8))
+
+    least = 2 * half * _SHARPEST
+    guess = [0, np.clip(start.width / reach, 2 * least, 0.5), 1, 0, 0]
+    bounds = np.full((2, 5), np.inf) * [[-1], [1]]
+    bounds[:, :2] = (-1, least), (1, 1)
+    best = least_squares(residuals, guess, bounds=bounds, x_scale="jac", max_nfev=50)
+    solve = np.linalg.solve(best.jac.T @ best.jac + 1e-6 * np.eye(5), best.jac.T * taper)
+    errors = np.linalg.norm(solve, axis=1)
+    if not counted:
+        # A few stray counts may fit a step exactly, so the noise is at least that of counting.
+        counting = scale * np.diff(np.unique(spectrum)).min()
+        errors *= np.sqrt(max(2 * best.cost / max(np.sum(taper**2) - len(guess), 1), counting))
+        # With no solver to vouch for it, the step must lie whole in the range, and end the light.
+        side = 2 * max(best.x[1], 3 * half)
+        if not (x[0] + side < best.x[0] < x[-1] - 2 * best.x[1] and best.x[4] < _LEFT * (best.x[2] + best.x[4])):
+            return None
+    if best.x[2] < _STANDS_OUT * errors[2] or best.x[1] > 0.5:
+        return None
+    level, own = reach * best.x[:2]
+    return EdgeFit(float(start.level + level), float(own), *map(float, reach * errors[:2]))

@@ -6,6 +6,7 @@ from ._align import polish_placement as polish_placement
 from ._align import seed_at_cells as seed_at_cells
 from ._edge import SHARP as SHARP
 from ._edge import Edge as Edge
+from ._edge import find_edge as find_edge
 from ._find import find_bands as find_bands
 from ._guesses import Guess as Guess
 from ._guesses import choose as choose
