@@ -15,10 +15,11 @@ from bandwatch.adapters._arrays._cube import read_cube
 from bandwatch.adapters._arrays._seeds import load_seed
 from bandwatch.adapters._config._config import load_settings
 from bandwatch.adapters._simulator._catalogue import square_grid, theory, three_band_crystal
-from bandwatch.adapters._simulator._crystal import BOLTZMANN, Crystal
+from bandwatch.adapters._simulator._crystal import Crystal
 from bandwatch.adapters._simulator._measured import MeasuredSpecimen
 from bandwatch.adapters._simulator._scene import Columns, Conditions
 from bandwatch.monitor._contracts._drift import Drift
+from bandwatch.solver._core import BOLTZMANN
 from bandwatch.solver._core._errors import TooFewElectrons
 
 from . import DATA

@@ -17,7 +17,7 @@ from scipy.special import chdtri
 from bandwatch.adapters import scan_delays, simulate_cube, theory_bands
 from bandwatch.adapters._bluesky._delays import _Guide
 from bandwatch.adapters._simulator._catalogue import pocket_crystal
-from bandwatch.adapters._simulator._excited import Pocket
+from bandwatch.adapters._simulator._excited import PocketCrystal
 from bandwatch.adapters._simulator._scene import histogram
 from bandwatch.monitor import Dynamics, reconstruct
 from bandwatch.monitor._contracts._grid import Axis, Grid
@@ -36,14 +36,14 @@ EVEN_ELECTRONS, RATE, REFRESH_SECONDS, DWELL_SECONDS = 2e6, 1e4, 7.3, 0.5
 DECAY = ("lifetime", "lifetime_error", "time_zero", "time_zero_error")
 
 
-def bin_means(crystal: Pocket) -> np.ndarray:
+def bin_means(crystal: PocketCrystal) -> np.ndarray:
     """The pocket's true electrons in each delay bin, for each of the others."""
     stage = crystal.grid.axes["delay"]
     within = stage.centres[:, None] + stage.step * np.linspace(-0.495, 0.495, 100)
     return crystal.brightness(within).mean(axis=1) - 1
 
 
-def surface_checks(crystal: Pocket, fit: BandFit) -> list[Check]:
+def surface_checks(crystal: PocketCrystal, fit: BandFit) -> list[Check]:
     kx, ky, _ = crystal.grid.node_axes
     core = crystal.occupation(kx[:, None], ky) > 0.5
     held, supported = ELECTRONS_A_DELAY * bin_means(crystal), fit.supported[0]
@@ -82,12 +82,12 @@ def decay_of(bands: xr.Dataset) -> list[float]:
     return [bands[f"response_{name}"].to_numpy().flat[0] for name in DECAY]
 
 
-def even_scan(crystal: Pocket, number: int) -> list[float]:
+def even_scan(crystal: PocketCrystal, number: int) -> list[float]:
     cube = simulate_cube(crystal, EVEN_ELECTRONS, number)
     return decay_of(reconstruct(cube, theory_bands(crystal)))
 
 
-def adaptive_scan(crystal: Pocket, number: int, lifetime: float, zero: float) -> list[float]:
+def adaptive_scan(crystal: PocketCrystal, number: int, lifetime: float, zero: float) -> list[float]:
     """The decay at the plan's end, and the electrons that it took."""
     with ExitStack() as stack:
         bench = DelayBench(stack, crystal, RATE, REFRESH_SECONDS, number)
@@ -98,7 +98,7 @@ def adaptive_scan(crystal: Pocket, number: int, lifetime: float, zero: float) ->
 
 
 def with_true_bands(
-    crystal: Pocket, cube: np.ndarray, pocket: np.ndarray | bool, **tuning: float
+    crystal: PocketCrystal, cube: np.ndarray, pocket: np.ndarray | bool, **tuning: float
 ) -> Dynamics:
     """What follows from a solver that is exact, and supports the pocket at ``pocket``."""
     truth, energy, count = crystal.truth(), crystal.grid.energy, crystal.seed.count
@@ -110,7 +110,7 @@ def with_true_bands(
     return measure_dynamics(crystal.grid.node_axes[2], energy, Counts.from_dense(cube), fit, lines)
 
 
-def unsolved_scan(crystal: Pocket, number: int, *targets: float) -> list[float]:
+def unsolved_scan(crystal: PocketCrystal, number: int, *targets: float) -> list[float]:
     """An even scan, or with ``targets`` the plan's own choices, without monitor or solver."""
     grid, rng = crystal.grid, np.random.default_rng([number, len(targets)])
     stage, kx, ky = grid.axes["delay"], *grid.node_axes[:2]

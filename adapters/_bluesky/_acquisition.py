@@ -28,7 +28,7 @@ class Acquisition:
         return row is not None and row["ticket"] >= self._ticket
 
 
-class Flight(Acquisition):
+class FlyScan(Acquisition):
     """Gathers every fresh row until it is told to land."""
 
     def __init__(self) -> None:

@@ -29,7 +29,7 @@ from ...monitor._contracts import (
 )
 from ...solver._core import InputError
 from .._zmq import ControlClient, Keys
-from ._acquisition import Acquisition, Flight, Row
+from ._acquisition import Acquisition, FlyScan, Row
 from ._waits import Waits
 
 DRIFT, BEAM_LOSS, SILENCE = "drift", "beam loss", "a silent monitor"
@@ -103,7 +103,7 @@ class BandMonitor(Device):
         self._shown: dict[str, Any] = {}
         self._result: dict[str, Any] | None = None
         self._waits = Waits(silence, timeout, clock)
-        self._flight: Flight | None = None
+        self._flight: FlyScan | None = None
         # While a target is set, the commands that give the monitor its own settings back.
         self._borrowed: list[Command] = []
         self._accumulation: Acquisition | None = None
@@ -207,7 +207,7 @@ class BandMonitor(Device):
 
     def kickoff(self) -> DeviceStatus:
         """Begin gathering one event for each refresh."""
-        self._flight = Flight()
+        self._flight = FlyScan()
         return self._waits.add("kickoff", DeviceStatus(self), self._flight, lambda row: True)
 
     def complete(self) -> DeviceStatus:

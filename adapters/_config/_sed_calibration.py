@@ -18,7 +18,7 @@ from ...monitor._ingest import (
     TofCorrection,
     tabulate,
 )
-from ._sed_section import Section
+from ._sed_section import SedSection
 
 MAX_ROTATION = 24
 _WIDTH_KEYS = {
@@ -29,13 +29,13 @@ _WIDTH_KEYS = {
 }
 
 
-def column_of(dataframe: Section, role: str, default: str) -> str:
+def column_of(dataframe: SedSection, role: str, default: str) -> str:
     if f"{role}_column" in dataframe:
         default = dataframe.text(f"{role}_column")
     return dataframe.section("columns").text(role, default)
 
 
-def read_calibration(config: Section, old: bool) -> Calibration:
+def read_calibration(config: SedSection, old: bool) -> Calibration:
     dataframe, momentum = config.section("dataframe"), config.section("momentum")
     energy, delay = config.section("energy"), config.section("delay")
     defaults = asdict(Roles())
@@ -62,7 +62,7 @@ def _column(name: Any, roles: Roles) -> str:
     )
 
 
-def _jitter(dataframe: Section, roles: Roles) -> tuple[float, float, float, float]:
+def _jitter(dataframe: SedSection, roles: Roles) -> tuple[float, float, float, float]:
     names = [_column(name, roles) for name in dataframe.items("jitter_cols", ["@x", "@y", "@tof"])]
     widths = dataframe.numbers("jitter_amps", 0.5)
     if len(widths) not in (1, len(names)):
@@ -72,7 +72,7 @@ def _jitter(dataframe: Section, roles: Roles) -> tuple[float, float, float, floa
     return x, y, tof, adc
 
 
-def _landmarks(correction: Section) -> Landmarks | None:
+def _landmarks(correction: SedSection) -> Landmarks | None:
     if not correction:
         return None
     rotation = correction.integer("rotation_symmetry", low=3, high=MAX_ROTATION)
@@ -92,7 +92,7 @@ def _landmarks(correction: Section) -> Landmarks | None:
     return Landmarks(points, rotation, correction.flag("use_center", True), radii)
 
 
-def _distortion(momentum: Section) -> Distortion | None:
+def _distortion(momentum: SedSection) -> Distortion | None:
     landmarks, pose = (
         _landmarks(momentum.section("correction")),
         momentum.section("transformations"),
@@ -128,7 +128,7 @@ def _distortion(momentum: Section) -> Distortion | None:
     return distortion
 
 
-def _momentum(calibration: Section) -> tuple[Linear, Linear] | None:
+def _momentum(calibration: SedSection) -> tuple[Linear, Linear] | None:
     def line(axis: str, index: str) -> Linear:
         scale, step = calibration.number(f"k{axis}_scale"), calibration.positive(f"{index}step")
         start, centre = calibration.number(f"{index}start"), calibration.number(f"{axis}_center")
@@ -137,7 +137,7 @@ def _momentum(calibration: Section) -> tuple[Linear, Linear] | None:
     return (line("x", "r"), line("y", "c")) if calibration else None
 
 
-def _tof_correction(correction: Section) -> TofCorrection | None:
+def _tof_correction(correction: SedSection) -> TofCorrection | None:
     if not correction:
         return None
     shape = correction.choice("correction_type", list(_WIDTH_KEYS))
@@ -150,7 +150,7 @@ def _tof_correction(correction: Section) -> TofCorrection | None:
     return TofCorrection(cast(Any, shape), centre, (x_amplitude, amplitude), (x_width, width))
 
 
-def _energy(calibration: Section, dataframe: Section, old: bool) -> EnergyScale | None:
+def _energy(calibration: SedSection, dataframe: SedSection, old: bool) -> EnergyScale | None:
     if not calibration:
         return None
     flight: DriftTube | tuple[float, ...]
@@ -170,7 +170,7 @@ def _energy(calibration: Section, dataframe: Section, old: bool) -> EnergyScale 
     )
 
 
-def _offsets(offsets: Section, roles: Roles) -> Offsets:
+def _offsets(offsets: SedSection, roles: Roles) -> Offsets:
     terms = []
     for parent in (offsets, offsets.section("columns")):
         for name in parent:
@@ -186,7 +186,7 @@ def _offsets(offsets: Section, roles: Roles) -> Offsets:
     return Offsets(offsets.number("constant", 0.0), tuple(terms))
 
 
-def _delay(delay: Section, dataframe: Section, old: bool) -> DelayScale:
+def _delay(delay: SedSection, dataframe: SedSection, old: bool) -> DelayScale:
     calibration = delay.section("calibration")
     if old:
         binning = 2.0 ** (dataframe.integer("adc_binning", 1, high=30) - 1)
@@ -202,7 +202,7 @@ def _delay(delay: Section, dataframe: Section, old: bool) -> DelayScale:
     return scale
 
 
-def _given_delays(calibration: Section, readings: tuple[float, float]) -> DelayScale:
+def _given_delays(calibration: SedSection, readings: tuple[float, float]) -> DelayScale:
     if calibration.get("delay_range") is not None:
         return DelayScale(readings, calibration.pair("delay_range"))
     if calibration.get("delay_range_mm") is not None:

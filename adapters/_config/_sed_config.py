@@ -14,7 +14,7 @@ from ...monitor._contracts import TIME_COLUMN
 from ...monitor._ingest import STAGE_VALUES, Calibration
 from ...solver._core import InputError
 from ._sed_calibration import column_of, read_calibration
-from ._sed_section import Section
+from ._sed_section import SedSection
 from ._yaml import read_yaml
 
 LOADERS = ("generic", "mpes", "flash", "sxp")
@@ -76,7 +76,7 @@ def load_sed_config(path: str | Path, merge: bool = True) -> SedConfig:
         if merge:
             document = _with_layers(document, path)
         config = parse_sed_config(document)
-        if config.calibration.energy and _is_old(Section(document)) is None:
+        if config.calibration.energy and _is_old(SedSection(document)) is None:
             logger.warning(
                 "%s fits both sed 0.x and 1.x, whose energy scales differ; reading it as 1.x. "
                 "Add dataframe.columns (1.x) or dataframe.tof_column (0.x) to say which",
@@ -88,7 +88,7 @@ def load_sed_config(path: str | Path, merge: bool = True) -> SedConfig:
 
 
 def parse_sed_config(document: Mapping[str, Any]) -> SedConfig:
-    config = Section(dict(document))
+    config = SedSection(dict(document))
     dataframe, delay = config.section("dataframe"), config.section("delay")
     loader = config.section("core").choice("loader", LOADERS, "generic")
     time_name = column_of(dataframe, "timestamp", dataframe.text("time_stamp_alias", TIME_COLUMN))
@@ -134,7 +134,7 @@ def _with_layers(document: dict[str, Any], path: Path) -> dict[str, Any]:
                     used.append(layer)
 
     add(path.with_name(_SAVED), _SAVED)
-    old, folders = _is_old(Section(document)), len(used)
+    old, folders = _is_old(SedSection(document)), len(used)
     system = Path(os.environ.get("ALLUSERSPROFILE", "/etc"), "sed")
     if not old:
         add(user_config_path("sed", "OpenCOMPES") / "config_v1.yaml", system / "config_v1.yaml")
@@ -151,7 +151,7 @@ def _merge(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def _is_old(config: Section) -> bool | None:
+def _is_old(config: SedSection) -> bool | None:
     """Whether the key names are those of sed 0.x; None if they do not tell."""
     dataframe = config.section("dataframe")
     channels = dataframe.section("channels")
@@ -173,7 +173,7 @@ def _is_old(config: Section) -> bool | None:
     return False if entries else None
 
 
-def _channels(dataframe: Section, loader: str) -> dict[str, Channel]:
+def _channels(dataframe: SedSection, loader: str) -> dict[str, Channel]:
     aliases = dataframe.section("hdf5_aliases")
     channels = {
         aliases.text(name) if name in aliases else name: Channel("per_electron", name)
@@ -185,7 +185,7 @@ def _channels(dataframe: Section, loader: str) -> dict[str, Channel]:
     return channels
 
 
-def _channel(name: str, entry: Section, joined: bool) -> dict[str, Channel]:
+def _channel(name: str, entry: SedSection, joined: bool) -> dict[str, Channel]:
     """One channel, or one for each of its sub-channels."""
     if "group_name" in entry:
         group = entry.text("group_name").rstrip("/")

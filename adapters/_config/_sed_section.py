@@ -20,7 +20,7 @@ _MISSPELT = 0.82
 REQUIRED: Any = object()
 
 
-class Section:
+class SedSection:
     """Keys match in any letter case. An absent section is an empty one."""
 
     def __init__(self, entries: dict[str, Any], where: str = "") -> None:
@@ -54,11 +54,11 @@ class Section:
             raise self.fault(key, "a value is missing")
         return default
 
-    def section(self, key: str) -> "Section":
+    def section(self, key: str) -> "SedSection":
         entries = self.get(key, {})
         if not isinstance(entries, dict):
             raise self.fault(key, f"expected 'key: value' entries, found {quoted(entries)}")
-        return Section(entries, f"{self._where}{key}.")
+        return SedSection(entries, f"{self._where}{key}.")
 
     def text(self, key: str, default: Any = REQUIRED) -> str:
         value = self.get(key, default)

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from ...monitor._ingest import HALF_ELECTRON_MASS, DriftTube, EnergyScale
-from ...solver._calibrate import Flight, Lattice
+from ...solver._calibrate import CrystalLattice, Flight
 from ...solver._core import InputError, Zone
 from ._sed_config import SedConfig, parse_sed_config
 
@@ -39,7 +39,7 @@ def energy_section(flight: Flight, config: SedConfig, missing_bias: float) -> di
     return {"calibration": {**{k: float(v) for k, v in numbers.items()}, "energy_scale": "kinetic"}}
 
 
-def lag_section(lattice: Lattice) -> dict[str, Any]:
+def lag_section(lattice: CrystalLattice) -> dict[str, Any]:
     """A sphere that is much larger than the detector is the parabola that was fitted."""
     diameter = 50 * float(np.ptp(lattice.points))
     correction = {
@@ -52,7 +52,7 @@ def lag_section(lattice: Lattice) -> dict[str, Any]:
 
 
 def momentum_section(
-    lattice: Lattice, zone: Zone, positions: np.ndarray, times: np.ndarray
+    lattice: CrystalLattice, zone: Zone, positions: np.ndarray, times: np.ndarray
 ) -> dict[str, Any]:
     """Landmarks that undo stretch and shear, the pose, and the scale."""
     if np.quantile(positions, 0.01) < -1:

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from ...monitor._contracts import Axis, Grid
 from ...solver._core import (
+    BOLTZMANN,
     GRAPHENE_LATTICE,
     WSE2_LATTICE,
     InputError,
@@ -23,8 +24,8 @@ from ...solver._core import (
     rashba_pair,
     wse2,
 )
-from ._crystal import BOLTZMANN, Crystal, Pump, Surfaces
-from ._excited import HotMetal, Pocket
+from ._crystal import Crystal, Pump, Surfaces
+from ._excited import HotMetal, PocketCrystal
 from ._measured import MeasuredSpecimen
 from ._scene import Specimen
 
@@ -140,7 +141,7 @@ def pumped(crystal: Crystal, delays: int = 16, band: int = 0) -> Crystal:
     return replace(crystal, grid=Grid(axes), pump=Pump(band))
 
 
-def pocket_crystal(seed: int = 0, bins: int = 48) -> Pocket:
+def pocket_crystal(seed: int = 0, bins: int = 48) -> PocketCrystal:
     """One of a family of semiconductors on 16 delays of 0.2 ps: a pocket over two valence bands.
 
     For 1e5 electrons at each delay the pocket adds 7,000 in all, which is 2 % at its peak.
@@ -154,7 +155,7 @@ def pocket_crystal(seed: int = 0, bins: int = 48) -> Pocket:
         return np.array([conduction, 0.3 * first - 1.0, 0.3 * first - 1.5 - 0.1 * gap])
 
     grid = square_grid(1.0, bins, -2.4, 1.2, 144)
-    return Pocket(
+    return PocketCrystal(
         dispersion,
         Grid({**grid.axes, "delay": Axis(min=-0.8, max=2.4, bins=16)}),
         theory(dispersion, grid, 0.95, rng.uniform(-0.1, 0.1, 3)),

@@ -9,13 +9,12 @@ import numpy as np
 from numba import njit
 
 from ...monitor._contracts import Grid
-from ...solver._core import Counts, InputError, Seed, Symmetry, Zone
+from ...solver._core import BOLTZMANN, Counts, InputError, Seed, Symmetry, Zone
 from ._scene import UNDISTURBED, Bowl, Columns, Conditions, histogram
 
 #: A function of (kx, ky), which have one shape, that gives (band, *shape).
 Surfaces = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-BOLTZMANN = 8.617333e-5  # eV/K
 #: Bands are interpolated in a table of this many cells a side, which for the free-electron mass
 #: on a grid 4 1/Å wide is right to 0.1 meV.
 _CELLS = 512

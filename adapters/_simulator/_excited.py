@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import expit
 from scipy.stats import exponnorm
 
-from ._crystal import BOLTZMANN, Crystal, Pump
+from ...solver._core import BOLTZMANN
+from ._crystal import Crystal, Pump
 from ._scene import UNDISTURBED, Columns, Conditions
 
 #: The delays at which the brightness of a whole scan is tabulated.
@@ -62,7 +63,7 @@ class Excited(Crystal):
 
 
 @dataclass(frozen=True, eq=False)
-class Pocket(Excited):
+class PocketCrystal(Excited):
     """Band 0 is empty until the pump adds electrons around ``valley``; the rest is unchanged."""
 
     #: The pocket's electrons for each of the others, just after an infinitely short pulse.

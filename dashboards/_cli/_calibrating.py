@@ -10,7 +10,7 @@ import yaml
 from ...adapters import _config as sed
 from ...adapters._events import bare_config, read_series
 from ...adapters._io import atomic_write
-from ...solver._calibrate import Flight, Lattice, fit_flight, fit_lattice
+from ...solver._calibrate import CrystalLattice, Flight, fit_flight, fit_lattice
 from ...solver._core import InputError, Zone
 from .._reports import plot_calibration, save_figure
 
@@ -77,7 +77,7 @@ def calibrate(
     return lines
 
 
-def _describe_lattice(lattice: Lattice, zone: Zone, positions: np.ndarray) -> list[str]:
+def _describe_lattice(lattice: CrystalLattice, zone: Zone, positions: np.ndarray) -> list[str]:
     left, sizes, right = np.linalg.svd(lattice.matrix)
     angle = np.angle(complex(*(left @ right)[:, 0]), deg=True)
     lines = [

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...monitor._contracts import RawView
-from ...solver._calibrate import Flight, Lattice
+from ...solver._calibrate import CrystalLattice, Flight
 from ...solver._core import Zone
 
 
@@ -23,7 +23,7 @@ def plot_calibration(
     positions: np.ndarray,
     energies: np.ndarray,
     zone: Zone | None,
-    lattice: Lattice | None,
+    lattice: CrystalLattice | None,
     flight: Flight | None,
 ) -> Figure:
     """The zone over three maps and two cuts, and the spectra of the series on their scale."""

@@ -26,27 +26,29 @@ FORMAT_VERSION = 1
 _MAPS = ("surfaces", "gallery", "slice", "difference")
 
 
-class Section(NamedTuple):
+class LogbookView(NamedTuple):
     panel: str
     #: What the panel is to show, and a title in place of its usual one.
     choice: Choice = Choice()
     title: str | None = None
 
 
-def _sections(tracked: Iterable[str]) -> dict[str, Section]:
-    def usual(*panels: str) -> dict[str, Section]:
-        return {panel: Section(panel) for panel in panels}
+def _sections(tracked: Iterable[str]) -> dict[str, LogbookView]:
+    def usual(*panels: str) -> dict[str, LogbookView]:
+        return {panel: LogbookView(panel) for panel in panels}
 
     return {
         **usual("detector", "flight", "alarms", "surfaces", "gallery"),
-        "uncertainty": Section("gallery", Choice(quantity="uncertainty"), "Uncertainty"),
-        "change": Section("gallery", Choice(quantity="difference"), "Change from the reference"),
-        "along": Section("change"),
+        "uncertainty": LogbookView("gallery", Choice(quantity="uncertainty"), "Uncertainty"),
+        "change": LogbookView(
+            "gallery", Choice(quantity="difference"), "Change from the reference"
+        ),
+        "along": LogbookView("change"),
         **usual("cut", "slice", "measured", "model", "residual", "spectrum", "mdc"),
         **usual("contour", "widths", "crossings", "distance", "shift", "traces", "rate"),
         **usual("evidence_cut", "evidence_map", "fermi_level", "fermi_width"),
         **{
-            f"tracked-{i}": Section("tracked", Choice(tracked=name), name)
+            f"tracked-{i}": LogbookView("tracked", Choice(tracked=name), name)
             for i, name in enumerate(tracked)
         },
         **usual("population", "pumped", "temperature"),

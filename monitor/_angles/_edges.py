@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import constants
 
 from ...solver._analysis import measure_edge
-from ...solver._core import InputError
+from ...solver._core import BOLTZMANN, InputError
 from .._contracts import Geometry
 from ._settling import as_geometry, scale_sign
 from ._standard import SCANS, standard_angles, standard_energy
 
 _SUMMED = (*SCANS, "slit_angle", "slit_pixel", "slit_position", "k", "kx", "ky")
-_BOLTZMANN = constants.value("Boltzmann constant in eV/K")
 
 
 def fermi_edge(
@@ -47,4 +45,4 @@ def fermi_edge(
     found = sums.assign_coords(energy=sign * energy).to_dataset(name="intensity")
     for name, column in zip(names, table.T, strict=True):
         found[name] = (sums.dims[:-1], column.reshape(sums.shape[:-1]), {"units": "eV"})
-    return found.assign(kelvin=(found["width"] / _BOLTZMANN).assign_attrs(units="K"))
+    return found.assign(kelvin=(found["width"] / BOLTZMANN).assign_attrs(units="K"))

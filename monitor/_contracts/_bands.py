@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
+from ...solver._core import FREE_ELECTRON
 from ._section import Section
 
 MAX_BANDS = 100
@@ -14,8 +15,6 @@ MAX_BANDS = 100
 SEED_KEYS = ("seed", "energies", "count", "parabola", "cone")
 #: Characters. A longer name would not fit a legend or the title of a map.
 _LONGEST_NAME = 40
-#: ħ²/2mₑ in eV Å².
-_FREE_ELECTRON = 3.80998
 
 Vector = tuple[float, float, float]
 
@@ -57,7 +56,7 @@ class Parabola(_Shape):
 
     def bands(self, plane: np.ndarray, along: np.ndarray | None) -> np.ndarray:
         k = self.k_fermi
-        curvature = -self.energy / k**2 if k else _FREE_ELECTRON / np.array(self.mass)
+        curvature = -self.energy / k**2 if k else FREE_ELECTRON / np.array(self.mass)
         return self.energy + np.sum(curvature * self._offsets(plane, along) ** 2, axis=-1)[None]
 
 

@@ -1,5 +1,4 @@
 from ._approximation import largest_terms as largest_terms
-from ._decay import Decays as Decays
 from ._decay import fit_decays as fit_decays
 from ._distance import coefficient_distance as coefficient_distance
 from ._distance import cosine_similarity as cosine_similarity

@@ -5,9 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core import InputError, Zone
-from ._zernike import zone_basis, zone_nodes
-
 #: A band with less dispersion than this RMS, in eV, is flat and has no direction to compare.
 _FLAT = 1e-9
 
@@ -60,33 +57,3 @@ def coefficient_distance(first: np.ndarray, second: np.ndarray) -> BandDistance:
         cosine=np.diag(cosine_similarity(first, second)).copy(),
         change=change,
     )
-
-
-def band_distance(
-    first: np.ndarray,
-    second: np.ndarray,
-    axes: tuple[np.ndarray, ...],
-    zone: Zone | None = None,
-    order: int = 6,
-    measured: np.ndarray | None = None,
-) -> BandDistance:
-    """The distance between two sets of (band, kx, ky) or (band, k) energies on the same axes.
-
-    Each band is compared over the part of the zone where both are finite and ``measured``.
-    """
-    first, second = np.asarray(first, float), np.asarray(second, float)
-    plane = tuple(map(len, axes[:2]))
-    if first.shape != second.shape or first.shape[1:] != plane:
-        raise InputError(
-            f"bands shaped {first.shape} and {second.shape} cannot be compared on axes of {plane}"
-        )
-    basis = zone_basis(axes, zone, order)
-    usable = np.isfinite(first) & np.isfinite(second) & zone_nodes(axes, zone)
-    if measured is not None:
-        usable &= measured
-    coefficients = np.full((2, len(first), len(basis.orders)), np.nan)
-    for band in np.flatnonzero(usable.reshape(len(first), -1).any(axis=1)):
-        if not np.array_equal(basis.region, usable[band]):
-            basis = zone_basis(axes, zone, order, usable[band])
-        coefficients[:, band] = basis.coefficients(np.array([first[band], second[band]]))
-    return coefficient_distance(*coefficients)

@@ -100,7 +100,12 @@ def settle_edge(
 
 
 def fit_edge(
-    spectrum: np.ndarray, energy: np.ndarray, start: EdgeFit, width: float, trust: np.ndarray | float = 1.0, counted: bool = True
+    spectrum: np.ndarray,
+    energy: np.ndarray,
+    start: EdgeFit,
+    width: float,
+    trust: np.ndarray | float = 1.0,
+    counted: bool = True,
 ) -> EdgeFit | None:
     """A Fermi function times a sloping density of states, over the range that suits ``width``.
 
@@ -137,7 +142,10 @@ def fit_edge(
         errors *= np.sqrt(max(2 * best.cost / max(np.sum(taper**2) - len(guess), 1), counting))
         # With no solver to vouch for it, the step must lie whole in the range, and end the light.
         side = 2 * max(best.x[1], 3 * half)
-        if not (x[0] + side < best.x[0] < x[-1] - 2 * best.x[1] and best.x[4] < _LEFT * (best.x[2] + best.x[4])):
+        if not (
+            x[0] + side < best.x[0] < x[-1] - 2 * best.x[1]
+            and best.x[4] < _LEFT * (best.x[2] + best.x[4])
+        ):
             return None
     if best.x[2] < _STANDS_OUT * errors[2] or best.x[1] > 0.5:
         return None

@@ -3,13 +3,13 @@
 import math
 
 import numpy as np
-from scipy import constants
 from scipy.interpolate import BSpline
 from scipy.linalg import toeplitz
 from scipy.optimize import least_squares
 from scipy.special import expit, ive, xlogy
 
-_BOLTZMANN = constants.k / constants.electron_volt
+from .._core import BOLTZMANN
+
 #: The edge is fitted over this many knots of the density of states to either side.
 _KNOTS = 4
 #: Electrons near the edge. With fewer, its width is not known to a third.
@@ -67,7 +67,7 @@ def electron_temperatures(
     # What the data leave open gets a huge variance, where a pseudo-inverse would give none.
     information = best.jac.T @ best.jac + 1e-6 * np.eye(len(start))
     scatter = max(1, 2 * best.cost / (data.size - own))
-    kelvin = np.exp(best.x[: len(lit)]) * detail / _BOLTZMANN
+    kelvin = np.exp(best.x[: len(lit)]) * detail / BOLTZMANN
     whole, alone = (
         np.sqrt(scatter * np.diag(np.linalg.inv(part))[: len(lit)])
         for part in (information, information[:own, :own])

@@ -55,7 +55,7 @@ _NO_REPEAT = (
 
 
 @dataclass(frozen=True, eq=False)
-class Lattice:
+class CrystalLattice:
     """The momentum k lies on the detector at ``centre + matrix @ k``, in steps."""
 
     centre: np.ndarray
@@ -138,7 +138,7 @@ def fit_lattice(
     to_energy: Callable[[np.ndarray], np.ndarray],
     zone: Zone,
     steps_per_ev: float = 0.0,
-) -> Lattice:
+) -> CrystalLattice:
     """From (2, n) positions and the flight times, in steps. The energy may be in any unit.
 
     Electrons far from the axis fly further, which bends the bands and moves the outer points.
@@ -180,7 +180,7 @@ def fit_lattice(
     # Γ says nothing of the lag.
     outer = weights * cells.any(axis=1) / (weights @ cells.any(axis=1))
 
-    def solve(lag: float, seen: _Picture) -> tuple[Lattice, float]:
+    def solve(lag: float, seen: _Picture) -> tuple[CrystalLattice, float]:
         tops, heights = seen.peaks(found)
         points = first + pitch * tops / 2
         centre, *columns = fitted = np.linalg.lstsq(design * root, points * root)[0]
@@ -188,7 +188,7 @@ def fit_lattice(
         scatter = np.sqrt(np.sum(misses**2) / weights.mean() / (len(cells) - 3))
         error = scatter / np.linalg.norm(design[:, 1:])
         matrix, likeness = np.transpose(columns), outer @ heights
-        lattice = Lattice(centre, matrix, points, scatter, likeness, error, lag, middle)
+        lattice = CrystalLattice(centre, matrix, points, scatter, likeness, error, lag, middle)
         return lattice, outer @ (heights * (1 + _at(seen.doubt / seen.power, tops)))
 
     lattices, scores = zip(*map(solve, lags, pictures), strict=True)

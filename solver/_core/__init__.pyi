@@ -28,6 +28,7 @@ from ._line_shape import occupation as occupation
 from ._line_shape import pseudo_voigt as pseudo_voigt
 from ._line_shape import voigt_parameters as voigt_parameters
 from ._line_shape import voigt_width as voigt_width
+from ._models import BOLTZMANN as BOLTZMANN
 from ._models import FREE_ELECTRON as FREE_ELECTRON
 from ._models import GRAPHENE_LATTICE as GRAPHENE_LATTICE
 from ._models import WSE2_LATTICE as WSE2_LATTICE

@@ -4,6 +4,7 @@ import numpy as np
 
 #: ħ²/2mₑ in eV Å².
 FREE_ELECTRON = 3.80998
+BOLTZMANN = 8.617333262e-5  # eV/K
 WSE2_LATTICE = 3.28  # Å
 GRAPHENE_LATTICE = 2.46  # Å
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bandwatch.adapters._simulator._catalogue import hot_metal_crystal, pocket_crystal
-from bandwatch.adapters._simulator._crystal import BOLTZMANN
+from bandwatch.solver._core import BOLTZMANN
 
 
 def test_the_pocket_adds_electrons_to_its_valley_after_time_zero():

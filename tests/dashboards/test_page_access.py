@@ -19,7 +19,7 @@ from tornado.websocket import websocket_connect
 
 from bandwatch.dashboards._cli._page_options import page_options
 from bandwatch.dashboards._page._server._access import Access, Right
-from bandwatch.dashboards._page._server._attempts import Attempts
+from bandwatch.dashboards._page._server._attempts import FailedLogins
 from bandwatch.dashboards._page._server._server import PageServer
 from bandwatch.monitor._loop._monitor import Monitor
 from bandwatch.solver._core._errors import InputError
@@ -107,7 +107,7 @@ def test_guessing_is_cut_off_but_a_browser_that_has_signed_in_is_not(monitor, as
 
 def test_wrong_attempts_count_by_address_for_a_minute_and_an_old_cookie_once():
     clock = rig.Clock()
-    attempts = Attempts(clock)
+    attempts = FailedLogins(clock)
     for _ in range(10):
         attempts.fail("guesser", False, None)
         attempts.fail("wall", False, "outdated")

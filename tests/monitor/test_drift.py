@@ -17,7 +17,8 @@ from bandwatch.monitor._contracts._grid import Axis, Grid
 from bandwatch.monitor._contracts._settings import Settings
 from bandwatch.monitor._drift._causes import looks_per_window
 from bandwatch.monitor._drift._watch import DriftWatch
-from bandwatch.solver._analysis._distance import band_distance
+from bandwatch.solver._analysis._distance import coefficient_distance
+from bandwatch.solver._analysis._zernike import zone_basis
 from bandwatch.solver._core._errors import InputError
 from bandwatch.solver._core._problem import SolverOptions
 from bandwatch.solver._core._seed import Seed
@@ -243,7 +244,8 @@ def test_a_new_reference_clears_the_alarm(run, first_fit):
 def test_theory_as_the_reference_gives_the_papers_distance(run):
     axes = run.bench.problem.axes
     run.watch.reference_from_bands(CRYSTAL.seed.on(axes))
-    drift, true = run(), band_distance(CRYSTAL.seed.on(axes), CRYSTAL.truth(), axes)
+    terms = zone_basis(axes, None, 6).coefficients
+    drift, true = run(), coefficient_distance(terms(CRYSTAL.seed.on(axes)), terms(CRYSTAL.truth()))
     assert drift.distance == pytest.approx(true.distance, abs=0.005)
     assert drift.distance_error == pytest.approx(true.error, abs=0.005)
     np.testing.assert_allclose(drift.cosine, true.cosine, atol=0.01)

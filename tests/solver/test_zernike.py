@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bandwatch.solver._analysis._distance import band_distance, cosine_similarity
+from bandwatch.solver._analysis._distance import coefficient_distance, cosine_similarity
 from bandwatch.solver._analysis._zernike import zone_basis
 from bandwatch.solver._core._errors import InputError
 from bandwatch.solver._core._geometry import Zone
@@ -95,7 +95,8 @@ def test_a_zone_off_the_grid_is_refused():
 def test_distance_is_the_mean_rms_after_the_rigid_shift():
     first = np.array([np.cos(KX), KX * KY, -np.cos(KX)])
     change = 0.1 + np.array([0.02 * KX, 0.03 * KY**2, 0 * KX])
-    found = band_distance(first, first + change, AXES, HEXAGON)
+    terms = zone_basis(AXES, HEXAGON, 6).coefficients
+    found = coefficient_distance(terms(first), terms(first + change))
     inside = change[:, HEXAGON.contains(KX, KY)]
     each = np.sqrt(np.mean((inside - inside.mean()) ** 2, axis=1))
     np.testing.assert_allclose(found.band_distance, each)
@@ -104,12 +105,11 @@ def test_distance_is_the_mean_rms_after_the_rigid_shift():
     assert found.error == pytest.approx(each.std(ddof=1) / 3**0.5)
 
 
-def test_bands_are_compared_only_where_both_are_known():
-    first = np.array([KX, KY, KX * KY])
-    second = first + 0.01
-    second[0, :20], second[2] = np.nan, np.nan
-    second[1, :, :9] = 5.0
-    found = band_distance(first, second, AXES, measured=KY > -0.5)
+def test_a_band_that_is_not_known_is_left_out_of_the_distance():
+    bands, terms = np.array([KX, KY, KX * KY]), zone_basis(AXES, None, 6).coefficients
+    second = terms(bands + 0.01)
+    second[2] = np.nan
+    found = coefficient_distance(terms(bands), second)
     np.testing.assert_allclose(found.band_distance, [0, 0, np.nan], atol=1e-12)
     assert found.shift == pytest.approx(0.01)
 

@@ -13,7 +13,7 @@ from ....monitor._ingest import PLAUSIBLE_SECONDS
 from ....solver._core import InputError
 from ..._config import SedConfig
 from ..._io import MINUS_SIGNS, ODD_SPACES, quoted
-from ._names import Scales, essential_names
+from ._names import ColumnUnits, essential_names
 
 _TIME_UNITS = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}
 
@@ -33,7 +33,7 @@ class Cells:
     """Converts one file's batches. What the first shows of the spelling holds for the rest."""
 
     def __init__(self, path: Path, config: SedConfig) -> None:
-        self._path, self.scales = path, Scales(path, config)
+        self._path, self.scales = path, ColumnUnits(path, config)
         #: The decimal mark unless the cells show another; "" for none.
         self.usual_mark = "."
         self._essential = essential_names(config)

@@ -117,7 +117,7 @@ def notes_of(names: Sequence[str], own: Sequence[Any], shared: Mapping[Any, Any]
     return notes
 
 
-class Scales:
+class ColumnUnits:
     """Takes one file's columns from their stated units to the standard ones."""
 
     def __init__(self, path: Path, config: SedConfig) -> None:

@@ -12,7 +12,7 @@ _MOST_FROM_ONE = 10
 _MOST_IN_ALL = 1000
 
 
-class Attempts:
+class FailedLogins:
     """The wrong attempts of the last minute. Only the server's thread uses this."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:

@@ -16,7 +16,7 @@ from ....monitor._contracts import Command, MonitorView
 from ....solver._core import InputError
 from .._view import Choice
 from ._access import Access, Right, cookie_for
-from ._attempts import MEMORY_SECONDS, Attempts
+from ._attempts import MEMORY_SECONDS, FailedLogins
 from ._feed import Feed, Viewer
 from ._html import login_html, page_html
 
@@ -42,7 +42,7 @@ class Site:
     #: The empty plots, which take a second to make.
     plots: asyncio.Future[dict[str, Any]]
     sockets: set["Socket"] = field(default_factory=set)
-    attempts: Attempts = field(default_factory=Attempts)
+    attempts: FailedLogins = field(default_factory=FailedLogins)
 
 
 class Request(BaseModel, extra="forbid"):
@@ -126,7 +126,7 @@ class Page(Route):
         )
 
 
-class Health(Route):
+class HealthCheck(Route):
     """Needs no token, and so tells nothing of the run."""
 
     def get(self) -> None:

@@ -20,7 +20,7 @@ from ....solver._core import InputError
 from .._panels import DARK
 from ._access import Access
 from ._feed import Feed
-from ._handlers import Health, Metrics, Missing, Page, Site, Socket
+from ._handlers import HealthCheck, Metrics, Missing, Page, Site, Socket
 from ._html import empty_plots
 from ._metrics import make_registry
 
@@ -122,7 +122,10 @@ def _application(site: Site, headless: bool) -> Application:
         (rf"{root}/static/(bokeh\.min\.js)", StaticFileHandler, scripts),
         (f"(?:{root}|/)", RedirectHandler, {"url": f"{site.prefix}/", "permanent": False}),
     ]
-    checks: list[Any] = [(f"{root}/healthz", Health, shared), (f"{root}/metrics", Metrics, shared)]
+    checks: list[Any] = [
+        (f"{root}/healthz", HealthCheck, shared),
+        (f"{root}/metrics", Metrics, shared),
+    ]
     return Application(
         checks if headless else checks + page,
         default_handler_class=Missing,
