@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...solver._change import SURFACE, ChangeModel, Edge, Profile, Scorer, Scores, Spectra, Template
+from ...solver._analysis import EdgeFit
+from ...solver._change import SURFACE, ChangeModel, Profile, Scorer, Scores, Spectra, Template
 from .._contracts import Extent, Window
 
 #: Later windows fill in the slices that hold less than this share of the fullest one's electrons.
@@ -47,7 +48,7 @@ class ReferenceWindow:
     offset: Offset | None = None
     #: Its counts, which older files lack, and its Fermi edge.
     spectra: Spectra | None = None
-    edges: tuple[Edge, Edge] | None = None
+    edges: tuple[EdgeFit, EdgeFit] | None = None
 
     def shared(self, window: Window) -> int:
         return window.shared(self.extent) if self.extent else 0
@@ -77,7 +78,7 @@ class ReferenceWindow:
     ) -> "ReferenceWindow | None":
         if (template := from_arrays("template", Template, state)) is None:
             return None
-        stated, found = (from_arrays(name, Edge, state) for name in _EDGES)
+        stated, found = (from_arrays(name, EdgeFit, state) for name in _EDGES)
         return cls(
             ChangeModel(axes, order, Scorer(template), np.asarray(state["regions"], bool)),
             from_arrays("scores", Scores, state),

@@ -5,16 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...solver._analysis import zone_basis
+from ...solver._analysis import EdgeFit, follow_edge, zone_basis
 from ...solver._change import (
     SURFACE,
     ChangeModel,
-    Edge,
     HotSpot,
     Profile,
     Spectra,
     Voxels,
-    find_edge,
     hot_spots,
     masked_counts,
     significance,
@@ -168,8 +166,8 @@ class DriftWatch:
             level, error, width = (
                 fit.tuning[f"fermi_{n}"] for n in ("level", "level_error", "width")
             )
-            found = find_edge(spectra.summed(spectra), model.template.energy, (level,), width)
-            edges = (Edge(level, width, error, found.width_error), found) if found else None
+            found = follow_edge(spectra.summed(spectra), model.template.energy, (level,), width)
+            edges = (EdgeFit(level, width, error, found.width_error), found) if found else None
         reference = ReferenceWindow(
             model, scores, known, profile, bands, window.extent, offset, spectra, edges
         )

@@ -4,6 +4,8 @@ from ._distance import coefficient_distance as coefficient_distance
 from ._distance import cosine_similarity as cosine_similarity
 from ._fermi_edge import EdgeFit as EdgeFit
 from ._fermi_edge import edge_curve as edge_curve
+from ._fermi_edge import fit_edge as fit_edge
+from ._fermi_edge import follow_edge as follow_edge
 from ._fermi_edge import measure_edge as measure_edge
 from ._fermi_edge import shared_edge as shared_edge
 from ._fermi_surface import Contour as Contour

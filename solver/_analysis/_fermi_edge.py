@@ -8,13 +8,15 @@ from scipy.optimize import least_squares
 from .._search import find_edge
 
 #: The edge is fitted to this many of its widths either side, and to at least as many bins.
-EDGE_REACH = 7.0
+_REACH = 7.0
 #: Five parameters need this many bins.
 _FEWEST_BINS = 8
 #: Bins cannot tell the width of an edge that is narrower than this many of them.
 _SHARPEST = 0.1
 #: The step must stand this many of its errors above the counts beyond it.
 _STANDS_OUT = 5.0
+#: A warm edge looks like a slope in the range that suits a cold one, so wider ones are tried.
+_WIDER = (1, 3, 9)
 #: Above an edge, at most this share of the intensity is left: dark counts and higher orders.
 _LEFT = 0.5
 #: An intensity is weighted as if its highest bin held this many electrons, since its noise need
@@ -47,7 +49,26 @@ def measure_edge(
         return fit_edge(spectrum, energy, near, near.width, counted=False)
     # The search squares the values, and divides by the bin at a drop, which may be empty.
     found = find_edge(spectrum[None] / np.ptp(spectrum) + 1e-6, energy)
-    return found and settle_edge(spectrum, energy, found.level, found.thermal, counted=False)
+    return found and _settled(spectrum, energy, EdgeFit(found.level, found.thermal), counted=False)
+
+
+def follow_edge(
+    spectrum: np.ndarray,
+    energy: np.ndarray,
+    near: tuple[float, ...],
+    width: float,
+    trust: np.ndarray | float = 1.0,
+) -> EdgeFit | None:
+    """The steepest fall at or between the energies ``near``, if a Fermi function fits it."""
+    step = abs(energy[1] - energy[0])
+    reach = _REACH * max(width, step)
+    levels = np.arange(min(near) - reach / 2, max(near) + reach / 2, step)
+    x = (energy - levels[:, None]) / (reach / 4)
+    seen = np.sqrt(np.maximum(spectrum, 0))
+    fall = -(x * np.exp(-(x**2)) * (seen - seen[np.abs(x).argmin(axis=1), None])).sum(axis=1)
+    level = float(levels[fall.argmax()])
+    tries = (_settled(spectrum, energy, EdgeFit(level, wider * width), trust) for wider in _WIDER)
+    return next(filter(None, tries), None)
 
 
 def shared_edge(energy: np.ndarray, spectra: np.ndarray) -> EdgeFit | None:
@@ -84,16 +105,14 @@ def _grouped(spectra: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     return [members[i] for i in bright], groups[bright]
 
 
-def settle_edge(
+def _settled(
     spectrum: np.ndarray,
     energy: np.ndarray,
-    level: float,
-    width: float,
+    edge: EdgeFit | None,
     trust: np.ndarray | float = 1.0,
     counted: bool = True,
 ) -> EdgeFit | None:
     """The range follows the edge, so that what the model gets wrong is the same after a shift."""
-    edge: EdgeFit | None = EdgeFit(level, width)
     for _ in range(3):
         edge = edge and fit_edge(spectrum, energy, edge, edge.width, trust, counted)
     return edge
@@ -113,7 +132,7 @@ def fit_edge(
     are ``counted``, and otherwise follow from the misfit.
     """
     step = abs(energy[1] - energy[0])
-    reach = EDGE_REACH * max(width, step)
+    reach = _REACH * max(width, step)
     trust = np.broadcast_to(trust, energy.shape)
     near = (np.abs(energy - start.level) < reach) & (trust > 0)
     x, data = (energy[near] - start.level) / reach, np.maximum(spectrum[near], 0)

@@ -1,7 +1,5 @@
 from ._contest import Contest as Contest
 from ._difference import significance as significance
-from ._edge import Edge as Edge
-from ._edge import find_edge as find_edge
 from ._estimate import LINE as LINE
 from ._estimate import SHAPE as SHAPE
 from ._estimate import SURFACE as SURFACE

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import fft
 
+from .._analysis import EdgeFit, fit_edge, follow_edge
 from ._difference import Difference
-from ._edge import Edge, find_edge, fit_edge
 from ._spectra import Spectra
 from ._template import Template
 
@@ -26,16 +26,16 @@ class WindowPair:
         template: Template,
         axes: tuple[np.ndarray, ...],
         shared: int,
-        edges: tuple[Edge, Edge] | None,
+        edges: tuple[EdgeFit, EdgeFit] | None,
     ) -> None:
         """``shared`` electrons are in both. ``edges`` are the reference's Fermi edge as the solver
-        states it, and as `find_edge` does, which knows no lines and so is trusted only for changes.
+        states it, and as `follow_edge` does, which knows no lines and so serves only for changes.
         """
         edge = edges and edges[1]
         self.now, self.then, self._energy = now, then, template.energy
         unshared = now.unshared(then, shared)
 
-        def aligned(shift: float, other: Edge | None = edge) -> Difference:
+        def aligned(shift: float, other: EdgeFit | None = edge) -> Difference:
             rows = math.inf, -math.inf
             if edge and other:
                 reach = _EDGE_REACH * max(edge.width, other.width)
@@ -68,7 +68,9 @@ class WindowPair:
         match = np.roll(fft.irfft(np.sum(now * then.conj(), axis=(0, 1, 2))), bins // 2)[:bins]
         return float((match.argmax() - bins // 2) * (self._energy[1] - self._energy[0]))
 
-    def _edges(self, edges: tuple[Edge, Edge], d: Difference) -> tuple[Edge | None, Edge | None]:
+    def _edges(
+        self, edges: tuple[EdgeFit, EdgeFit], d: Difference
+    ) -> tuple[EdgeFit | None, EdgeFit | None]:
         (stated, known), energy = edges, self._energy
         # Only what lies on the axis in both windows is fitted, as a shift carries the rest off it.
         step, ends = (
@@ -80,7 +82,7 @@ class WindowPair:
             for at in (energy, energy + self.shift)
         )
         spectrum, near = self.now.summed(self.then), (known.level, known.level + d.shift)
-        if (found := find_edge(spectrum, energy, near, known.width, in_now)) is None:
+        if (found := follow_edge(spectrum, energy, near, known.width, in_now)) is None:
             return None, None
         # Over one range, so that a density of states that the model cannot follow cancels.
         width = max(found.width, known.width)
@@ -94,6 +96,6 @@ class WindowPair:
         errors[0, 1] = math.hypot(errors[0, 1], _WARMING_ERROR * width / apart)
         present = np.hypot(math.sqrt(d.dispersion) * errors[0], errors[2])
         return (
-            Edge(stated.level + level, stated.width + width, *present.tolist()),
-            Edge(level, width, *(apart * np.hypot(errors[0], errors[1])).tolist()),
+            EdgeFit(stated.level + level, stated.width + width, *present.tolist()),
+            EdgeFit(level, width, *(apart * np.hypot(errors[0], errors[1])).tolist()),
         )
