@@ -12,6 +12,7 @@ from scipy.optimize import isotonic_regression
 from scipy.signal import find_peaks
 
 from .._core import BandFit, Counts, InputError, Problem, Seed, SolverOptions
+from .._search import find_edge
 from ._choice import make_tracker
 
 #: The solvers' defaults suit bins of about this size, so both axes are rescaled to it.
@@ -49,10 +50,18 @@ def fit_mdcs(problem: Problem, cut: np.ndarray) -> tuple[BandFit, Branches]:
     fit = make_tracker(Problem(nodes, scale * k, seed, options=options, clock=problem.clock)).fit(
         Counts.from_dense(cut.T)
     )
-    branches = Branches(fit.energy / scale, fit.uncertainty / scale, fit.supported, owners)
+    edge = find_edge(np.nan_to_num(cut), energy)
+    if edge and not ((edge.plain or edge.even) if given.fermi_edge is None else given.fermi_edge):
+        edge = None
+    # Above the edge an MDC shows only the tail of the states below.
+    seen = fit.supported & (energy <= (edge.level if edge else np.inf))
+    branches = Branches(fit.energy / scale, fit.uncertainty / scale, seen, owners)
     bands, error, supported = _inverted(branches, k, energy)
     start = bands if problem.seed.energy is None else problem.seed.on(problem.axes)
     tuning: dict[str, object] = {"along": "mdc", "transposed": fit.tuning}
+    if edge and (edge.plain or given.fermi_edge):
+        tuning |= {"fermi_level": edge.level, "fermi_level_error": edge.error}
+        tuning["fermi_width"] = edge.thermal
     if "correlated_nodes" in fit.tuning:
         per_node = supported.sum() / max(fit.supported.sum(), 1)
         tuning["correlated_nodes"] = float(np.mean(fit.tuning["correlated_nodes"]) * per_node)

@@ -135,3 +135,9 @@ def test_a_file_without_resolved_bands_gives_its_edge_alone(data, cli, tmp_path)
     cli("bin", events, "--config", config, "--out", cube)
     with pytest.raises(TooFewElectrons, match=r"Fermi level is at -?0\.0"):
         reconstruct(read_cube(cube), 1)
+
+
+def test_along_mdcs_nothing_is_supported_above_the_edge(measured):
+    seed = read_bands(measured / "cu111.seed.h5")
+    bands = reconstruct(read_cube(measured / "cu111.h5"), seed, along="mdc")
+    assert -0.005 < bands["energy"].where(bands["supported"]).max() < 0.001
