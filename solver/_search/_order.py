@@ -26,8 +26,10 @@ def listed_order(seed: np.ndarray, unit: float) -> np.ndarray | None:
     if len(seed) < 2 or seed.std(axis=1).max() < FLAT:
         return None
     order = order if seed[-1].mean() > seed[0].mean() + _OVERLAP else order[::-1]
-    least, usual = np.quantile(np.diff(seed[order], axis=0), [0.02, 0.5], axis=1)
-    return order if least.min() > -1.75 * _OVERLAP and usual.min() > -_OVERLAP else None
+    least, usual, most = np.quantile(np.diff(seed[order], axis=0), [0.02, 0.5, 0.98], axis=1)
+    # Bands that part by a good share of a line on either side are meant to cross.
+    crossing = np.any(np.minimum(-least, most) > _OVERLAP / 2)
+    return None if crossing or least.min() < -1.75 * _OVERLAP or usual.min() < -_OVERLAP else order
 
 
 def by_shape(seed: np.ndarray, bands: np.ndarray, weight: np.ndarray, unit: float) -> np.ndarray:
