@@ -47,8 +47,8 @@ def measure_edge(
         return None
     if near:
         return fit_edge(spectrum, energy, near, near.width, counted=False)
-    # The search squares the values, and divides by the bin at a drop, which may be empty.
-    found = find_edge(spectrum[None] / np.ptp(spectrum) + 1e-6, energy)
+    # The search squares the values, which may be of any size.
+    found = find_edge(spectrum[None] / np.ptp(spectrum), energy)
     return found and _settled(spectrum, energy, EdgeFit(found.level, found.thermal), counted=False)
 
 

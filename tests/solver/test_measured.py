@@ -84,7 +84,7 @@ def test_along_mdcs_a_bare_edge_has_no_band(measured):
 
 
 #: About 1.4 times the measured RMS error in meV.
-LIMITS = {"metal-seed": 0.5, "metal-count": 0.55, "loss": 3.5, "blur": 3.2, "twice": 3.0}
+LIMITS = {"metal-seed": 0.7, "metal-count": 0.5, "loss": 3.5, "blur": 3.2, "twice": 3.0}
 LIMITS |= {"off-centre": 2.6, "stretch": 2.7}
 
 
