@@ -24,7 +24,7 @@ _BROAD = 0.2
 _VAGUEST = 0.25
 #: Nor where noise moves it by this share, its `overlap` counted in: crowded lines can be shared
 #: out in more ways than a Gaussian error bar knows of.
-_UNSTEADY = 0.2
+_UNSTEADY = 0.17
 #: Nor where the spectra show less than this share of the weight that the fit carried there.
 _LEAST_WEIGHT = 0.4
 #: A residual is put down to chance up to this many standard deviations.
@@ -72,12 +72,14 @@ def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
     energy = energy - blurred + leaning / 2
     evidence = local.clarity * (fit.electrons * (fit.noise / fit.white_noise)).astype(np.float32)
     seen = _stands_out(fit, local, evidence, numbers) & _in_view(fit, energy) & ~wrong
+    # A line gets no more leeway for being broader than the rest.
     typical = model.scales.width * model.scales.slant(model.slope[:count, :, None])
+    typical = np.minimum(width, np.maximum(typical, model.unit))
     # Smoothing tells overlapping lines apart against noise, but not against misfit.
     crowding = local.overlap ** (1 - fit.white_noise / fit.noise) - 1
-    supported = seen & (variance + crowding * statistical < (_VAGUEST * width) ** 2)
+    supported = seen & (variance + crowding * statistical < (_VAGUEST * typical) ** 2)
     scatter = np.sqrt(statistical * (fit.white_noise / fit.noise)) * local.overlap
-    supported &= scatter < _UNSTEADY * np.minimum(width, typical)
+    supported &= scatter < _UNSTEADY * typical
 
     shared = np.ones(count)
     for band in np.flatnonzero(supported.any(axis=(1, 2))):

@@ -79,7 +79,9 @@ def _fitted(total: np.ndarray, energy: np.ndarray, at: int, sigma: float) -> Edg
     def residual(p: np.ndarray, near: np.ndarray) -> np.ndarray:
         x = (bins[near] - p[0]) / np.exp(p[1])
         shapes = np.array([np.ones(len(x)), expit(-x), x * expit(-x)]).T
-        return (total[near] - shapes @ np.linalg.lstsq(shapes, total[near])[0]) / np.abs(total).max()
+        return (total[near] - shapes @ np.linalg.lstsq(shapes, total[near])[0]) / np.abs(
+            total
+        ).max()
 
     for _ in range(3):
         near = np.abs(bins - guess[0]) <= _SIDE * np.exp(guess[1]) + 4
