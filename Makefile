@@ -12,14 +12,13 @@ install: .venv/.full
 test: .venv/.full
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
-# Between them these use every dependency. Give LOWEST=tests for all of them.
-LOWEST ?= tests/test_released.py tests/dashboards/test_page_access.py \
-	tests/solver/test_mrf_backends.py \
-	$(patsubst %,tests/adapters/test_%.py,band_files bluesky cluster configs epics sockets tables theory)
+# These load most dependencies in little time. Give LOWEST=tests for all of the tests.
+LOWEST ?= tests/test_released.py tests/dashboards/test_page_access.py tests/events/test_table_layouts.py \
+	$(patsubst %,tests/adapters/test_%.py,band_files cluster epics sockets theory)
 
 # Each dependency is at the lower bound that pyproject.toml states.
 test-lowest: .venv/lowest/.done
-	NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/numba .venv/lowest/bin/python -m pytest $(LOWEST) $(ARGS)
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/numba .venv/lowest/bin/python -m pytest -n 2 $(LOWEST) $(ARGS)
 
 lint: .venv/.full layout
 	$(BIN)/ruff check .

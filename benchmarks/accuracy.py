@@ -114,15 +114,19 @@ def check_crystals() -> list[Check]:
     return checks
 
 
-def check_theories(data: Path = DATA) -> list[Check]:
-    """The measured Γ–M–K–Γ cut from the PBE and from the LDA bands."""
+def two_theories(data: Path = DATA) -> tuple[float, float, float, float]:
+    """The measured Γ–M–K–Γ cut from the PBE and the LDA bands; see `check_theories`."""
     image, energy = read("hsymline_symmetrized.h5", "data/kimage", "data/E", data=data)
     seeds = ("hsymline_PBE.h5", "data/kpath"), ("hsymline_LDA.h5", "data/kimage")
     a, b = fits = [fit_cut(image, energy, *read(*seed, data=data)) for seed in seeds]
     apart = np.abs(a.energy - b.energy) > 3 * np.hypot(a.uncertainty, b.uncertainty)
     apart = apart[a.supported & b.supported].mean()
     whole, top = (min(fit.supported[:count].mean() for fit in fits) for count in (None, 2))
-    error = 1e3 * max(fit.band_precision[:2].max() for fit in fits)
+    return apart, whole, top, 1e3 * max(fit.band_precision[:2].max() for fit in fits)
+
+
+def check_theories() -> list[Check]:
+    apart, whole, top, error = two_theories()
     return [
         ("two theories, beyond 3 σ", f"{apart:.1%}, at most 5 %", apart <= 0.05),
         ("two theories, supported", f"{whole:.0%}, at least 50 %", whole >= 0.5),

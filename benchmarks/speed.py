@@ -107,12 +107,14 @@ class Bench:
 
     def refined(self) -> Iterator[Line]:
         ours = self._refresh("refined")
-        yield faster("Warm refresh, default method", ours, self._fuller["refresh"], "fuller", 100)
-        yield Line("  RMS error", f"{1e3 * ours['error']:.1f} meV", "10 meV", ours["error"] <= 0.01)
+        yield faster("Warm refresh, default method", ours, self._fuller["refresh"], "fuller", 400)
+        cold = {"stages": {"all": ours["first"]}}
+        yield faster("Cold refresh", cold, self._fuller["refresh"], "fuller", 80)
+        yield Line("  RMS error", f"{1e3 * ours['error']:.1f} meV", "3 meV", ours["error"] <= 0.003)
 
     def mrf(self) -> Iterator[Line]:
         ours = self._refresh("mrf")
-        yield faster("Warm refresh, mrf", ours, self._fuller["refresh"], "fuller", 200)
+        yield faster("Warm refresh, mrf", ours, self._fuller["refresh"], "fuller", 700)
         yield Line("  RMS error", f"{1e3 * ours['error']:.1f} meV", "", True)
 
     def icm(self) -> Iterator[Line]:

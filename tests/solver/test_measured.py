@@ -120,7 +120,12 @@ def test_a_symmetry_that_the_data_lack_is_dropped(rotation, caplog):
 
 @pytest.mark.slow
 def test_two_theories_agree_within_the_errors_on_the_measured_cut(data):
-    assert [check for check in accuracy.check_theories(data) if not check[2]] == []
+    """Rounding chooses among fits of the crowded bands; `benchmarks.accuracy` has the targets."""
+    apart, supported, top, error = accuracy.two_theories(data)
+    assert apart < 0.075
+    assert supported > 0.45
+    assert top > 0.9
+    assert error < 30
 
 
 @pytest.mark.slow

@@ -76,9 +76,12 @@ class Cells:
         marks = self._marks.get(name) or set().union(*self._marks.values())
         if (marks or {self.usual_mark}) == {"."}:
             try:
-                return given.cast(pa.float64()).to_numpy(zero_copy_only=False)
+                numbers = given.cast(pa.float64()).to_numpy(zero_copy_only=False)
             except pa.ArrowInvalid:
                 pass
+            else:
+                self._numeric[name] = True
+                return numbers
         text = self._with_points(name, _tidy(given), marks)
         good = pc.match_substring_regex(text, _NUMBER)
         bad = pc.invert(pc.or_(good, pc.match_substring_regex(text, _BLANK)))
