@@ -74,7 +74,7 @@ def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
     seen = _stands_out(fit, local, evidence, numbers) & _in_view(fit, energy) & ~wrong
     # A line gets no more leeway for being broader than the rest.
     typical = model.scales.width * model.scales.slant(model.slope[:count, :, None])
-    typical = np.minimum(width, np.maximum(typical, model.unit))
+    typical = np.minimum(width, np.hypot(typical, model.scales.step))
     # Smoothing tells overlapping lines apart against noise, but not against misfit.
     crowding = local.overlap ** (1 - fit.white_noise / fit.noise) - 1
     supported = seen & (variance + crowding * statistical < (_VAGUEST * typical) ** 2)
