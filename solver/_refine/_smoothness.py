@@ -122,10 +122,10 @@ def retune(
             model.spread[i] = np.sqrt(scatter / (max(known, 0) + 1))
     if model.slices > 1:
         _retune_steps(model, steps, step_variance)
-    return np.minimum(wanted, _most_modes(model))
+    return np.minimum(wanted, most_modes(model))
 
 
-def _most_modes(model: Model) -> np.ndarray:
+def most_modes(model: Model) -> np.ndarray:
     """Beside a steep band, a weight or background as fine as the line could take its place."""
     most, domain = np.full(model.fields, float(model.domain.modes.shape[1])), model.domain
     weight = model.arc_length() + 1e-9

@@ -10,7 +10,7 @@ from .._search import WIDEST
 from ._local import SITES, Local, around, look_locally
 from ._model import OWN, Model
 from ._optimise import Optimiser
-from ._smoothness import freedom
+from ._smoothness import freedom, most_modes
 
 #: Evidence is counted in electrons of a clean line, with no background under it. A whole band needs
 #: this much, and more for each number fitted, since a flexible surface can follow noise.
@@ -153,7 +153,9 @@ def _posterior_variance(fit: Optimiser, count: int) -> np.ndarray:
     most = max(model.sizes[model.energy].max(), model.steps.shape[2])
     modes = model.domain.modes_at(sites.cells, most)
     variance = np.array([fit.posterior.variance(band, sites, modes) for band in range(count)])
-    left_out = (model.variance * ~model.free)[:count, OWN + 1 :].sum(axis=1)
+    # Detail finer than a steep line is not claimed, and so is no error.
+    claimed = np.arange(model.free.shape[1]) < OWN + most_modes(model)[:count, None]
+    left_out = ((model.variance * ~model.free)[:count] * claimed)[:, OWN + 1 :].sum(axis=1)
     return (model.unit**2 * (variance + left_out[:, None, None]))[:, sites.of_cell]
 
 
