@@ -50,8 +50,11 @@ class Support:
     correlated_nodes: np.ndarray
 
 
-def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
-    """Assess the first bands of a finished fit. ``doubt`` is a further error of (band, cell)."""
+def judge(fit: Optimiser, doubt: np.ndarray, first: np.ndarray | None) -> Support:
+    """Assess the first bands of a finished fit. ``doubt`` is a further error of (band, cell).
+
+    ``first`` is where the cold start put them, if the fit has gone on from one.
+    """
     model, posterior, count = fit.model, fit.posterior, len(doubt)
     domain, width, energy = (
         model.domain,
@@ -70,6 +73,18 @@ def judge(fit: Optimiser, doubt: np.ndarray) -> Support:
     variance += np.square(blurred / 2) + np.square(leaning / 2) + np.square(doubt)[..., None]
 
     energy = energy - blurred + leaning / 2
+    if first is not None:
+        # Where misfit outweighs noise, a band can creep from one refresh to the next.
+        moved = energy.mean(axis=2) - first
+        moved -= np.quantile(
+            moved,
+            0.5,
+            1,
+            method="inverted_cdf",
+            weights=sharpness.sum(axis=2) + 1e-30,
+            keepdims=True,
+        )
+        variance += np.square(moved * (1 - fit.white_noise / fit.noise))[..., None]
     evidence = local.clarity * (fit.electrons * (fit.noise / fit.white_noise)).astype(np.float32)
     seen = _stands_out(fit, local, evidence, numbers) & _in_view(fit, energy) & ~wrong
     # A line gets no more leeway for being broader than the rest.

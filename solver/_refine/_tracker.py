@@ -118,7 +118,7 @@ class _Joint:
     def fit(self, counts: Counts) -> BandFit:
         prepared, state, found = prepare(counts), self._state, None
         if state is not None and not self._search_is_due(state, counts.total):
-            found = self._solve(state.model.copy(), state.alignment, prepared, rounds=4)
+            found = self._solve(state.model.copy(), state.alignment, prepared, 4, state.energies)
         if state is not None and found is not None and state.holds_for(found):
             state = replace(state, model=found.fit.model, age=state.age + 1)
         else:
@@ -155,7 +155,12 @@ class _Joint:
         )
 
     def _solve(
-        self, model: Model, alignment: Alignment, prepared: Prepared, rounds: int
+        self,
+        model: Model,
+        alignment: Alignment,
+        prepared: Prepared,
+        rounds: int,
+        first: np.ndarray | None = None,
     ) -> _Solution:
         count, data = (
             len(alignment.present),
@@ -174,7 +179,7 @@ class _Joint:
             if last or np.median(slip[:count]) < _SETTLED:
                 break
         uneven, better = find_asymmetry(fit, count, alignment.symmetry, self._problem.axes)
-        support = judge(fit, np.hypot(alignment.doubt, uneven[:, None]))
+        support = judge(fit, np.hypot(alignment.doubt, uneven[:, None]), first)
         return _Solution(fit, alignment, support, better)
 
     def _result(self, found: _Solution) -> BandFit:

@@ -146,3 +146,16 @@ def test_along_mdcs_nothing_is_supported_above_the_edge(measured):
     seed = read_bands(measured / "cu111.seed.h5")
     bands = reconstruct(read_cube(measured / "cu111.h5"), seed, along="mdc")
     assert -0.005 < bands["energy"].where(bands["supported"]).max() < 0.001
+
+
+def test_a_band_that_creeps_between_refreshes_is_not_claimed(measured):
+    cube, theory = read_cube(measured / "xe_au111.h5"), read_bands(measured / "xe_au111.seed.h5")
+    k, energy = (cube[dimension].to_numpy() for dimension in cube.dims)
+    seed = Seed.of(theory["energy"].to_numpy(), (theory[theory["energy"].dims[1]].to_numpy(),))
+    tracker, rng = RefinedTracker(Problem((k,), energy, seed)), np.random.default_rng(0)
+    mean = 1e6 * cube.to_numpy() / float(cube.sum())
+    first, *_, last = (tracker.fit(Counts.from_dense(rng.poisson(mean))) for _ in range(20))
+    both = first.supported & last.supported
+    apart = np.abs(first.energy - last.energy) / np.hypot(first.uncertainty, last.uncertainty)
+    assert both.sum() > 0.7 * first.supported.sum()
+    assert np.mean(apart[both] > 3) < 0.03
