@@ -226,7 +226,9 @@ def _leaning(model: Model, energy: np.ndarray) -> np.ndarray:
     along = np.sum([slope[:count] * slope[count:] for slope in slopes], axis=0).reshape(count, -1)[
         :, domain.node_of
     ]
-    sigma, slope = width / FWHM_PER_SIGMA, model.slope[:count]
+    narrowing = np.interp(energy.mean(axis=2), model.scales.energy, model.trends()[1])
+    sigma = width / (FWHM_PER_SIGMA * (1 + model.steepness[:count] * (narrowing - 1)))
+    slope = model.slope[:count]
     lean = -along * sigma**2 * model.steepness[:count] / (slope**2 + model.scales.aspect**2)
     return np.clip(lean, -sigma, sigma)[..., None]
 
