@@ -87,9 +87,10 @@ def judge(fit: Optimiser, doubt: np.ndarray, first: np.ndarray | None) -> Suppor
         variance += np.square(moved * (1 - fit.white_noise / fit.noise))[..., None]
     evidence = local.clarity * (fit.electrons * (fit.noise / fit.white_noise)).astype(np.float32)
     seen = _stands_out(fit, local, evidence, numbers) & _in_view(fit, energy) & ~wrong
-    # A line gets no more leeway for being broader than the rest.
+    # A line gets no more leeway for being broader than the rest, unless its depth makes it so.
     typical = model.scales.width * model.scales.slant(model.slope[:count, :, None])
     typical = np.minimum(width, np.hypot(typical, model.scales.step))
+    typical *= np.maximum(_broadening(model, energy), 1)[..., None]
     # Smoothing tells overlapping lines apart against noise, but not against misfit.
     crowding = local.overlap ** (1 - fit.white_noise / fit.noise) - 1
     supported = seen & (variance + crowding * statistical < (_VAGUEST * typical) ** 2)
@@ -211,6 +212,12 @@ def _blurred_by(model: Model, energy: np.ndarray) -> np.ndarray:
     return moved.reshape(len(energy), -1, 1)[:, domain.node_of]
 
 
+def _broadening(model: Model, energy: np.ndarray) -> np.ndarray:
+    """The factor on the width of each of (band, cell) that comes of its depth."""
+    narrowing = np.interp(energy.mean(axis=2), model.scales.energy, model.trends()[1])
+    return 1 / (1 + model.steepness[: len(energy)] * (narrowing - 1))
+
+
 def _leaning(model: Model, energy: np.ndarray) -> np.ndarray:
     """How far in eV the crest of a steep line lies from its band, as its height changes sideways.
 
@@ -226,9 +233,7 @@ def _leaning(model: Model, energy: np.ndarray) -> np.ndarray:
     along = np.sum([slope[:count] * slope[count:] for slope in slopes], axis=0).reshape(count, -1)[
         :, domain.node_of
     ]
-    narrowing = np.interp(energy.mean(axis=2), model.scales.energy, model.trends()[1])
-    sigma = width / (FWHM_PER_SIGMA * (1 + model.steepness[:count] * (narrowing - 1)))
-    slope = model.slope[:count]
+    sigma, slope = width * _broadening(model, energy) / FWHM_PER_SIGMA, model.slope[:count]
     lean = -along * sigma**2 * model.steepness[:count] / (slope**2 + model.scales.aspect**2)
     return np.clip(lean, -sigma, sigma)[..., None]
 
