@@ -27,7 +27,7 @@ def test_the_tutorial_finds_the_published_fermi_momenta(data, tmp_path):
     assert sum("image/png" in one for one in shown) == 2
     assert (tmp_path / "bands.png").exists()
     found = np.sort(fermi_surface(read_bands(tmp_path / "bands.h5"))["k"])
-    assert found == pytest.approx([-0.207, -0.141, 0.141, 0.207], abs=0.008)
+    assert found == pytest.approx([-0.207, -0.141, 0.141, 0.207], abs=0.006)
 
 
 def test_the_notebook_is_stored_without_outputs():

@@ -93,6 +93,9 @@ class Problem:
     #: In seconds. With it, the back end ``auto`` takes a GPU only if that proves the faster.
     clock: Callable[[], float] | None = None
     onlooker: Onlooker | None = None
+    #: Whether the spectra are MDCs. Their totals say nothing of the bands, and their lines broaden
+    #: from the resolution to many times that.
+    transposed: bool = False
 
     @property
     def nodes(self) -> tuple[int, ...]:

@@ -24,7 +24,8 @@ OWN = 2
 _COARSE_MODES = 40
 _OWN_VARIANCE = (0.3**2, 0.5**2)
 #: No line's own width exceeds this many units, or it would take over from the background.
-_WIDEST_LINE = 4.0
+#: The second is for MDCs.
+_WIDEST_LINE = 4.0, 6.0
 #: The share of a spectrum that lies in dark counts before any is fitted. It keeps the logarithm of
 #: the model finite.
 _DARK = 1e-4
@@ -48,6 +49,7 @@ class Model(Layout):
         super().__init__(len(seed), len(shapes))
         self.domain, self.scales, self.shapes, self.slices = domain, scales, shapes, slices
         bands, fields, self.unit = self.bands, self.fields, scales.unit
+        self._widest = _WIDEST_LINE[scales.transposed] * scales.unit
         self.has_edge = self.has_tail = self.has_blur = False
         self.set_seed(seed)
         #: Each band's slope in eV Å, and its `steepness`, as (band, cell). See `follow_slopes`.
@@ -163,7 +165,7 @@ class Model(Layout):
         self.coefficients[parameters, OWN + max(modes, 1) :] = 0
 
     def width_parameter(self, width: np.ndarray | float) -> np.ndarray:
-        return logit(np.clip(np.divide(width, _WIDEST_LINE * self.unit), 1e-4, 0.99))
+        return logit(np.clip(np.divide(width, self._widest), 1e-4, 0.99))
 
     @property
     def momentum_width(self) -> float:
@@ -175,7 +177,7 @@ class Model(Layout):
     def own_widths(self) -> np.ndarray:
         """Each band's typical FWHM in eV, were it flat."""
         walk = self.steps[:, self.width, 0].cumsum(axis=0).sum(axis=0) / self.slices
-        return _WIDEST_LINE * self.unit * expit(self.constant[self.width] + walk)
+        return self._widest * expit(self.constant[self.width] + walk)
 
     @property
     def widths(self) -> np.ndarray:
@@ -261,7 +263,7 @@ class Model(Layout):
         amplitude[:, -1] /= bins
         slope, steep = (np.repeat(m.T, self.slices, axis=0) for m in (self.slope, self.steepness))
         part = 0.5 + 0.5 * np.tanh(values[:, self.width] / 2)
-        own = np.square(part * float(_WIDEST_LINE * self.unit / step))
+        own = np.square(part * float(self._widest / step))
         sideways = np.square(slope * (self.momentum_width / step))
         square = own + sideways + BIN_FWHM**2
         chain = np.stack([own * (1 - part) / square, sideways / square], axis=-1)

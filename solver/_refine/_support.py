@@ -72,7 +72,7 @@ def judge(fit: Optimiser, doubt: np.ndarray, first: np.ndarray | None) -> Suppor
     variance += _shared_misfit(fit) * local.overlap / (sharpness + 1 / width**2)
     variance += np.square(blurred / 2) + np.square(leaning / 2) + np.square(doubt)[..., None]
 
-    energy = energy - blurred + leaning / 2
+    energy = energy - blurred + leaning
     if first is not None:
         # Where misfit outweighs noise, a band can creep from one refresh to the next.
         moved = energy.mean(axis=2) - first

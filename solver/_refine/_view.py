@@ -142,7 +142,7 @@ def steepness(scales: Scales, slope: np.ndarray) -> np.ndarray:
     """From 0 to 1, how much of a line shows along momentum rather than within each spectrum."""
     slant = scales.slant(slope)
     broad = np.square(slant * float(scales.width / (_BROAD * scales.span)))
-    return ((1 - slant**-2) * broad / (1 + broad)).astype(np.float32)
+    return ((not scales.transposed) * (1 - slant**-2) * broad / (1 + broad)).astype(np.float32)
 
 
 def background_shapes(scales: Scales, view: View, edge: Edge | None) -> np.ndarray:

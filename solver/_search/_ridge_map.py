@@ -62,7 +62,7 @@ class RidgeMap:
         total = cube.sum(axis=tuple(range(len(momentum))), dtype=float)
         self.bottom = find_cutoff(total - floor * cube.any(axis=-1).sum(), energy, line)
         shape = span / domain.size, self.width, self.unit
-        self.scales = Scales(energy, *shape, gain, stripes, self.bottom)
+        self.scales = Scales(energy, *shape, gain, stripes, self.bottom, problem.transposed)
         #: Whether the edge is to be taken for a Fermi edge, until a fit says better.
         self.has_edge = edge is not None and (
             (edge.plain and edge.even) or SHARP * edge.thermal < line * (1 + edge.plain)

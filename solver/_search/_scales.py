@@ -40,6 +40,7 @@ class Scales:
     stripes: np.ndarray | None
     #: The lowest energy that is fitted.
     bottom: float = -np.inf
+    transposed: bool = False  # as the problem says
 
     @property
     def step(self) -> float:

@@ -4,6 +4,7 @@ The cut is transposed, so that the same solvers find k(E). Each monotonic stretc
 is a branch of its own, and the branches are joined again into the seed's bands.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -35,6 +36,17 @@ class Branches:
 
 def fit_mdcs(problem: Problem, cut: np.ndarray) -> tuple[BandFit, Branches]:
     """``cut`` is (k, energy), both evenly spaced and rising. The fit holds E(k), by inversion."""
+    found = _fit(problem, cut)
+    if problem.seed.energy is None:
+        # Where its MDCs grow broad, a traced branch follows the noise. Inverted, it is monotonic,
+        # and makes a better start.
+        with suppress(InputError):
+            again = _fit(replace(problem, seed=Seed.of(found[0].energy, problem.axes)), cut)
+            found = again if len(again[1].band) == problem.seed.count else found
+    return found
+
+
+def _fit(problem: Problem, cut: np.ndarray) -> tuple[BandFit, Branches]:
     (k,), energy = problem.axes, problem.energy
     scale = _BIN / (k[1] - k[0])
     nodes = (_BIN * (np.arange(len(energy)) - len(energy) / 2),)
@@ -47,9 +59,9 @@ def fit_mdcs(problem: Problem, cut: np.ndarray) -> tuple[BandFit, Branches]:
     options = SolverOptions(given.method, given.backend, given.min_electrons)
     # A seed's energy offset moves it along the nodes, but nothing stretches or turns that axis.
     options = replace(options, k_scale=1.0, k_angle=0.0, k_offset=(0.0, 0.0), fermi_edge=False)
-    fit = make_tracker(Problem(nodes, scale * k, seed, options=options, clock=problem.clock)).fit(
-        Counts.from_dense(cut.T)
-    )
+    fit = make_tracker(
+        Problem(nodes, scale * k, seed, options=options, transposed=True, clock=problem.clock)
+    ).fit(Counts.from_dense(cut.T))
     edge = find_edge(np.nan_to_num(cut), energy)
     if edge and not ((edge.plain or edge.even) if given.fermi_edge is None else given.fermi_edge):
         edge = None

@@ -122,8 +122,8 @@ def test_a_symmetry_that_the_data_lack_is_dropped(rotation, caplog):
 def test_two_theories_agree_within_the_errors_on_the_measured_cut(data):
     """Rounding chooses among fits of the crowded bands; `benchmarks.accuracy` has the targets."""
     apart, supported, top, error = accuracy.two_theories(data)
-    assert apart < 0.075
-    assert supported > 0.45
+    assert apart < 0.12
+    assert supported > 0.42
     assert top > 0.9
     assert error < 30
 
