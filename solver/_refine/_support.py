@@ -134,7 +134,7 @@ def _is_a_band(
     faintest = _FAINTEST / model.bands * np.maximum(3 * across / model.unit, 1) ** 2
     is_band &= quantile(local.clarity.max(axis=2), 0.5) > faintest
     is_band &= (across < _BROAD * span) | (
-        quantile(bands, 0.95) - quantile(bands, 0.05) > across / 2
+        quantile(bands, 0.75) - quantile(bands, 0.25) > across / 3
     )
     if model.edge is not None:
         # So may a flat line that never shows its upper flank, for the edge cuts off both alike.

@@ -44,7 +44,9 @@ def find_edge(spectra: np.ndarray, energy: np.ndarray) -> Edge | None:
         patches = np.add.reduceat(patches, firsts, axis)
     patches = patches.reshape(-1, len(energy))
     total = patches.sum(axis=0)
-    patches = patches[patches.sum(axis=1) >= 0.2 * np.median(patches.sum(axis=1))]
+    # Data with their mean taken off may sum to less than nothing.
+    usual = np.median(patches.sum(axis=1))
+    patches = patches[patches.sum(axis=1) >= min(0.2 * usual, usual)]
     found = [_fitted(total, energy, *drop) for drop in _drops(total)[:3]]
     edges = [
         edge._replace(plain=_is_plain(patches, energy, edge), even=_is_even(patches, energy, edge))
