@@ -13,8 +13,8 @@ test: .venv/.full
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # These load most dependencies in little time. Give LOWEST=tests for all of the tests.
-LOWEST ?= tests/test_released.py tests/dashboards/test_page_access.py tests/events/test_table_layouts.py \
-	$(patsubst %,tests/adapters/test_%.py,band_files cluster epics sockets theory)
+LOWEST ?= tests/test_released.py tests/events/test_table_layouts.py \
+	$(patsubst %,tests/adapters/test_%.py,band_files epics sockets)
 
 # Each dependency is at the lower bound that pyproject.toml states.
 test-lowest: .venv/lowest/.done
