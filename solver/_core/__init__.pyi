@@ -2,6 +2,7 @@ from ._compiling import compiling as compiling
 from ._counts import Counts as Counts
 from ._domain import Domain as Domain
 from ._domain import Sites as Sites
+from ._domain import cubic_spline as cubic_spline
 from ._domain import domain_of as domain_of
 from ._domain import merge_rows as merge_rows
 from ._domain import steepest as steepest

@@ -193,6 +193,11 @@ def _distinct(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(key, return_index=True, return_inverse=True)[1:]
 
 
+def cubic_spline(away: np.ndarray) -> np.ndarray:
+    """Six times the cubic B-spline, so many knots ``away`` from its middle."""
+    return np.maximum(2 - away, 0) ** 3 - 4 * np.maximum(1 - away, 0) ** 3
+
+
 def _lattice(points: np.ndarray, step: float) -> tuple[np.ndarray, sparse.csr_array]:
     """A lattice around the points, and the cubic B-spline weights from it to them."""
     count, dimension = points.shape
@@ -209,7 +214,7 @@ def _lattice(points: np.ndarray, step: float) -> tuple[np.ndarray, sparse.csr_ar
             break
         spacing *= max(1.02, (len(knots) / _LATTICE[dimension]) ** (1 / dimension))
     away = np.abs(((points - origin) / spacing - below)[:, None] - corners)
-    weight = (np.maximum(2 - away, 0) ** 3 - 4 * np.maximum(1 - away, 0) ** 3).prod(axis=2)
+    weight = cubic_spline(away).prod(axis=2)
     weight = (weight / 6**dimension).astype(np.float32).ravel()
     columns = knot.reshape(-1, len(corners))[box].ravel()
     spline = sparse.csr_array((weight, columns, np.arange(count + 1) * len(corners)))

@@ -13,7 +13,7 @@ from scipy import ndimage
 from scipy.interpolate import BSpline
 
 from .._core import Counts, Domain, Sites, merge_rows
-from .._search import Edge, Prepared, Scales, lit_nodes
+from .._search import MEDIAN_BEND, Edge, Prepared, Scales, lit_nodes
 from ._kernels import HEIGHT_TERMS, MOST_TERMS, Engine
 
 #: How much a detector's gain is taken to vary from node to node, at least.
@@ -85,7 +85,7 @@ class Data:
         whole = ndimage.minimum_filter(self.lit, 3)
         good = whole[1:-1] & (totals[1:-1] > 0)
         bend, level = np.diff(totals, 2, axis=0)[good], totals[1:-1][good]
-        scatter = np.median((bend**2 / (6 * 0.455) - gain * level) / level**2) if good.any() else 0
+        scatter = np.median((bend**2 / MEDIAN_BEND - gain * level) / level**2) if good.any() else 0
         trust = np.maximum(gain, self._exposure * _GAIN**2) / (_GAIN**2 + max(scatter, 0))
         # Empty spectra are passed over, so where they are common the rest are too bright.
         usual = ndimage.uniform_filter(self._totals, 5, axes=range(totals.ndim))

@@ -4,6 +4,7 @@ from ._align import find_shifts as find_shifts
 from ._align import given_placement as given_placement
 from ._align import polish_placement as polish_placement
 from ._align import seed_at_cells as seed_at_cells
+from ._edge import MEDIAN_BEND as MEDIAN_BEND
 from ._edge import SHARP as SHARP
 from ._edge import Edge as Edge
 from ._edge import find_edge as find_edge

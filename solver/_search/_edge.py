@@ -15,6 +15,8 @@ _MOST_LEFT = (0.3, 0.75)
 _SIDE = 5
 #: A line's own flank falls like a Fermi function whose kT is a seventh of the line's FWHM.
 SHARP = 7
+#: The median square of a second difference of white noise, over the noise's variance.
+MEDIAN_BEND = 6 * 0.455
 
 
 class Edge(NamedTuple):
@@ -61,7 +63,7 @@ def find_edge(spectra: np.ndarray, energy: np.ndarray) -> Edge | None:
 def _drops(total: np.ndarray) -> list[tuple[int, float]]:
     """The bins at which the spectrum falls most steeply, highest first, and the scale in bins."""
     level = np.maximum(ndimage.gaussian_filter1d(total, 2.0), 1e-3 * total.max() + 1e-300)
-    gain = np.median(np.diff(total, 2) ** 2 / level[1:-1]) / (6 * 0.455)
+    gain = np.median(np.diff(total, 2) ** 2 / level[1:-1]) / MEDIAN_BEND
     out: list[tuple[int, float]] = []
     for sigma in 2.0 ** np.arange(max(np.log2(len(total) / 12), 1)):
         drop = -ndimage.gaussian_filter1d(total, sigma, order=1, mode="nearest") * sigma * 2.5

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 from scipy import ndimage, sparse
 
-from .._core import Symmetry, images, nudged
+from .._core import Symmetry, cubic_spline, images, nudged
 
 #: About how many nodes are compared, and in how many patches along each axis errors are judged.
 _NODES, _PATCHES = 2000, 7
@@ -81,7 +81,7 @@ class _Pairs:
         at = (points - self.first) / self.step
         nodes = np.floor(at)[..., None] + np.arange(-1, 3)
         away = np.abs(at[..., None] - nodes).astype(np.float32)
-        taps = (np.maximum(2 - away, 0) ** 3 - 4 * np.maximum(1 - away, 0) ** 3) / 6
+        taps = cubic_spline(away) / 6
         x, y = np.clip(nodes, 0, self.shape[:, None] - 1).astype(int).transpose(1, 0, 2)
         columns = (x[:, :, None] * self.shape[1] + y[:, None]).ravel()
         weights = (taps[:, 0, :, None] * taps[:, 1, None]).ravel()
