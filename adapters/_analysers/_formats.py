@@ -15,7 +15,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from ...monitor._angles import label_spectrum
-from ...solver._core import InputError
+from ...solver._core import InputError, naming
 from .._io import reading
 from ._da30 import read_da30
 from ._fits import read_fits
@@ -99,7 +99,7 @@ def is_spectrum(path: Path, damaged: bool = False) -> bool:
 
 def read_file(path: Path, region: str | None = None) -> xr.DataArray:
     """One file's spectrum, labelled. Of several it is ``region``, or else the first image."""
-    try:
+    with naming(path):
         found = _regions(path)
         images = [one for one in found if one.ndim > 1] or found
         names = ", ".join(str(one.name) for one in images)
@@ -107,8 +107,6 @@ def read_file(path: Path, region: str | None = None) -> xr.DataArray:
         if not chosen:
             raise InputError(f"it has no region {region!r} (geometry.region), only {names}")
         spectrum = label_spectrum(chosen[0])
-    except InputError as error:
-        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
     if len(chosen) > 1:
         log.warning("%s holds %s; the first is read (geometry.region).", path.name, names)
     return spectrum

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ...monitor._angles import SCANS, as_geometry, label_spectrum, to_momentum, with_gain, with_gold
 from ...monitor._contracts import Geometry
-from ...solver._core import InputError
+from ...solver._core import InputError, naming
 from .._arrays import read_cube
 from .._io import natural_key
 from ._formats import is_spectrum, read_file, suffixes
@@ -55,10 +55,8 @@ def read_spectrum(
     first = read_file(paths[0], region)
     if len(paths) == 1:
         return first
-    try:
+    with naming(path):
         check_shape((len(paths), first.size))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return _stacked(paths, [first, *(read_file(other, region) for other in paths[1:])])
 
 
@@ -73,10 +71,8 @@ def read_any_cube(
         return read_cube(path, order)
     geometry = as_geometry(geometry, {"axes": order} if order else None)
     spectrum = read_spectrum(path, geometry.region)
-    try:
+    with naming(path):
         return to_momentum(spectrum, geometry, energy_range=energy_range)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def load_geometry(geometry: Geometry | dict[str, Any] | None) -> Geometry:
@@ -85,10 +81,8 @@ def load_geometry(geometry: Geometry | dict[str, Any] | None) -> Geometry:
     if (path := geometry.gold) is None:
         return geometry
     gold = read_spectrum(path)
-    try:
+    with naming(f"geometry.gold: {path}"):
         geometry = with_gold(geometry, gold)
-    except InputError as error:
-        raise InputError(f"geometry.gold: {path}: {error}") from None
     log.info("%s gives the Fermi level %s eV and its curve.", path.name, geometry.fermi_level)
     return geometry
 

@@ -18,7 +18,7 @@ from ...monitor._offline import (
     seed_of,
     standard_bands,
 )
-from ...solver._core import InputError, Seed
+from ...solver._core import InputError, Seed, naming
 from .._io import datasets, is_dataset, numbers, reading
 from .._theory import is_theory, read_theory
 from ._bands import stored_bands
@@ -94,10 +94,8 @@ def _old_matlab(path: Path | str) -> xr.Dataset:
         arrays = loadmat(str(path), appendmat=False, variable_names=_MATLAB)
     except Exception:  # scipy meets a foreign or cut-off file with nearly any kind of error
         raise InputError(f"{path}: neither an HDF5 file nor a readable MATLAB file") from None
-    try:
+    with naming(path):
         return _matlab(arrays)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _matlab(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:

@@ -10,23 +10,20 @@ import hdf5plugin  # noqa: F401  Importing it registers LZ4, Zstandard, Blosc an
 import numpy as np
 
 from ...monitor._contracts import MAX_VOXELS
-from ...solver._core import InputError
+from ...solver._core import InputError, naming
 
 
 @contextmanager
 def reading(path: Path | str) -> Iterator[h5py.File]:
     """Open without a lock. Any `InputError` raised inside, or damage met, names the file."""
-    if not Path(path).is_file():
-        raise InputError(f"{path}: no such file")
-    if not h5py.is_hdf5(path):
-        raise InputError(f"{path}: not an HDF5 file")
-    try:
-        with _open(path) as file, naming_filters(file):
-            yield file
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (OSError, KeyError, RuntimeError) as error:
-        raise InputError(f"{path}: damaged or incomplete: {error}") from None
+    with naming(path):
+        if not h5py.is_hdf5(path):
+            raise InputError("not an HDF5 file" if Path(path).is_file() else "no such file")
+        try:
+            with _open(path) as file, naming_filters(file):
+                yield file
+        except (OSError, KeyError, RuntimeError) as error:
+            raise InputError(f"damaged or incomplete: {error}") from None
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...monitor._contracts import TheorySettings
 from ...monitor._offline import Theory, with_sections
-from ...solver._core import InputError
+from ...solver._core import InputError, naming
 from ._bxsf import read_bxsf
 from ._espresso import read_dat, read_gnu, read_xml
 from ._text import NUMBER, read_head, read_text, sibling
@@ -38,10 +38,8 @@ _IN_A_FOLDER = ("vasprun.xml*", "EIGENVAL*", "data-file-schema.xml", "*_hr.dat",
 def is_theory(path: Path | str) -> bool:
     """Whether ``path`` is for `read_theory`: a folder, or a file of text."""
     path = Path(path)
-    try:
+    with naming(path):
         return path.is_dir() or (path.is_file() and "\0" not in read_head(path, 1024))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def read_theory(path: Path | str, **given: Any) -> Theory:
@@ -51,7 +49,7 @@ def read_theory(path: Path | str, **given: Any) -> Theory:
     ``fermi_level``, ``alat``, ``k_unit`` and ``energy_unit``.
     """
     settings = with_sections(None, {"bands": {**given, "seed": path}}).bands or TheorySettings()
-    try:
+    with naming(path):
         source = _main_file(Path(path))
         head = read_head(source, 4096)
         reader = next((read for start, read in _FORMATS.items() if re.search(start, head)), None)
@@ -62,8 +60,6 @@ def read_theory(path: Path | str, **given: Any) -> Theory:
                 "ESPRESSO's XML, bands.dat or bands.dat.gnu"
             )
         theory = reader(read_text(source), source, settings)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     level = theory.fermi_level if settings.fermi_level is None else settings.fermi_level
     return replace(theory, fermi_level=level, name=str(path))
 

@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ...solver._core import InputError
+from ...solver._core import InputError, naming
 from .._io import MINUS_SIGNS, ODD_SPACES, detect_encoding, quoted, unix_lines
 
 T = TypeVar("T")
@@ -62,10 +62,8 @@ def beside(path: Path, name: str, parse: Callable[[str], T]) -> T | None:
     """What ``parse`` makes of the file ``name`` in the folder of ``path``, if there is one."""
     if (other := sibling(path, name)) is None:
         return None
-    try:
+    with naming(other.name):
         return parse(read_text(other))
-    except InputError as error:
-        raise InputError(f"{other.name}: {error}") from None
 
 
 def floats(text: str) -> np.ndarray:

@@ -1,7 +1,6 @@
 """What reconstruct, compare and simulate share. It imports much, so they import it late."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 import xarray as xr
@@ -27,15 +26,6 @@ def check_outputs(
         taken.add(check_output(path, overwrite).resolve())
     if figure and figure.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
         raise InputError(f"{figure}: a figure's name must end in .png, .pdf, .svg or .jpg")
-
-
-@contextmanager
-def naming(subject: object) -> Iterator[None]:
-    """Say which file or option a complaint is about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{subject}: {error}") from None
 
 
 def band_numbers(words: str) -> tuple[int, ...]:

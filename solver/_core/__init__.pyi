@@ -9,6 +9,7 @@ from ._domain import steepest as steepest
 from ._errors import NO_BAND as NO_BAND
 from ._errors import InputError as InputError
 from ._errors import TooFewElectrons as TooFewElectrons
+from ._errors import naming as naming
 from ._fit import LINES_DIMENSIONS as LINES_DIMENSIONS
 from ._fit import BandFit as BandFit
 from ._fit import Lines as Lines

@@ -47,8 +47,9 @@ def command(
     from ....adapters._arrays import read_bands, write_comparison
     from ....adapters._config import load_settings
     from ....monitor._offline import approximate, compare, local_parameters, stored_settings
+    from ....solver._core import naming
     from ..._reports import approximation_table, comparison_tables, local_table
-    from .._offline import band_numbers, check_outputs, naming, selected
+    from .._offline import band_numbers, check_outputs, selected
 
     check_outputs([out], figure, [*files, config], overwrite)
     structures = {}

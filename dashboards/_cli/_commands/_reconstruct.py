@@ -83,7 +83,8 @@ def command(
     from ....adapters._arrays import read_seed, save_bands
     from ....adapters._dask import dask_client
     from ....monitor import _offline as offline
-    from .._offline import check_outputs, naming, with_keys
+    from ....solver._core import naming
+    from .._offline import check_outputs, with_keys
 
     settings = _settings(config, **overrides)
     seed = settings.bands.seed if settings.bands else None
@@ -156,8 +157,7 @@ def _check_requests(
     """Refuse now what would otherwise fail after the fit."""
     from ....monitor._offline import cut
     from ....solver._analysis import locate
-    from ....solver._core import InputError
-    from .._offline import naming
+    from ....solver._core import InputError, naming
 
     if path:
         with naming("--path"):
@@ -181,8 +181,8 @@ def _with_path(bands: "xr.Dataset", path: str) -> "xr.Dataset":
 def _report(bands: "xr.Dataset", settings: "Settings", points: tuple, radius: float) -> None:
     from ....monitor._loop import measure_tracked
     from ....monitor._offline import fit_of, local_parameters, node_axes
+    from ....solver._core import naming
     from ..._reports import local_table, metal_tables, summary, tracked_table
-    from .._offline import naming
 
     click.echo("\n\n".join([summary(bands), *metal_tables(bands)]))
     axes = tuple(node_axes(bands).values())

@@ -82,7 +82,8 @@ def command(
 
     from ....adapters import _simulator
     from ....adapters._arrays import read_cube
-    from .._offline import check_outputs, naming
+    from ....solver._core import naming
+    from .._offline import check_outputs
 
     seed_file = _simulator.seed_path(write_config) if write_config and model else None
     check_outputs([out, write_config, seed_file], None, [cube], overwrite)
