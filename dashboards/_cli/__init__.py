@@ -1,10 +1,16 @@
-"""The command line. Commands import their machinery only when run, which keeps --help quick."""
+"""The command line.
+
+Its files import other subpackages whole. Those load a name when it is first used, which keeps
+--help quick.
+"""
 
 import importlib
 import logging
 from typing import Any
 
 import click
+
+from ... import solver
 
 COMMANDS = (
     "demo",
@@ -37,9 +43,8 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except ValueError as error:
-            from ...solver._core import InputError
-
-            if not isinstance(error, InputError):
+            # Named only here, since it loads numba and --help also ends in an exception.
+            if not isinstance(error, solver.InputError):
                 raise
             raise click.ClickException(str(error)) from None
         except BrokenPipeError:

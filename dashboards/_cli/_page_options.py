@@ -1,22 +1,64 @@
 """The options of every command that serves the page."""
 
-import functools
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import click
 
-if TYPE_CHECKING:
-    from ...monitor._contracts import MonitorView
-    from .._page import Access, PageServer
+from ...monitor import _contracts
+from .. import _page
+from ._options import INPUT, gathered
 
 DEFAULT_PORT = 5006
 MAX_TOKEN_BYTES = 4096
-_TOKEN_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-_OPTIONS = (
+
+
+@dataclass(frozen=True)
+class PageOptions:
+    port: int | None
+    address: str
+    read_only: bool
+    view_token_file: Path | None
+    control_token_file: Path | None
+    insecure: bool
+    prefix: str
+    origins: tuple[str, ...]
+
+    def server(self, view: "_contracts.MonitorView", headless: bool = False) -> "_page.PageServer":
+        """The page of ``view``, which is served once the result is entered as a context."""
+        view_token = _token(self.view_token_file, "BANDWATCH_VIEW_TOKEN")
+        control_token = _token(self.control_token_file, "BANDWATCH_CONTROL_TOKEN")
+        access = _page.Access(
+            view_token, control_token, self.read_only, self.insecure, self.origins
+        )
+        port = DEFAULT_PORT if self.port is None else self.port
+        return _page.PageServer(
+            view,
+            address=self.address,
+            port=port,
+            access=access,
+            prefix=self.prefix,
+            headless=headless,
+        )
+
+    @contextmanager
+    def serving(self, view: "_contracts.MonitorView", headless: bool = False) -> Iterator[None]:
+        """Serve what was asked for, and say where."""
+        if headless and self.port is None:
+            yield
+            return
+        with self.server(view, headless) as server:
+            checks = f"Health and metrics are at {server.url}healthz and {server.url}metrics"
+            click.echo(checks if headless else f"The page is at {server.url}")
+            yield
+
+
+page_options = gathered(
+    "page",
+    PageOptions,
     click.option(
         "--port",
         type=click.IntRange(0, 65_535),
@@ -31,12 +73,12 @@ _OPTIONS = (
     click.option("--read-only", is_flag=True, help="Refuse every command from the page."),
     click.option(
         "--view-token-file",
-        type=_TOKEN_FILE,
+        type=INPUT,
         help="A file with the token for viewing; or set BANDWATCH_VIEW_TOKEN.",
     ),
     click.option(
         "--control-token-file",
-        type=_TOKEN_FILE,
+        type=INPUT,
         help="A file with the token for control; or set BANDWATCH_CONTROL_TOKEN.",
     ),
     click.option(
@@ -56,55 +98,6 @@ _OPTIONS = (
         help="A further name under which browsers see the page. May be repeated.",
     ),
 )
-
-
-@dataclass(frozen=True)
-class PageOptions:
-    port: int | None
-    address: str
-    read_only: bool
-    view_token_file: Path | None
-    control_token_file: Path | None
-    insecure: bool
-    prefix: str
-    origins: tuple[str, ...]
-
-    def server(self, view: "MonitorView", headless: bool = False) -> "PageServer":
-        """The page of ``view``, which is served once the result is entered as a context."""
-        from .._page import PageServer
-
-        return PageServer(
-            view,
-            address=self.address,
-            port=DEFAULT_PORT if self.port is None else self.port,
-            access=self._access(),
-            prefix=self.prefix,
-            headless=headless,
-        )
-
-    def _access(self) -> "Access":
-        from .._page import Access
-
-        return Access(
-            view_token=_token(self.view_token_file, "BANDWATCH_VIEW_TOKEN"),
-            control_token=_token(self.control_token_file, "BANDWATCH_CONTROL_TOKEN"),
-            read_only=self.read_only,
-            insecure=self.insecure,
-            origins=self.origins,
-        )
-
-
-def page_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds the options, and hands them to the command as one argument, ``page``."""
-
-    @functools.wraps(command)
-    def gathered(**values: Any) -> Any:
-        page = PageOptions(**{field.name: values.pop(field.name) for field in fields(PageOptions)})
-        return command(page=page, **values)
-
-    for option in reversed(_OPTIONS):
-        option(gathered)
-    return gathered
 
 
 def _token(path: Path | None, variable: str) -> str | None:

@@ -3,19 +3,16 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
-from ...adapters._analysers import SweepFolder, Sweeps, spectra_among
-from ...adapters._config import SedConfig
 from ...adapters._dask import dask_client, spread
-from ...adapters._events import EventFiles, FolderSource
 from ...adapters._io import check_output
-from ...adapters._runfile import Recording, is_recording
-from ...monitor._contracts import Command, EventBatch, Item, Settings, Source
+from ...adapters._runfile import Recording
+from ...monitor._contracts import Command, EventBatch, Item
 from ...monitor._loop import Replay
 from ...solver._core import InputError
 from . import _wiring as wiring
@@ -24,24 +21,6 @@ from ._signals import on_stop
 
 # The run's number in the names of METIS, FLASH and SXP files.
 _RUN = re.compile(r"Scan\d+|(?<![A-Za-z])run\d+|(?<=RAW-)R\d+")
-
-
-def open_events(
-    files: Sequence[Path], settings: Settings, sed: SedConfig | None
-) -> EventFiles | Recording | Sweeps:
-    if not sed and (sweeps := spectra_among(files, settings.geometry is not None)):
-        return Sweeps(sweeps, settings)
-    grid = settings.grid if settings.axes else None
-    return Recording(files) if all(map(is_recording, files)) else EventFiles(files, sed, grid=grid)
-
-
-def follow_folder(
-    folder: Path, settings: Settings, sed: SedConfig | None
-) -> AbstractContextManager[Source]:
-    is_cut = settings.axes and settings.grid.is_cut
-    if not sed and (settings.geometry or is_cut or spectra_among([folder])):
-        return nullcontext(SweepFolder(folder, settings))
-    return FolderSource(folder, sed)
 
 
 class _WithProgress:
@@ -67,16 +46,13 @@ def replay_run(
     """Play ``files`` as one run, and return its closing lines. A page stays up until a signal."""
     settings, sed, seed = wiring.read_monitor_config(config)
     check_output(out, overwrite, inputs=files)
-    events = open_events(files, settings, sed)
+    events = wiring.open_events(files, settings, sed)
     total, start, end = events.size()
     monitor, archive = wiring.build_monitor(settings, sed, seed, out, overwrite)
     items, strict = _WithProgress(events, total), not isinstance(events, Recording)
     replay = Replay(monitor, items, start, end, speed, files[0].stem, strict)
-    with ExitStack() as stack:
-        stack.enter_context(on_stop(replay.stop))
-        stack.enter_context(logging_redirect_tqdm())
-        if page:
-            stack.enter_context(wiring.serving(replay, page, headless))
+    serving = page.serving(replay, headless) if page else nullcontext()
+    with on_stop(replay.stop), logging_redirect_tqdm(), serving:
         replay.run(linger=not headless)
     latest, counters = monitor.latest(), monitor.status().counters
     if latest and counters.failed_refreshes == latest.row.number:
@@ -107,7 +83,7 @@ def replay_runs(
 ) -> Iterator[str]:
     """Replay each run on a worker. A run is never split, since each refresh needs the last."""
     settings, sed, _ = wiring.read_monitor_config(config)
-    runs = group_runs(open_events(files, settings, sed).paths)
+    runs = group_runs(wiring.open_events(files, settings, sed).paths)
     calls = []
     for name, paths in runs.items():
         target = out.with_stem(f"{out.stem}-{name}") if len(runs) > 1 else out

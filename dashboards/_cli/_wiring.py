@@ -5,22 +5,21 @@ import logging
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
-import click
-
+from ...adapters._analysers import SweepFolder, Sweeps, spectra_among
 from ...adapters._arrays import load_reference, load_seed
 from ...adapters._config import SedConfig, load_sed_config, load_settings
+from ...adapters._events import EventFiles, FolderSource
 from ...adapters._io import check_output
-from ...adapters._runfile import RunArchive, newest_of_series, read_resume
-from ...monitor._contracts import MonitorView, Settings, WindowSettings, printable
+from ...adapters._runfile import Recording, RunArchive, is_recording, newest_of_series, read_resume
+from ...monitor._contracts import MonitorView, Settings, Source, WindowSettings, printable
 from ...monitor._ingest import NO_AXES
 from ...monitor._loop import Live, Monitor, check_tracked
 from ...solver._core import InputError, Seed
 from ...solver._mrf import choose_backend
-from ._page_options import PageOptions
 from ._signals import on_stop
 
 log = logging.getLogger(__name__)
@@ -36,15 +35,32 @@ def read_config(path: Path) -> tuple[Settings, SedConfig | None]:
 
 def read_monitor_config(path: Path | None) -> tuple[Settings, SedConfig | None, Seed]:
     """With neither axes, bands nor a whole calibration, the monitor shows raw events."""
-    settings, sed = (
-        read_config(path) if path else (Settings(window=WindowSettings(seconds=60)), None)
-    )
+    last_minute = Settings(window=WindowSettings(seconds=60))
+    settings, sed = read_config(path) if path else (last_minute, None)
     if not (settings.axes or settings.bands or (sed and sed.calibration.is_whole)):
         return settings.model_copy(update={"axes": NO_AXES}), sed, Seed(1)
     for section in ("axes", "bands"):
         if getattr(settings, section) is None:
             raise InputError(f"{path}: the {section} section is missing")
     return settings, sed, load_seed(settings)
+
+
+def open_events(
+    files: Sequence[Path], settings: Settings, sed: SedConfig | None
+) -> EventFiles | Recording | Sweeps:
+    if not sed and (sweeps := spectra_among(files, settings.geometry is not None)):
+        return Sweeps(sweeps, settings)
+    grid = settings.grid if settings.axes else None
+    return Recording(files) if all(map(is_recording, files)) else EventFiles(files, sed, grid=grid)
+
+
+def follow_folder(
+    folder: Path, settings: Settings, sed: SedConfig | None
+) -> AbstractContextManager[Source]:
+    is_cut = settings.axes and settings.grid.is_cut
+    if not sed and (settings.geometry or is_cut or spectra_among([folder])):
+        return nullcontext(SweepFolder(folder, settings))
+    return FolderSource(folder, sed)
 
 
 def default_output() -> Path:
@@ -71,26 +87,9 @@ def build_monitor(
         saved, archive = None, RunArchive(check_output(out, overwrite))
     # Chosen now, so that a missing TensorFlow is an error at the start and not at each refresh.
     choose_backend(settings.solver.backend)
-    monitor = Monitor(
-        settings,
-        seed,
-        sed.calibration if sed else None,
-        archive=archive,
-        reference=load_reference(settings, seed),
-        resume=saved,
-    )
+    steps, reference = sed.calibration if sed else None, load_reference(settings, seed)
+    monitor = Monitor(settings, seed, steps, archive=archive, reference=reference, resume=saved)
     return monitor, archive
-
-
-@contextmanager
-def serving(view: MonitorView, page: PageOptions, headless: bool) -> Iterator[None]:
-    if headless and page.port is None:
-        yield
-        return
-    with page.server(view, headless) as server:
-        checks = f"Health and metrics are at {server.url}healthz and {server.url}metrics"
-        click.echo(checks if headless else f"The page is at {server.url}")
-        yield
 
 
 def watch(monitor: Monitor, live: Live, done: Callable[[], bool] = lambda: False) -> None:
@@ -137,7 +136,8 @@ def conclude(monitor: Monitor, archive: RunArchive) -> str:
         raise InputError(f"{archive.path} could not be completed; see the warnings above")
     if latest is None:
         return f"{accounts(monitor)}\nThere was no refresh, so nothing was written."
-    lines = [accounts(monitor), f"{latest.row.number:,} refreshes are in {archive.path}."]
+    stored = "1 refresh is" if latest.row.number == 1 else f"{latest.row.number:,} refreshes are"
+    lines = [accounts(monitor), f"{stored} in {archive.path}."]
     if latest.fit is None:
         lines.append(f"The last has no bands: {printable(latest.note)}")
     return "\n".join(lines)

@@ -5,9 +5,11 @@ import math
 from pathlib import Path
 
 import click
+from tqdm import tqdm
 
-from .._cluster import cluster_options
-from .._options import overwrite_option
+from ....adapters import _arrays, _config, _dask, _events, _io
+from ....monitor import _ingest
+from .._options import FILE_OR_FOLDER, cluster_options, overwrite_option
 
 NEXUS_SUFFIXES = (".nxs", ".nx5", ".nexus")
 _FATES = {
@@ -21,12 +23,12 @@ logger = logging.getLogger(__name__)
 
 
 @click.command("bin")
-@click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path))
-@click.option("--config", required=True, type=click.Path(path_type=Path), help="The config file.")
+@click.argument("files", nargs=-1, required=True, type=FILE_OR_FOLDER)
+@click.option("--config", required=True, type=FILE_OR_FOLDER, help="The config file.")
 @click.option(
     "--out",
     required=True,
-    type=click.Path(path_type=Path),
+    type=FILE_OR_FOLDER,
     help="CUBE.h5 in sed's layout, or CUBE.nxs for NXmpes.",
 )
 @click.option("--no-jitter", is_flag=True, help="Leave integer detector steps as they are.")
@@ -48,25 +50,17 @@ def command(
     workers: int | None,
 ) -> None:
     """Calibrate event files, or folders of them, and bin them into a cube."""
-    from tqdm import tqdm
 
-    from ....adapters._arrays import Experiment, write_cube, write_nexus
-    from ....adapters._config import load_sed_config, load_settings
-    from ....adapters._dask import dask_client
-    from ....adapters._events import EventFiles, bin_files, where_events_lie
-    from ....adapters._io import check_output
-    from ....monitor._ingest import nearly_all_miss
-
-    settings = load_settings(config)
-    grid = settings.grid
-    sed = settings.calibration
-    events = EventFiles(files, load_sed_config(sed, settings.merge_calibration) if sed else None)
-    check_output(out, overwrite, inputs=[config, *events.paths])
+    settings = _config.load_settings(config)
+    grid, sed = settings.grid, settings.calibration
+    sed_config = _config.load_sed_config(sed, settings.merge_calibration) if sed else None
+    events = _events.EventFiles(files, sed_config)
+    _io.check_output(out, overwrite, inputs=[config, *events.paths])
     with (
-        dask_client(scheduler, workers) as client,
+        _dask.dask_client(scheduler, workers) as client,
         tqdm(total=events.count(), unit=" events", unit_scale=True, disable=None) as bar,
     ):
-        binned = bin_files(events, grid, not no_jitter, client, bar.update)
+        binned = _events.bin_files(events, grid, not no_jitter, client, bar.update)
 
     tally = {key: binned.tally[key] for key in (*_FATES, "skipped_files")}
     cube = binned.to_xarray().assign_attrs(events=tally, settings=settings.model_dump_json())
@@ -74,16 +68,16 @@ def command(
         if photon_energy is None:
             logger.warning("without --photon-energy, the incident energy is written as NaN")
         scale = events.config.calibration.energy
-        experiment = Experiment(
+        experiment = _arrays.Experiment(
             title=events.paths[0].stem,
             start_time=events.start_time() or 0.0,
             sample=sample,
             photon_energy_ev=photon_energy or math.nan,
             binding_energy=scale is not None and scale.sign < 0,
         )
-        write_nexus(out, cube, experiment, overwrite)
+        _arrays.write_nexus(out, cube, experiment, overwrite)
     else:
-        write_cube(out, cube, overwrite)
+        _arrays.write_cube(out, cube, overwrite)
 
     fates = ", ".join(f"{tally[key]:,} {words}" for key, words in _FATES.items())
     click.echo(f"{binned.events:,} events: {fates}")
@@ -94,6 +88,7 @@ def command(
     for loss in dict.fromkeys(binned.losses):
         if not (loss.rejected_events or loss.skipped_files):
             logger.warning("%s", loss.reason)
-    if nearly_all_miss(tally["binned"], binned.events - tally["left_out"]):
-        click.echo(f"Nearly all events miss the grid: {where_events_lie(events, grid)}", err=True)
+    if _ingest.nearly_all_miss(tally["binned"], binned.events - tally["left_out"]):
+        where = _events.where_events_lie(events, grid)
+        click.echo(f"Nearly all events miss the grid: {where}", err=True)
     click.echo(f"Wrote {out}")

@@ -1,19 +1,19 @@
 """``bandwatch calibrate``."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 
 import click
 
+from .._arguments import check_outputs
 from .._options import FILE, FILE_OR_FOLDER, overwrite_option
 
 
-def _numbers(ctx: click.Context, param: click.Parameter, words: str | None) -> tuple[float, ...]:
-    try:
+def _numbers(words: str) -> tuple[float, ...]:
+    with suppress(ValueError):
         if all(map(math.isfinite, numbers := tuple(map(float, words.split(",") if words else ())))):
             return numbers
-    except ValueError:
-        pass
     raise click.BadParameter(f"{words!r} is not a list of numbers with commas between them")
 
 
@@ -21,7 +21,8 @@ def _numbers(ctx: click.Context, param: click.Parameter, words: str | None) -> t
 @click.argument("files", nargs=-1, required=True, type=FILE_OR_FOLDER)
 @click.option(
     "--lattice-constant",
-    callback=_numbers,
+    type=_numbers,
+    default="",
     metavar="A[,B]",
     help="Of the surface, in Å; two for a rectangle. Without it, only the energy is calibrated.",
 )
@@ -32,7 +33,8 @@ def _numbers(ctx: click.Context, param: click.Parameter, words: str | None) -> t
 )
 @click.option(
     "--bias",
-    callback=_numbers,
+    type=_numbers,
+    default="",
     metavar="V,V,…",
     help="The sample bias of each file, in the order given. [default: from the files]",
 )
@@ -60,7 +62,6 @@ def command(
 
     from ....solver._core import Zone
     from .._calibrating import calibrate
-    from .._offline import check_outputs
 
     figure, zone = figure or out.with_suffix(".png"), None
     check_outputs([out], figure, [*files, calibration], overwrite)

@@ -5,15 +5,16 @@ from typing import Any
 
 import click
 
-from .._local_options import local_options
-from .._options import overwrite_option
-
-_INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+from ....adapters import _arrays, _config
+from ....monitor import _offline
+from ... import _reports
+from .._arguments import band_numbers, check_outputs
+from .._options import FILE_OR_FOLDER, INPUT, local_options, overwrite_option
 
 
 @click.command("compare")
-@click.argument("files", metavar="BANDS BANDS...", nargs=-1, required=True, type=_INPUT)
-@click.option("--config", type=_INPUT, help="Gives the zone. [default: the files' own]")
+@click.argument("files", metavar="BANDS BANDS...", nargs=-1, required=True, type=INPUT)
+@click.option("--config", type=INPUT, help="Gives the zone. [default: the files' own]")
 @click.option("--select", metavar="N,N...", help="Use only these bands, counted from 0.")
 @click.option("--order", type=int, help="The highest Zernike order. [default: 20; 40 for cuts]")
 @click.option(
@@ -22,8 +23,8 @@ _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
     help="Also print how well this many of the largest Zernike terms describe each band.",
 )
 @local_options
-@click.option("--figure", type=click.Path(path_type=Path), help="Draw the matrices (.png, .pdf).")
-@click.option("--out", type=click.Path(path_type=Path), help="Store the comparison as JSON.")
+@click.option("--figure", type=FILE_OR_FOLDER, help="Draw the matrices (.png, .pdf).")
+@click.option("--out", type=FILE_OR_FOLDER, help="Store the comparison as JSON.")
 @overwrite_option
 def command(
     files: tuple[Path, ...],
@@ -44,38 +45,36 @@ def command(
     if len(files) < 2 and (figure or out or not (terms or points)):
         raise click.UsageError("give at least two files to compare")
 
-    from ....adapters._arrays import read_bands, write_comparison
-    from ....adapters._config import load_settings
-    from ....monitor._offline import approximate, compare, local_parameters, stored_settings
-    from ....solver._core import naming
-    from ..._reports import approximation_table, comparison_tables, local_table
-    from .._offline import band_numbers, check_outputs, selected
+    from ....solver._core import InputError, naming
 
     check_outputs([out], figure, [*files, config], overwrite)
     structures = {}
     for name, path in zip(_names(files), files, strict=True):
-        bands = read_bands(path)
-        with naming(path):
-            structures[name] = selected(bands, band_numbers(select)) if select else bands
-    zones = [load_settings(config).zone] if config else []
-    zones += [stored_settings(bands).zone for bands in structures.values()]
+        bands = _arrays.read_bands(path)
+        if select:
+            with naming(path):
+                numbers, present = band_numbers(select), bands["band"].to_numpy().tolist()
+                if not numbers or not set(numbers) <= set(present):
+                    raise InputError(f"--select: its bands are {', '.join(map(str, present))}")
+            bands = bands.sel(band=list(numbers))
+        structures[name] = bands
+    zones = [_config.load_settings(config).zone] if config else []
+    zones += [_offline.stored_settings(bands).zone for bands in structures.values()]
     zone = next(filter(None, zones), None)
     if len(files) > 1:
-        comparison = compare(structures, zone, order)
-        click.echo(comparison_tables(comparison))
+        comparison = _offline.compare(structures, zone, order)
+        click.echo(_reports.comparison_tables(comparison))
         if out:
-            write_comparison(out, comparison)
+            _arrays.write_comparison(out, comparison)
         if figure:
-            from ..._reports import plot_comparison, save_figure
-
-            save_figure(plot_comparison(comparison), figure)
+            _reports.save_figure(_reports.plot_comparison(comparison), figure)
     for name, bands in structures.items():
         with naming(name):
             if terms:
-                text = approximation_table(approximate(bands, terms, zone, order))
+                text = _reports.approximation_table(_offline.approximate(bands, terms, zone, order))
                 click.echo(f"\n{name}: the {terms} largest terms\n{text}")
             for at in points:
-                text = local_table(local_parameters(bands, at, radius, zone=zone))
+                text = _reports.local_table(_offline.local_parameters(bands, at, radius, zone=zone))
                 click.echo(f"\n{name}: {text}")
 
 

@@ -1,14 +1,20 @@
 """``bandwatch convert``"""
 
+from contextlib import suppress
 from pathlib import Path
 
 import click
 
-from .._options import FILE, geometry_option, overwrite_option
+from .... import solver
+from ....adapters import _analysers, _arrays, _config
+from ....monitor import _angles
+from ... import _reports
+from .._arguments import check_outputs, with_keys
+from .._options import FILE, INPUT_OR_FOLDER, geometry_option, overwrite_option
 
 
 @click.command("convert")
-@click.argument("file", type=click.Path(exists=True, path_type=Path))
+@click.argument("file", type=INPUT_OR_FOLDER)
 @click.option("--config", "-c", type=FILE, help="Gives the geometry section.")
 @geometry_option
 @click.option("--energy-range", nargs=2, type=float, metavar="LOW HIGH", help="Keep only these eV.")
@@ -23,20 +29,12 @@ def command(
     overwrite: bool,
 ) -> None:
     """Turn an analyser's file, or a folder of slices, into a cube in momenta."""
-    from contextlib import suppress
-
-    from ....adapters._analysers import read_any_cube
-    from ....adapters._arrays import write_cube
-    from ....adapters._config import load_settings
-    from ....monitor._angles import fermi_edge
-    from ....solver._core import InputError
-    from ..._reports import edge_table
-    from .._offline import check_outputs, with_keys
 
     check_outputs([out], None, [file, config], overwrite)
-    known = with_keys(load_settings(config).geometry if config else None, geometry)
-    cube = read_any_cube(file, known, energy_range=energy_range)
-    write_cube(out, cube, overwrite)
+    known = with_keys(_config.load_settings(config).geometry if config else None, geometry)
+    cube = _analysers.read_any_cube(file, known, energy_range=energy_range)
+    _arrays.write_cube(out, cube, overwrite)
     click.echo(f"Wrote {out}: {', '.join(f'{n} {name}' for name, n in cube.sizes.items())} bins")
-    with suppress(InputError):  # Not every sample is a metal.
-        click.echo(edge_table(fermi_edge(cube, {"energy_scale": "binding_negative_below_fermi"})))
+    with suppress(solver.InputError):  # Not every sample is a metal.
+        edge = _angles.fermi_edge(cube, {"energy_scale": "binding_negative_below_fermi"})
+        click.echo(_reports.edge_table(edge))

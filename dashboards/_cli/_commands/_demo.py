@@ -1,9 +1,12 @@
 """``bandwatch demo``"""
 
+import tempfile
 from pathlib import Path
 
 import click
 
+from ....adapters import _simulator, _zmq
+from ....monitor import _loop
 from .._options import FILE, overwrite_option
 from .._page_options import PageOptions, page_options
 
@@ -15,24 +18,20 @@ from .._page_options import PageOptions, page_options
 @page_options
 def command(time_resolved: bool, out: Path | None, overwrite: bool, page: PageOptions) -> None:
     """Watch a simulated crystal, through a real socket, as it starts to drift."""
-    import tempfile
 
-    from ....adapters._simulator import Demo
-    from ....adapters._zmq import Subscriber
-    from ....monitor._loop import Live
     from .. import _wiring as wiring
 
     out = out or Path(tempfile.mkdtemp(prefix="bandwatch-demo-")) / "demo.h5"
-    demo = Demo(time_resolved)
+    demo = _simulator.Demo(time_resolved)
     monitor, archive = wiring.build_monitor(demo.settings, None, demo.seed, out, overwrite)
     with (
         demo.sending(
             ready=lambda: (result := monitor.latest()) is not None and bool(result.row.drift)
         ) as address,
-        Subscriber(address) as source,
+        _zmq.Subscriber(address) as source,
         # Last, so that the first electrons gather while Bokeh loads.
-        wiring.serving(monitor, page, headless=False),
+        page.serving(monitor),
     ):
         click.echo(demo.story)
-        wiring.watch(monitor, Live(monitor, source))
+        wiring.watch(monitor, _loop.Live(monitor, source))
     click.echo(wiring.conclude(monitor, archive))

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import click
 
+from ....adapters import _zmq
+
 
 @click.command("keys")
 @click.argument("names", nargs=-1, required=True)
@@ -15,8 +17,7 @@ import click
 )
 def command(names: tuple[str, ...], out: Path) -> None:
     """Make a CURVE key pair for each of NAMES, to encrypt and guard ZeroMQ links."""
-    from ....adapters._zmq import make_keys
 
     for name in names:
-        public, secret = make_keys(out, name)
+        public, secret = _zmq.make_keys(out, name)
         click.echo(f"Hand out {public}; keep {secret} on the machine that is {name}.")

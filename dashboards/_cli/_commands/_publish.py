@@ -1,58 +1,49 @@
 """``bandwatch publish``"""
 
+import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
-from .._options import FILE_OR_FOLDER, config_option
-from .._sender import SenderOptions, send, sender_options
-
-if TYPE_CHECKING:
-    from ....monitor._contracts import EventBatch
+from ....adapters import _zmq
+from ....monitor import _contracts
+from .._options import FILE, FILE_OR_FOLDER
+from .._sender import Sender, sender_options
 
 
 @click.command("publish")
 @click.argument("files", nargs=-1, type=FILE_OR_FOLDER)
-@config_option
+@click.option("--config", "-c", type=FILE, required=True, help="The YAML config.")
 @click.option(
     "--follow", type=FILE_OR_FOLDER, help="Send files as they are written to this folder."
 )
 @click.option("--run", help="The run's id. [default: the first file's name]")
 @sender_options
 def command(
-    files: tuple[Path, ...],
-    config: Path,
-    follow: Path | None,
-    run: str | None,
-    sender: SenderOptions,
+    files: tuple[Path, ...], config: Path, follow: Path | None, run: str | None, sender: Sender
 ) -> None:
     """Send recorded events over ZeroMQ, as a detector would."""
-    import math
-    from dataclasses import replace
-
-    from ....adapters._zmq import kept_alive
-    from .._replaying import follow_folder, open_events
-    from .._wiring import read_config
+    from .. import _wiring as wiring
 
     if bool(files) == bool(follow):
         raise click.UsageError("give event files or --follow, but not both")
-    settings, sed = read_config(config)
+    settings, sed = wiring.read_config(config)
     if follow:
-        with follow_folder(follow, settings, sed) as source:
+        with wiring.follow_folder(follow, settings, sed) as source:
             # The acquisition sets the pace.
-            send(replace(sender, speed=math.inf), kept_alive(source), run or follow.resolve().name)
+            unpaced = replace(sender, speed=math.inf)
+            unpaced.send(_zmq.kept_alive(source), run or follow.resolve().name)
     else:
-        events = open_events(files, settings, sed)
-        send(sender, _batches(events), run or files[0].stem, events.size()[0])
+        events = wiring.open_events(files, settings, sed)
+        sender.send(_batches(events), run or files[0].stem, events.size()[0])
 
 
-def _batches(items: Iterable[object]) -> "Iterator[EventBatch]":
-    from ....monitor._contracts import EventBatch, Loss
+def _batches(items: Iterable[object]) -> "Iterator[_contracts.EventBatch]":
 
     for item in items:
-        if isinstance(item, EventBatch):
+        if isinstance(item, _contracts.EventBatch):
             yield item
-        elif isinstance(item, Loss) and not item.skipped_files:
+        elif isinstance(item, _contracts.Loss) and not item.skipped_files:
             click.echo(f"Not sent: {item.reason}", err=True)

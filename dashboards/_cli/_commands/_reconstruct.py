@@ -2,28 +2,34 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import click
 
-from .._cluster import cluster_options
-from .._local_options import local_options
-from .._options import geometry_option, overwrite_option
+from ....adapters import _analysers, _arrays, _config, _dask
+from ....monitor import _contracts, _loop, _offline
+from ....solver import _analysis
+from ... import _reports
+from .._arguments import band_numbers, check_outputs, with_keys
+from .._options import (
+    FILE_OR_FOLDER,
+    INPUT,
+    INPUT_OR_FOLDER,
+    cluster_options,
+    geometry_option,
+    local_options,
+    overwrite_option,
+)
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from ....monitor._contracts import Settings
-
-_INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+_STORED_ON_PATH = ("energy", "uncertainty", "supported", "kx", "ky")
 
 
 @click.command("reconstruct")
-@click.argument("cube_file", metavar="CUBE", type=click.Path(exists=True, path_type=Path))
-@click.option("--config", type=_INPUT, help="Gives bands, symmetry, zone, solver and track.")
+@click.argument("cube_file", metavar="CUBE", type=INPUT_OR_FOLDER)
+@click.option("--config", type=INPUT, help="Gives bands, symmetry, zone, solver and track.")
 @click.option(
     "--seed",
-    type=click.Path(exists=True, path_type=Path),
+    type=INPUT_OR_FOLDER,
     help="Wannier90, VASP, Quantum ESPRESSO or .bxsf output, gridded theory, or an earlier result.",
 )
 @click.option("--normal", metavar="X,Y,Z", help="A calculation's surface normal. [default: 0,0,1]")
@@ -53,9 +59,9 @@ _INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
     help="Total-variation smoothing of the result, with this weight.",
 )
 @local_options
-@click.option("--figure", type=click.Path(path_type=Path), help="Draw the result (.png, .pdf).")
+@click.option("--figure", type=FILE_OR_FOLDER, help="Draw the result (.png, .pdf).")
 @click.option("--path", metavar="POINTS", help="Also store and draw the bands along this path.")
-@click.option("--out", required=True, type=click.Path(path_type=Path), help="BANDS.h5")
+@click.option("--out", required=True, type=FILE_OR_FOLDER, help="BANDS.h5")
 @overwrite_option
 @cluster_options
 def command(
@@ -79,41 +85,56 @@ def command(
     **overrides: Any,
 ) -> None:
     """Reconstruct the bands of a binned cube or cut, or of an analyser's file."""
-    from ....adapters._analysers import read_any_cube
-    from ....adapters._arrays import read_seed, save_bands
-    from ....adapters._dask import dask_client
-    from ....monitor import _offline as offline
-    from ....solver._core import naming
-    from .._offline import check_outputs, with_keys
+    from ....solver._core import InputError, naming
 
     settings = _settings(config, **overrides)
     seed = settings.bands.seed if settings.bands else None
     check_outputs([out], figure, [cube_file, config, seed], overwrite)
-    theory = read_seed(settings)
+    theory = _arrays.read_seed(settings)
     known, order = with_keys(settings.geometry, geometry), axes.split(",") if axes else None
-    cube = offline.as_cut(read_any_cube(cube_file, known, order, energy_range))
+    cube = _offline.as_cut(_analysers.read_any_cube(cube_file, known, order, energy_range))
     if energy_range:
         low, high = sorted(energy_range)
         cube = cube.isel(energy=(low <= cube["energy"]) & (cube["energy"] <= high))
     if cut_path:
         with naming("--cut"):
-            cube = offline.cut(cube, cut_path, settings.zone)
-    _check_requests(cube, settings, path, symmetrise, points)
+            cube = _offline.cut(cube, cut_path, settings.zone)
+    # What would fail after the fit is refused now.
+    if path:
+        with naming("--path"):
+            _offline.cut(cube.isel(energy=slice(2)), path, settings.zone)
+    if symmetrise and (settings.symmetry.order == 1 or "k" in cube.dims):
+        raise InputError("--symmetrise needs the axes kx and ky, and a symmetry in the config")
+    for point in points:
+        if isinstance(point, str) and point not in ("max", "min"):
+            with naming("--at"):
+                _analysis.locate(point, settings.zone)
 
-    with dask_client(scheduler, workers) as client, naming(cube_file):
-        bands = offline.reconstruct(cube, theory, settings, along=along, client=client)
+    with _dask.dask_client(scheduler, workers) as client, naming(cube_file):
+        bands = _offline.reconstruct(cube, theory, settings, along=along, client=client)
     if symmetrise:
-        bands = offline.symmetrise(bands)
+        bands = _offline.symmetrise(bands)
     if smooth:
-        bands = offline.smooth(bands, smooth)
-    save_bands(out, _with_path(bands, path) if path else bands, overwrite)
+        bands = _offline.smooth(bands, smooth)
+    stored = bands
+    if path:
+        on_path = _offline.cut(bands, path).reset_coords(["kx", "ky"])
+        stored = bands.assign({f"path_{name}": on_path[name] for name in _STORED_ON_PATH})
+    _arrays.save_bands(out, stored, overwrite)
     click.echo(f"Wrote {out} ({bands.attrs['method']}, {bands.attrs['backend']})")
     if figure:
-        from ..._reports import plot_bands, save_figure
-
-        save_figure(plot_bands(bands, cube, path), figure)
+        _reports.save_figure(_reports.plot_bands(bands, cube, path), figure)
         click.echo(f"Wrote {figure}")
-    _report(bands, settings, points, radius)
+
+    click.echo("\n\n".join([_reports.summary(bands), *_reports.metal_tables(bands)]))
+    if settings.track:
+        numbers = bands["band"].to_numpy().tolist()
+        nodes = tuple(_offline.node_axes(bands).values())
+        values = _loop.measure_tracked(settings, _offline.fit_of(bands), numbers, nodes)
+        click.echo("\n" + _reports.tracked_table(values))
+    for at in points:
+        with naming("--at"):
+            click.echo("\n" + _reports.local_table(_offline.local_parameters(bands, at, radius)))
 
 
 def _settings(
@@ -127,68 +148,21 @@ def _settings(
     normal: str | None,
     kz: float | None,
     fermi_level: float | None,
-) -> "Settings":
+) -> "_contracts.Settings":
     """The config, with what the command line says in its place."""
-    from ....adapters._config import load_settings
-    from ....monitor._contracts import SEED_KEYS, Settings
-    from ....monitor._offline import with_sections
-    from .._offline import band_numbers
 
-    settings = load_settings(config) if config else Settings()
+    settings = _config.load_settings(config) if config else _contracts.Settings()
     sources = {"seed": seed, "energies": energies and energies.split(","), "count": count}
     given = {name: value for name, value in sources.items() if value is not None}
     if len(given) > 1 or not (given or settings.bands):
         raise click.UsageError("give one of --seed, --energies and --count, or a config with bands")
     bands: dict[str, Any] = dict(settings.bands or {})
     if given:
-        bands = (bands if seed else {}) | dict.fromkeys(SEED_KEYS) | given
+        bands = (bands if seed else {}) | dict.fromkeys(_contracts.SEED_KEYS) | given
     plane = {"normal": normal and normal.split(","), "kz": kz, "fermi_level": fermi_level}
     bands |= {name: value for name, value in plane.items() if value is not None}
     if select:
         bands["select"] = band_numbers(select)
     bands["tile"] = tile or bands.get("tile", False)
     solver = replace(settings.solver, method=method or settings.solver.method)
-    return with_sections(settings, {"bands": bands, "solver": solver})
-
-
-def _check_requests(
-    cube: "xr.DataArray", settings: "Settings", path: str | None, symmetrise: bool, points: tuple
-) -> None:
-    """Refuse now what would otherwise fail after the fit."""
-    from ....monitor._offline import cut
-    from ....solver._analysis import locate
-    from ....solver._core import InputError, naming
-
-    if path:
-        with naming("--path"):
-            cut(cube.isel(energy=slice(2)), path, settings.zone)
-    if symmetrise and (settings.symmetry.order == 1 or "k" in cube.dims):
-        raise InputError("--symmetrise needs the axes kx and ky, and a symmetry in the config")
-    for point in points:
-        if isinstance(point, str) and point not in ("max", "min"):
-            with naming("--at"):
-                locate(point, settings.zone)
-
-
-def _with_path(bands: "xr.Dataset", path: str) -> "xr.Dataset":
-    from ....monitor._offline import cut
-
-    along = cut(bands, path).reset_coords(["kx", "ky"])
-    names = ("energy", "uncertainty", "supported", "kx", "ky")
-    return bands.assign({f"path_{name}": along[name] for name in names})
-
-
-def _report(bands: "xr.Dataset", settings: "Settings", points: tuple, radius: float) -> None:
-    from ....monitor._loop import measure_tracked
-    from ....monitor._offline import fit_of, local_parameters, node_axes
-    from ....solver._core import naming
-    from ..._reports import local_table, metal_tables, summary, tracked_table
-
-    click.echo("\n\n".join([summary(bands), *metal_tables(bands)]))
-    axes = tuple(node_axes(bands).values())
-    if settings.track:
-        values = measure_tracked(settings, fit_of(bands), bands["band"].to_numpy().tolist(), axes)
-        click.echo("\n" + tracked_table(values))
-    for at in points:
-        with naming("--at"):
-            click.echo("\n" + local_table(local_parameters(bands, at, radius)))
+    return _offline.with_sections(settings, {"bands": bands, "solver": solver})

@@ -5,23 +5,26 @@ from pathlib import Path
 
 import click
 
-from .._cluster import cluster_options
 from .._options import (
     FILE_OR_FOLDER,
-    Speed,
+    cluster_options,
+    config_option,
     headless_option,
-    optional_config_option,
     out_option,
     overwrite_option,
+    speed_of,
 )
 from .._page_options import PageOptions, page_options
 
 
 @click.command("replay")
 @click.argument("files", nargs=-1, required=True, type=FILE_OR_FOLDER)
-@optional_config_option
+@config_option
 @click.option(
-    "--speed", type=Speed(), help="A multiple of the recorded speed. [default: 1; headless: max]"
+    "--speed",
+    type=speed_of,
+    metavar="N|MAX",
+    help="A multiple of the recorded speed. [default: 1; headless: max]",
 )
 @out_option
 @overwrite_option

@@ -2,27 +2,25 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
+from ....adapters import _events, _io, _runfile, _zmq
+from ....monitor import _contracts, _loop
 from .._options import (
     FILE,
     FILE_OR_FOLDER,
+    config_option,
     headless_option,
     key_options,
-    optional_config_option,
     out_option,
     overwrite_option,
 )
 from .._page_options import PageOptions, page_options
 
-if TYPE_CHECKING:
-    from ....adapters._zmq import Keys
-
 
 @click.command("run")
-@optional_config_option
+@config_option
 @click.option("--connect", metavar="tcp://…", help="The sender. [default: tcp://127.0.0.1:5556]")
 @click.option("--pull", is_flag=True, help="Use PULL. It takes events away from other receivers.")
 @click.option(
@@ -62,19 +60,12 @@ def command(
     documents: str | None,
     documents_prefix: str | None,
     documents_key: Path | None,
-    keys: "Keys | None",
+    keys: "_zmq.Keys | None",
     headless: bool,
     page: PageOptions,
 ) -> None:
     """Monitor live events or frames from ZeroMQ or from a folder."""
-    from ....adapters._events import After
-    from ....adapters._io import check_output
-    from ....adapters._runfile import Recorder
-    from ....adapters._zmq import EVENTS_ADDRESS, ControlServer, RunFollower, Subscriber
-    from ....monitor._contracts import Source
-    from ....monitor._loop import FOLDER_PATIENCE, SOCKET_PATIENCE, Live
     from .. import _wiring as wiring
-    from .._replaying import follow_folder
 
     if follow and (connect or pull):
         raise click.UsageError("give --follow or --connect, not both")
@@ -88,16 +79,16 @@ def command(
         raise click.UsageError("--secret-key needs --server-key, or --control with --allow")
     settings, sed, seed = wiring.read_monitor_config(config)
     if record:
-        check_output(record, overwrite or resume)
+        _io.check_output(record, overwrite or resume)
         if out and record.resolve() == out.resolve():
             raise click.UsageError("--record and --out must be different files")
     out = out or wiring.default_output()
     monitor, archive = wiring.build_monitor(settings, sed, seed, out, overwrite, resume)
     with ExitStack() as stack:
-        stack.enter_context(wiring.serving(monitor, page, headless))
+        stack.enter_context(page.serving(monitor, headless))
         if control:
             guard = keys if keys and keys.has_guests else None
-            server = ControlServer(monitor, control, keys=guard, insecure=page.insecure)
+            server = _zmq.ControlServer(monitor, control, keys=guard, insecure=page.insecure)
             click.echo(f"The control channel is at {stack.enter_context(server).address}")
         if epics is not None:
             try:
@@ -108,7 +99,7 @@ def command(
             stack.enter_context(EpicsServer(monitor, epics, interface=interface))
             click.echo(f"PVs such as {epics}alarm are served on {interface}")
         if documents:
-            follower = RunFollower(
+            follower = _zmq.RunFollower(
                 documents,
                 monitor.submit,
                 lambda text: monitor.notices.post("documents", text),
@@ -116,17 +107,18 @@ def command(
                 keys.towards(documents_key) if keys and documents_key else None,
             )
             stack.enter_context(follower)
-        source: Source
+        source: _contracts.Source
         if follow:
-            source = stack.enter_context(follow_folder(follow, settings, sed))
+            source = stack.enter_context(wiring.follow_folder(follow, settings, sed))
             if monitor.resumed_from is not None:
-                source = After(source, monitor.resumed_from)
+                source = _events.After(source, monitor.resumed_from)
         else:
-            connect = connect or EVENTS_ADDRESS
-            subscriber = Subscriber(connect, pull=pull, keys=keys if keys and keys.server else None)
-            source = stack.enter_context(subscriber)
-        recorder = stack.enter_context(Recorder(record, resume)) if record else None
+            connect = connect or _zmq.EVENTS_ADDRESS
+            guard = keys if keys and keys.server else None
+            source = stack.enter_context(_zmq.Subscriber(connect, pull=pull, keys=guard))
+        recorder = stack.enter_context(_runfile.Recorder(record, resume)) if record else None
         click.echo(f"Watching {follow or connect}; results go to {archive.path}")
-        live = Live(monitor, source, FOLDER_PATIENCE if follow else SOCKET_PATIENCE, recorder)
+        patience = _loop.FOLDER_PATIENCE if follow else _loop.SOCKET_PATIENCE
+        live = _loop.Live(monitor, source, patience, recorder)
         wiring.watch(monitor, live, lambda: exit_on_end and monitor.status().state == "ended")
     click.echo(wiring.conclude(monitor, archive))

@@ -5,9 +5,12 @@ import time
 from pathlib import Path
 
 import click
+from tqdm import tqdm
 
-from .._options import overwrite_option
-from .._sender import SenderOptions, send, sender_options
+from ....adapters import _arrays, _simulator
+from .._arguments import check_outputs
+from .._options import FILE_OR_FOLDER, INPUT, overwrite_option
+from .._sender import Sender, sender_options
 
 _POSITIVE = click.FloatRange(0, 1e9, min_open=True)
 _FILE_SECONDS = 60.0
@@ -24,13 +27,9 @@ _WIRE_BATCH_SECONDS = 0.25
     help="wse2, wse2-full, wse2-pumped, three-band, three-band-pumped, metal, pocket, hot-metal, "
     "multi-sinusoid, crossing-parabolas, rashba, griewank, graphene or kink.",
 )
-@click.option(
-    "--cube",
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="Draw the electrons from this binned cube or cut.",
-)
+@click.option("--cube", type=INPUT, help="Draw the electrons from this binned cube or cut.")
 @click.option("--axes", metavar="NAME,NAME...", help="The order in which the cube stores its axes.")
-@click.option("--out", type=click.Path(path_type=Path), help="EVENTS.parquet, .csv, .jsonl or .h5")
+@click.option("--out", type=FILE_OR_FOLDER, help="EVENTS.parquet, .csv, .jsonl or .h5")
 @click.option("--rate", type=_POSITIVE, default=2e4, show_default=True, help="Electrons a second.")
 @click.option("--duration", type=_POSITIVE, help="Seconds. [default: 60, or endless with --bind]")
 @click.option("--events", type=click.FloatRange(1, 1e15), help="Stop after this many electrons.")
@@ -52,7 +51,7 @@ _WIRE_BATCH_SECONDS = 0.25
 )
 @click.option(
     "--write-config",
-    type=click.Path(path_type=Path),
+    type=FILE_OR_FOLDER,
     help="Also write a config, and a seed beside it, with which to monitor these events.",
 )
 @overwrite_option
@@ -70,7 +69,7 @@ def command(
     flaws: str | None,
     write_config: Path | None,
     overwrite: bool,
-    sender: SenderOptions,
+    sender: Sender,
 ) -> None:
     """Draw electrons from a model or a measured cube, into a file or onto the wire."""
     if (model is None) == (cube is None):
@@ -80,10 +79,7 @@ def command(
     if any(math.isnan(value or 0) for value in (rate, duration, events)):
         raise click.UsageError("--rate, --duration and --events must be numbers")
 
-    from ....adapters import _simulator
-    from ....adapters._arrays import read_cube
     from ....solver._core import naming
-    from .._offline import check_outputs
 
     seed_file = _simulator.seed_path(write_config) if write_config and model else None
     check_outputs([out, write_config, seed_file], None, [cube], overwrite)
@@ -92,7 +88,7 @@ def command(
         script = [_simulator.Change.parse(words) for words in changes]
     scene: _simulator.Specimen
     if cube:
-        measured = read_cube(cube, axes.split(",") if axes else None)
+        measured = _arrays.read_cube(cube, axes.split(",") if axes else None)
         with naming(cube):
             scene = _simulator.MeasuredSpecimen.of(measured)
     else:
@@ -101,9 +97,8 @@ def command(
         with naming("--flaws"):
             scene = _simulator.Flawed(scene, _simulator.Flaws.parse(flaws))
     with naming("--change"):
-        simulator = _simulator.Simulator(
-            scene, rate, script, seed, _FILE_START if out else time.time()
-        )
+        start = _FILE_START if out else time.time()
+        simulator = _simulator.Simulator(scene, rate, script, seed, start)
     if write_config:
         _simulator.write_config(write_config, scene, _WINDOW_SECONDS)
         click.echo(f"Wrote {write_config}")
@@ -112,10 +107,8 @@ def command(
     limit = int(events) if events else None
     if write is None:
         run = f"simulated {model or Path(str(cube)).stem} {time.strftime('%H:%M:%S')}"
-        send(sender, simulator.batches(seconds, limit, _WIRE_BATCH_SECONDS), run, limit)
+        sender.send(simulator.batches(seconds, limit, _WIRE_BATCH_SECONDS), run, limit)
         return
-
-    from tqdm import tqdm
 
     write(tqdm(simulator.batches(seconds, limit), unit=" batches", disable=None, delay=1))
     click.echo(f"Wrote {min(simulator.events, limit or simulator.events):,} events to {out}")
