@@ -10,7 +10,7 @@ from typing import Any
 
 from platformdirs import user_config_path
 
-from ...monitor._contracts import TIME_COLUMN
+from ...monitor._contracts import TIME_COLUMN, Settings
 from ...monitor._ingest import STAGE_VALUES, Calibration
 from ...solver._core import InputError
 from ._sed_calibration import column_of, read_calibration
@@ -21,6 +21,7 @@ LOADERS = ("generic", "mpes", "flash", "sxp")
 FORMATS = ("per_electron", "per_pulse", "per_train", "per_file")
 #: sed saves calibrations under this name in its working folder.
 _SAVED = "sed_config.yaml"
+_SECTIONS = ("core", "dataframe", "momentum", "energy", "delay")
 _OLD_KEYS = ("hdf5_groupnames", "hdf5_aliases", "ms_markers_group", "time_stamp_alias")
 
 logger = logging.getLogger(__name__)
@@ -73,6 +74,12 @@ def load_sed_config(path: str | Path, merge: bool = True) -> SedConfig:
     path = Path(path)
     document = read_yaml(path)
     try:
+        ours = [key for key in document if key in Settings.model_fields]
+        if ours and document.keys().isdisjoint(_SECTIONS):
+            raise InputError(
+                f"this is a bandwatch config (it has {ours[0]!r}); a calibration is a sed config, "
+                "such as `bandwatch calibrate` writes"
+            )
         if merge:
             document = _with_layers(document, path)
         config = parse_sed_config(document)

@@ -7,6 +7,7 @@ import pytest
 
 from bandwatch.adapters._arrays._cube import read_cube
 from bandwatch.adapters._config._config import load_settings
+from tests import rig
 from tests.event_samples import MPES, write_config, write_mpes
 
 
@@ -81,3 +82,17 @@ def test_init_on_raw_files_asks_for_the_calibration_and_then_works(cli, data, tm
     cli("init", events, "--out", config, "--calibration", data / "events" / "mpes_full.yaml")
     cli("bin", events, "--config", config, "--out", tmp_path / "cube.h5")
     assert read_cube(tmp_path / "cube.h5").sum() > 0.99 * 297_398
+
+
+def test_init_refuses_a_bandwatch_config_as_the_calibration(cli, table, tmp_path):
+    config, out = write_config(tmp_path), tmp_path / "new.yaml"
+    result = cli("init", table, "--calibration", config, "--out", out)
+    assert f"{config}: this is a bandwatch config" in result.output
+    assert (result.exit_code, out.exists()) == (1, False)
+
+
+def test_a_single_refresh_is_counted_in_the_singular(cli, tmp_path):
+    events = rig.write_events(tmp_path / "events.h5", [rig.events_at([0.1, 0.2])])
+    run, config = tmp_path / "run.h5", rig.write_config(tmp_path)
+    result = cli("replay", events, "--config", config, "--headless", "--out", run)
+    assert f"1 refresh is in {run}." in result.output
