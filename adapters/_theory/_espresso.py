@@ -65,7 +65,11 @@ def read_gnu(text: str, path: Path, given: TheorySettings) -> Theory:
     name = re.sub(r"\.gnu(\.gz)?$", "", path.name)
     if name != path.name and (whole := beside(path, name, lambda t: read_dat(t, path, given))):
         return whole
+    # A line end and an empty line close each band. Nothing tells how many bands there were.
+    if "\n" not in text[len(text.rstrip()) :] and re.search(r"\d\s*\n[ \t]*\n", text):
+        raise InputError("it is cut off: its last band lacks the empty line that closes the others")
     log.warning("%s holds no directions, so its path is laid out along kx", path)
+    log.warning("%s ends after %d bands; it cannot show whether it was cut off", path, len(rows))
     return from_points(rows[0, :, :1] * [1, 0, 0], rows[..., 1].T, _unit(given), None, _NO_ALAT)
 
 

@@ -45,7 +45,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"it exceeds the limit of {MAX_BYTES:,} bytes")
     text = read_head(path, MAX_BYTES + 1)
     # Columns have a fixed number of decimals, so a short last number has lost some.
-    last = re.search(r"\.(\d+)(\S*)\s+-?\d*\.?(\d*)(\S*)\Z", text[-80:])
+    last = re.search(r"\.(\d+)(\S*)\s+[-+]?\d*\.?(\d*)(\S*)\Z", text[-80:])
     if last and text[-1] in "0123456789.-+E" and len(last[3] + last[4]) < len(last[1] + last[2]):
         raise InputError("it is cut off in its last number")
     return text
@@ -105,8 +105,11 @@ def shaped(values: np.ndarray, what: str, *shape: int) -> np.ndarray:
 
 def number_after(pattern: str, text: str) -> float | None:
     """The number that follows the last match of ``pattern``."""
-    found = re.findall(rf"{pattern}\s*({NUMBER})(?![^\s<!#])", text, re.IGNORECASE | re.MULTILINE)
-    return float(floats(found[-1])[0]) if found else None
+    flags = re.IGNORECASE | re.MULTILINE
+    found = list(re.finditer(rf"{pattern}\s*({NUMBER})(?![^\s<!#])", text, flags))
+    if found and found[-1].end() == len(text):
+        raise InputError(f"it is cut off in the number {found[-1][1]}")
+    return float(floats(found[-1][1])[0]) if found else None
 
 
 def parse_xml(text: str) -> ElementTree.Element:

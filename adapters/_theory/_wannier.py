@@ -97,8 +97,9 @@ def _shared_out(text: str, keys: np.ndarray, values: np.ndarray) -> tuple[np.nda
 def _input_file(text: str) -> tuple[np.ndarray | None, float | None]:
     """The cell and the Fermi level of a .win."""
     text = re.sub(r"[#!].*", "", text).lower().replace(",", " ")
-    fermi_level = number_after(r"^[ \t]*fermi_energy[ \t]*[=:]?", text)
     block = re.search(r"(?s)begin[\s:=]*unit_cell_cart\s*([a-z]*)(.*?)(end|\Z)", text)
+    # Written by hand, it may lack the last line end. Only one without its cell is surely not whole.
+    fermi_level = number_after(r"^[ \t]*fermi_energy[ \t]*[=:]?", f"{text}\n" if block else text)
     if block is None:
         return None, fermi_level
     if not block[3] or block[1][:3] not in ("", "ang", "boh"):

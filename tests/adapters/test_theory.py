@@ -100,6 +100,34 @@ def test_a_cut_off_file_is_refused(lab, tmp_path, name):
                 read_theory(part)
 
 
+def test_a_gnu_file_cut_between_two_bands_is_refused_or_doubted(lab, tmp_path, caplog):
+    whole, part = (lab / "theory/qe_bands.dat.gnu").read_bytes(), tmp_path / "bands.dat.gnu"
+    part.write_bytes(whole[: len(whole) // 2].rstrip())
+    with pytest.raises(InputError, match="cut off"):
+        read_theory(part)
+    part.write_bytes(whole[: len(whole) // 2])
+    read_theory(part)
+    assert "ends after 8 bands" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [("OUTCAR", " E-fermi : -0.5000 XC\n E-fermi : 12"), ("a.win", "fermi_energy = 6.5")],
+)
+def test_a_fermi_level_that_is_cut_off_is_refused(tmp_path, name, content):
+    line = [(x, 0, 0) for x in (0, 0.1, 0.2)]
+    path = hr(tmp_path) if name == "a.win" else eigenval(tmp_path, line, [orthorhombic], CUBIC)
+    (tmp_path / name).write_text(content)
+    with pytest.raises(InputError, match=f"{name}: it is cut off in the number"):
+        read_theory(path)
+
+
+def test_a_whole_win_may_end_in_its_fermi_level(tmp_path):
+    path, win = hr(tmp_path), tmp_path / "a.win"
+    win.write_text(win.read_text() + "fermi_energy = 6.5")
+    assert read_theory(path).fermi_level == 6.5
+
+
 @pytest.mark.parametrize(
     "content",
     [
