@@ -11,8 +11,7 @@ from ...solver._core import InputError
 from ._parsing import binary, check_shape, cut_off, decoded, entries, ses_header, spectrum, stepped
 
 _MAX_INI_BYTES = 1_000_000
-_SIDES = ("depth", "height", "width")
-#: Older files leave the labels out.
+#: The sides, slowest first, with the labels that older files leave out.
 _LABELS = {"depth": "Thetay [deg]", "height": "Thetax [deg]", "width": "Energy [eV]"}
 
 
@@ -25,19 +24,16 @@ def read_da30(path: Path) -> Iterator[xr.DataArray]:
 
 def _region(archive: zipfile.ZipFile, folder: str, name: str) -> xr.DataArray:
     layout = entries(_ini(archive, f"{folder}Spectrum_{name}.ini").replace(",", "."))
-    shape = [int(layout[side]) for side in _SIDES]
+    shape = [int(layout[side]) for side in _LABELS]
     size, stored = 4 * check_shape(shape), archive.getinfo(f"{folder}Spectrum_{name}.bin")
     if stored.file_size != size:
         raise cut_off(stored.file_size, size, "bytes")
     with archive.open(stored) as member:
         values = binary(memoryview(member.read(size)), 0, "<f4", shape)
-    scales = [
-        (
-            layout.get(f"{side}label") or _LABELS[side],
-            stepped(float(layout[f"{side}offset"]), float(layout[f"{side}delta"]), length),
-        )
-        for side, length in zip(_SIDES, shape, strict=True)
-    ]
+    scales = []
+    for side, length in zip(_LABELS, shape, strict=True):
+        centres = stepped(float(layout[f"{side}offset"]), float(layout[f"{side}delta"]), length)
+        scales.append((layout.get(f"{side}label") or _LABELS[side], centres))
     notes = f"{folder}{name}.ini"
     header = ses_header(_ini(archive, notes) if notes in archive.namelist() else "")
     first, last = int(layout.get("first_full", 0)), int(layout.get("last_full", 0))

@@ -50,10 +50,7 @@ def layout_of(file: h5py.File) -> Layout | None:
     axes = {quantity_of(unit_of(axis)) for axis in datasets(nexus_data(file)).values()}
     if "angle" in axes and not ("momentum" in axes or "kx" in datasets(nexus_data(file))):
         return _nxmpes
-    images = [
-        name for name, d in datasets(file).items() if "DIMENSION_LIST" in d.attrs and d.ndim > 1
-    ]
-    if images and "V" not in images:
+    if (images := _images(file)) and "V" not in images:
         return _netcdf
     return _igor if _waves(file) else None
 
@@ -85,13 +82,11 @@ def _i05(file: h5py.File) -> Iterator[xr.DataArray]:
     energies = energies.reshape(-1, values.shape[-1])
     command = text(entry["scan_command"][()]).split() if "scan_command" in entry else []
     # The command names the motors from the outermost loop inwards.
-    motors = sorted(stored, key=lambda name: [*command, name].index(name))
+    motors = {name: stored[name] for name in [*command, *stored] if name in stored}
     scales: list[Scale] = []
     for axis, length in enumerate(values.shape[:-2]):
         if length > 1:
-            scales.append(
-                _i05_scan({name: stored[name] for name in motors}, values.shape[:-2], axis)
-            )
+            scales.append(_i05_scan(motors, values.shape[:-2], axis))
     scales += [("angles [deg]", angles.reshape(-1, values.shape[-2])[0])]
     scales += [("Kinetic Energy [eV]", energies[0])]
     header: dict[str, Any] = _readings(entry, _I05_READINGS)
@@ -115,32 +110,29 @@ def _i05_scan(motors: dict[str, h5py.Dataset], shape: tuple[int, ...], axis: int
 
 def _nxmpes(file: h5py.File) -> Iterator[xr.DataArray]:
     if group := nexus_data(file):
-        beams = [
-            d for name in ("beam_probe", "beam") if (d := group.parent.get(f"instrument/{name}"))
-        ]
-        yield read_nexus_data(group).assign_attrs(
-            _readings(next(iter(beams), None), {"hv": "incident_energy"})
-        )
+        beam = group.parent.get("instrument/beam_probe") or group.parent.get("instrument/beam")
+        yield read_nexus_data(group).assign_attrs(_readings(beam, {"hv": "incident_energy"}))
 
 
 def _sis(file: h5py.File) -> Iterator[xr.DataArray]:
     data = file[_SIS_DATA]
     values, header = _values(data), _attributes(data)
-    scales = [
-        (
-            f"{header[f'Axis{n}.Description']} [{header.get(f'Axis{n}.Units', '')}]",
-            stepped(data.attrs[f"Axis{n}.Scale"][0], data.attrs[f"Axis{n}.Scale"][1], length),
-        )
-        for n, length in enumerate(data.shape)
-    ]
+    scales = []
+    for n, length in enumerate(data.shape):
+        label = f"{header[f'Axis{n}.Description']} [{header.get(f'Axis{n}.Units', '')}]"
+        first, step = data.attrs[f"Axis{n}.Scale"][:2]
+        scales.append((label, stepped(first, step, length)))
     header |= _readings(file.get("Other Instruments"), _SIS_READINGS)
     yield spectrum(values, scales, header | {"channel_order": 1})
 
 
+def _images(file: h5py.File) -> dict[str, h5py.Dataset]:
+    return {n: d for n, d in datasets(file).items() if "DIMENSION_LIST" in d.attrs and d.ndim > 1}
+
+
 def _netcdf(file: h5py.File) -> Iterator[xr.DataArray]:
-    stored = datasets(file)
+    stored, images = datasets(file), _images(file)
     scalars = {n: d[()] for n, d in stored.items() if d.shape == () and d.dtype.kind in "iuf"}
-    images = {n: d for n, d in stored.items() if "DIMENSION_LIST" in d.attrs and d.ndim > 1}
     for name in sorted(images, key=lambda name: -images[name].size):
         values, coords = _values(images[name]), {}
         header = _attributes(file) | _attributes(images[name]) | scalars

@@ -8,16 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ...solver._core import InputError
-from ._parsing import (
-    check_shape,
-    cut_off,
-    entries,
-    floats,
-    read_text,
-    ses_header,
-    spectrum,
-    stepped,
-)
+from ._parsing import entries, read_text, ses_header, spectrum, stepped, table
 
 _WAVES = re.compile(r"(?im)^[ \t]*WAVES\S*?/N=\(([\d, ]+)\)\S*[ \t]+(.+)\n\s*BEGIN\b")
 _END = re.compile(r"(?im)^[ \t]*END\b")
@@ -29,22 +20,19 @@ def read_itx(path: Path) -> Iterator[xr.DataArray]:
     while wave := _WAVES.search(text, at):
         comments |= entries("\n".join(re.findall(r"(?m)^X //(.*)", text[at : wave.start()])))
         shape, name = [int(n) for n in wave[1].split(",")], wave[2].strip(" \t'")
-        size, end = check_shape(shape), _END.search(text, wave.end())
-        if end is None:
+        if (end := _END.search(text, wave.end())) is None:
             raise InputError(f"it is cut off: the wave {name} has no END")
-        values, at = floats(text[wave.end() : end.start()].replace(",", " ")), end.end()
-        if len(values) != size:
-            raise cut_off(len(values), size)
+        body, at = text[wave.end() : end.start()].replace(",", " "), end.end()
         # Each layer is written whole, row after row.
-        layers = values.reshape(*shape[:1:-1], *shape[:2])
+        layers = table(body, (*shape[:1:-1], *shape[:2]))
         values = np.moveaxis(layers, range(len(shape) - 2), range(len(shape) - 1, 1, -1))
         own = rf"'?{re.escape(name)}'?(?!\w)"
-        stated = {axis.lower(): rest for *rest, axis in _scales(text[at:], own)}
+        stated = {found[1].lower(): found for found in re.findall(_SCALE + own, text[at:])}
         scales = []
         for axis, length in zip("xyzt", shape, strict=False):
             if axis not in stated:
                 raise InputError(f"it is cut off, or lacks SetScale {axis} for the wave {name}")
-            flag, first, other, label = stated[axis]
+            flag, _, first, other, label = stated[axis]
             steps = {"/P": None, "/I": max(length - 1, 1), "": length}[flag.upper()]
             step = (float(other) - float(first)) / steps if steps else float(other)
             scales.append((label, stepped(float(first), step, length)))
@@ -53,7 +41,3 @@ def read_itx(path: Path) -> Iterator[xr.DataArray]:
         if "Prodigy" in text[:1000]:
             header |= {"channel_order": 1, "adds_work_function": 1}
         yield spectrum(values, scales, header, name)
-
-
-def _scales(text: str, wave: str) -> list[tuple[str, ...]]:
-    return [(flag, *rest, axis) for flag, axis, *rest in re.findall(_SCALE + wave, text)]

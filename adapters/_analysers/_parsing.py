@@ -30,7 +30,7 @@ def check_shape(shape: Sequence[int]) -> int:
     return size
 
 
-def cut_off(found: int, promised: int, what: str = "values") -> InputError:
+def cut_off(found: int, promised: int, what: str) -> InputError:
     cause = "is cut off" if found < promised else "is damaged"
     return InputError(f"it {cause}: it holds {found:,} {what} where {promised:,} are promised")
 
@@ -53,9 +53,8 @@ def decoded(data: bytes) -> str:
     try:
         return unix_lines(data[mark:].decode(encoding))
     except UnicodeDecodeError:
-        return unix_lines(
-            data[mark:].decode(CODE_PAGE if encoding == "utf-8" else encoding, "replace")
-        )
+        fallback = CODE_PAGE if encoding == "utf-8" else encoding
+        return unix_lines(data[mark:].decode(fallback, "replace"))
 
 
 def read_text(path: Path) -> str:
@@ -74,6 +73,14 @@ def floats(text: str) -> np.ndarray:
     except (ValueError, DeprecationWarning):
         odd = re.search(r"(?<!\S)(?![-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?!\S))\S+", text)
         raise InputError(f"{quoted(odd and odd[0])} stands where a number should") from None
+
+
+def table(text: str, shape: Sequence[int]) -> np.ndarray:
+    """The numbers that a header promises, the last axis fastest."""
+    promised, values = check_shape(shape), floats(text)
+    if len(values) != promised:
+        raise cut_off(len(values), promised, "numbers")
+    return values.reshape(shape)
 
 
 def entries(text: str, separator: str = "=") -> dict[str, str]:

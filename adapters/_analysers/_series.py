@@ -12,7 +12,7 @@ from ...monitor._angles import SCANS, as_geometry, label_spectrum, to_momentum, 
 from ...monitor._contracts import Geometry
 from ...solver._core import InputError, naming
 from .._arrays import read_cube
-from .._io import natural_key
+from .._io import files_in, natural_key
 from ._formats import is_spectrum, read_file, suffixes
 from ._parsing import check_shape
 from ._ses import SLICE
@@ -47,7 +47,7 @@ def read_spectrum(
     if not paths:
         raise InputError(f"{path} holds no analyser's files")
     if named := SLICE.fullmatch(paths[0].name):
-        others = {other: SLICE.fullmatch(other.name) for other in files_in(paths[0].parent)}
+        others = {p: SLICE.fullmatch(p.name) for p in files_in(paths[0].parent, [".txt"])}
         scan = [p for p, n in others.items() if n and (n[1], n[3]) == (named[1], named[3])]
         if paths[0] in scan and len(scan) > 1:
             log.info("Reading the %d slices of %s*_%s.", len(scan), named[1], named[3])
@@ -87,16 +87,10 @@ def load_geometry(geometry: Geometry | dict[str, Any] | None) -> Geometry:
     return geometry
 
 
-def files_in(folder: Path) -> list[Path]:
-    """Hidden files are passed over: copying tools write to one and then rename it."""
-    known = suffixes()
-    found = [p for p in folder.iterdir() if p.suffix.lower() in known and p.name[0] not in ".~"]
-    return sorted(found, key=natural_key)
-
-
 def spectra_in(folder: Path, damaged: bool = True) -> list[Path]:
     """In natural order. A spectrum that was saved in several formats is listed once."""
-    found = {path.stem: path for path in reversed(files_in(folder)) if is_spectrum(path, damaged)}
+    listed = files_in(folder, suffixes())
+    found = {path.stem: path for path in reversed(listed) if is_spectrum(path, damaged)}
     return sorted(found.values(), key=natural_key)
 
 
@@ -140,9 +134,8 @@ def _stacked(paths: list[Path], slices: list[xr.DataArray]) -> xr.DataArray:
             if dim == "energy" and role == "photon_energy":
                 shifts[number] = moved[0]
                 moved -= moved[0]
-            alike &= bool(
-                np.abs(moved).max() <= np.ptp(first[dim].to_numpy()) / first[dim].size / 2
-            )
+            half_bin = np.ptp(first[dim].to_numpy()) / first[dim].size / 2
+            alike &= bool(np.abs(moved).max() <= half_bin)
         if not alike:
             raise InputError(f"{path} has other axes than {paths[0].name}, so they form no scan")
     coords: dict[Any, Any] = {role: (role, steps, attrs), **first.coords}

@@ -4,11 +4,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from ...solver._core import InputError
-from ._parsing import check_shape, cut_off, entries, floats, read_text, ses_header, spectrum
+from ._parsing import check_shape, cut_off, entries, floats, read_text, ses_header, spectrum, table
 
 #: A slice of a CASSIOPEE scan: the scan's name, the slice's number, and the region.
 SLICE = re.compile(r"(.*_)(\d+)_(ROI\d+_\.txt)", re.IGNORECASE)
@@ -44,12 +43,10 @@ def _region(sections: list[tuple[str, str]], motors: dict[str, str]) -> xr.DataA
         (header[f"Dimension {n} name"], floats(header.pop(f"Dimension {n} scale")))
         for n in range(1, len(shape) + 1)
     ]
-    values = floats("\n".join(headed) or sections[-1][1][starts[-1] :])
     # Each row starts with its energy.
     rows = (*shape[:1:-1], shape[0], 1 + (shape[1] if len(shape) > 1 else 1))
-    if len(values) != np.prod(rows):
-        raise cut_off(len(values), int(np.prod(rows)), "numbers")
-    values = values.reshape(rows)[..., 1:].swapaxes(-1, -2).T.reshape(shape)
+    values = table("\n".join(headed) or sections[-1][1][starts[-1] :], rows)
+    values = values[..., 1:].swapaxes(-1, -2).T.reshape(shape)
     return spectrum(values, scales, header, header.get("Region Name", ""))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ...solver._core import InputError
-from ._parsing import Scale, check_shape, cut_off, entries, floats, read_text, spectrum, stepped
+from ._parsing import Scale, cut_off, entries, floats, read_text, spectrum, stepped, table
 
 _PRODIGY = {"channel_order": 1, "adds_work_function": 1}
 _COMMENTS = re.compile(r"(?m)((?:^[ \t]*#.*\n\s*)+)")
@@ -76,20 +76,15 @@ def read_sp2(path: Path) -> Iterator[xr.DataArray]:
     header = {key: value.strip('" ') for key, value in entries("\n".join(lines)).items()}
     size, _, rows = rest.partition("\n")
     width, height = map(int, size.split()[:2])
-    promised, values = check_shape((height, width)), floats(re.split("P2|#", rows, maxsplit=1)[0])
-    if len(values) != promised:
-        raise cut_off(len(values), promised)
-    energies, angles = (
-        header.get(key) or header[older]
-        for key, older in (("X Range", "ERange"), ("Y Range", "aRange"))
-    )
-    (first, last), (low, high) = (
-        floats(" ".join(re.findall(_NUMBER, r))) for r in (energies, angles)
-    )
+    values = table(re.split("P2|#", rows, maxsplit=1)[0], (height, width))
+    energies = header.get("X Range") or header["ERange"]
+    angles = header.get("Y Range") or header["aRange"]
+    first, last = floats(" ".join(re.findall(_NUMBER, energies)))
+    low, high = floats(" ".join(re.findall(_NUMBER, angles)))
     unit = angles.partition("]")[2].strip() or header.get("aUnit", "")
     step = (high - low) / height
     scales = [
         (f"Y-Scale [{unit}]", stepped(low + step / 2, step, height)),
         (f"{header.get('X Label', 'Kinetic Energy')} [eV]", np.linspace(first, last, width)),
     ]
-    yield spectrum(values.reshape(height, width), scales, header | _PRODIGY)
+    yield spectrum(values, scales, header | _PRODIGY)

@@ -11,11 +11,9 @@ import xarray as xr
 
 from ...monitor._contracts import EventBatch, Loss, Settings
 from ...solver._core import InputError
-from ._formats import is_spectrum, read_file
-from ._series import files_in
+from .._io import SETTLE_SECONDS, Follower, files_in
+from ._formats import is_spectrum, read_file, suffixes
 
-#: A file is read once it has not changed for this long.
-SETTLE_SECONDS = 1.0
 #: An unreadable file is reported after this long without a change.
 PATIENCE_SECONDS = 10.0
 
@@ -50,7 +48,7 @@ class Sweeps:
         return (np.maximum.accumulate(written - steps) + steps).tolist()
 
 
-class SweepFolder:
+class SweepFolder(Follower):
     """A `Source` of the sweeps in a folder, those already there first, timed as by `Sweeps`.
 
     Acquisitions save the sum so far again after each sweep, so of the latest file only what was
@@ -64,9 +62,8 @@ class SweepFolder:
         clock: Callable[[], float] = time.monotonic,
         sleep: Callable[[float], object] = time.sleep,
     ) -> None:
-        if not folder.is_dir():
-            raise InputError(f"{folder}: no such folder")
-        self._folder, self._settings, self._clock, self._sleep = folder, settings, clock, sleep
+        super().__init__(folder, clock, sleep)
+        self._settings, self._time = settings, -math.inf
         #: When each state of a file, told by its inode, size and time, was first seen.
         self._seen: dict[tuple[int, int, int], float] = {}
         #: The states that are dealt with. Renaming or linking a file leaves its state as it is.
@@ -74,24 +71,11 @@ class SweepFolder:
         #: Which of the formats that a sweep was saved in has been read.
         self._read: dict[str, Path] = {}
         self._latest: tuple[Path, xr.DataArray] | None = None
-        self._items: Iterator[EventBatch | Loss] = iter(())
-        self._time, self._next_look, self._reachable = -math.inf, clock(), True
-
-    def receive(self, timeout: float) -> EventBatch | Loss | None:
-        if (item := next(self._items, None)) is not None:
-            return item
-        self._sleep(min(timeout, max(self._next_look - self._clock(), 0)))
-        if self._clock() >= self._next_look:
-            self._items, self._next_look = self._look(), self._clock() + SETTLE_SECONDS / 2
-        return next(self._items, None)
 
     def _look(self) -> Iterator[EventBatch | Loss]:
-        was_reachable, self._reachable = self._reachable, self._folder.is_dir()
-        if was_reachable and not self._reachable:
-            yield Loss(f"{self._folder} cannot be read; waiting for it")
-        # A file that vanishes meanwhile only ends this look.
-        with suppress(OSError):
-            for path in files_in(self._folder):
+        for path in files_in(self.folder, suffixes()):
+            # A file may vanish meanwhile.
+            with suppress(OSError):
                 status = path.stat()
                 state = status.st_ino, status.st_size, status.st_mtime_ns
                 quiet = self._clock() - self._seen.setdefault(state, self._clock())

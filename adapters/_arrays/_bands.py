@@ -1,7 +1,6 @@
-"""BANDS.h5: a reconstruction on disk."""
+"""Results on disk: a reconstruction as BANDS.h5, and a comparison of several as JSON."""
 
 import json
-from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,41 +8,27 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from ...monitor._contracts import UNITS, Settings, printable
-from ...monitor._offline import NOTES, fermi_surface, fit_of, label_fit, line_widths, standard_bands
-from ...solver._core import BandFit, InputError
-from .._io import atomic_write, check_output, check_version, datasets, numbers, text
+from ...monitor._contracts import UNITS, printable
+from ...monitor._offline import NOTES, fermi_surface, line_widths, standard_bands
+from ...solver._core import InputError
+from .._io import atomic_write, check_version, datasets, numbers, text, writing
 
 FORMAT_VERSION = 1
+_COMPARISON_VERSION = 1
 #: A variable named ``lines_sigma`` is stored as ``/lines/sigma``; any other under ``/bands``.
 _GROUPS = ("lines", "response", "mdc", "path")
 _NOTES = ("method", "backend", "tuning", *NOTES)
 
 
-def write_bands(
-    group: h5py.Group,
-    fit: BandFit,
-    axes: Mapping[str, np.ndarray],
-    settings: Settings,
-    units: Mapping[str, str] | None = None,
-    numbers: Sequence[int] = (),
-) -> None:
-    """Store ``fit`` in ``group``, in place of any earlier one. See `label_fit` for the rest."""
-    _store(group, label_fit(fit, axes, settings, units, numbers))
-
-
-def read_fit(group: h5py.Group) -> BandFit:
-    return fit_of(stored_bands(group))
-
-
 def save_bands(path: Path | str, bands: xr.Dataset | xr.DataArray, overwrite: bool = False) -> None:
     """Write a BANDS.h5, which also serves as a seed or as a drift reference."""
     bands = standard_bands(bands)
-    with atomic_write(check_output(path, overwrite)) as draft, h5py.File(draft, "w") as file:
-        _store(file, bands)
+    with writing(path, overwrite, FORMAT_VERSION) as file:
+        write_bands(file, bands)
 
 
-def _store(group: h5py.Group, bands: xr.Dataset) -> None:
+def write_bands(group: h5py.Group, bands: xr.Dataset) -> None:
+    """Store ``bands`` in ``group``, in place of any earlier ones."""
     for name in ("bands", "lines"):
         group.pop(name, None)
     for key, variable in bands.variables.items():
@@ -121,3 +106,16 @@ def stored_bands(group: h5py.Group) -> xr.Dataset:
         raise
     except ValueError as error:
         raise InputError(f"its bands and axes do not fit together: {error}") from None
+
+
+def write_comparison(path: Path, comparison: xr.Dataset) -> None:
+    """Energies are in eV. What could not be compared is null, since JSON has no NaN."""
+    document: dict[str, object] = {
+        "format_version": _COMPARISON_VERSION,
+        "names": comparison["first"].to_numpy().tolist(),
+        "bands": comparison["band"].to_numpy().tolist(),
+    }
+    for name, values in comparison.data_vars.items():
+        document[str(name)] = np.ma.masked_invalid(values.to_numpy()).tolist()
+    with atomic_write(path) as draft:
+        draft.write_text(json.dumps(document) + "\n", encoding="utf-8")

@@ -13,17 +13,7 @@ import xarray as xr
 from ...monitor._contracts import MAX_VOXELS, energy_scale, quantity_of, split_unit
 from ...monitor._offline import NOTES, axis_name, standard_cube
 from ...solver._core import InputError
-from .._io import (
-    atomic_write,
-    check_output,
-    check_version,
-    datasets,
-    is_dataset,
-    numbers,
-    reading,
-    text,
-    unit_of,
-)
+from .._io import check_version, datasets, is_dataset, numbers, reading, text, unit_of, writing
 
 log = logging.getLogger(__name__)
 
@@ -63,8 +53,7 @@ def write_cube(path: Path | str, cube: xr.DataArray, overwrite: bool = False) ->
     The cube's attributes that are numbers or text, or mappings of those, go to ``/metadata``.
     """
     cube = standard_cube(cube)
-    with atomic_write(check_output(path, overwrite)) as draft, h5py.File(draft, "w") as file:
-        file.attrs["format_version"] = FORMAT_VERSION
+    with writing(path, overwrite, FORMAT_VERSION) as file:
         values = cube.to_numpy().astype(np.float32, copy=False)
         data = file.create_dataset(
             "binned/BinnedData", data=values, compression="gzip", compression_opts=1
@@ -162,19 +151,18 @@ def _path_cut(file: h5py.File, order: list[str] | None) -> xr.DataArray:
         values = values.T
     if values.ndim != 2 or values.shape[1] != len(energy):
         raise _mismatch(values.shape, {"energy": file["data/E"]})
-    k = ("k", np.arange(len(values), dtype=float), {"units": "", **path_marks(file, len(values))})
-    coords = {"k": k, "energy": ("energy", energy, axis_attributes(file["data/E"]))}
+    energies = ("energy", energy, axis_attributes(file["data/E"]))
+    coords = {"k": numbered_path(file, len(values)).astype(float), "energy": energies}
     return xr.DataArray(values, coords, name="intensity")
 
 
-def path_marks(file: h5py.File, points: int) -> dict[str, list]:
-    """The named corners of a numbered path, as attributes for its k axis."""
-    if not (is_dataset(file, "coords/ksymbol") and is_dataset(file, "coords/kseg_id")):
-        return {}
-    return {
-        "labels": [text(name).replace("Gamma", "Γ") for name in file["coords/ksymbol"]],
-        "corners": [float(min(at, points - 1)) for at in numbers(file["coords/kseg_id"])],
-    }
+def numbered_path(file: h5py.File, points: int) -> xr.Variable:
+    """The k axis of a path whose points are numbered, with any named corners."""
+    k = xr.Variable("k", np.arange(points), {"units": ""})
+    if is_dataset(file, "coords/ksymbol") and is_dataset(file, "coords/kseg_id"):
+        k.attrs["labels"] = [text(name).replace("Gamma", "Γ") for name in file["coords/ksymbol"]]
+        k.attrs["corners"] = [float(min(at, points - 1)) for at in numbers(file["coords/kseg_id"])]
+    return k
 
 
 def _unordered(file: h5py.File, order: list[str] | None) -> xr.DataArray:
@@ -214,14 +202,20 @@ def _stacked(binned: Mapping[str, h5py.Dataset], parts: list[str]) -> np.ndarray
     return np.stack([numbers(binned[name]) for name in parts], axis=-1)
 
 
+def fitting_orders(
+    lengths: Mapping[str, int | None], shape: tuple[int, ...]
+) -> list[tuple[str, ...]]:
+    """The orders in which axes of these lengths give the shape. None is any length."""
+    orders = permutations(lengths) if len(lengths) == len(shape) else ()
+    return [o for o in orders if all(lengths[n] in (None, shape[i]) for i, n in enumerate(o))]
+
+
 def _order(
     file: h5py.File, shape: tuple[int, ...], axes: Mapping[str, h5py.Dataset], split: bool
 ) -> Sequence[str]:
     """The order that the lengths allow. ``axes`` come in the customary order."""
-    if len(axes) != len(shape) or len(shape) > 4:
-        raise _mismatch(shape, axes)
-    fitting = [o for o in permutations(axes) if tuple(axes[name].size for name in o) == shape]
-    if not fitting:
+    lengths = {name: axis.size for name, axis in axes.items()}
+    if len(shape) > 4 or not (fitting := fitting_orders(lengths, shape)):
         raise _mismatch(shape, axes)
     usual, likely = tuple(axes), fitting
     if usual in fitting and "V" in file:
@@ -235,9 +229,6 @@ def _order(
             f"State it, as in --axes {','.join(likely[0])}"
         )
     if len(fitting) > 1:
-        log.info(
-            "%s does not record the order of its axes; taking %s (--axes states another)",
-            file.filename,
-            ", ".join(likely[0]),
-        )
+        advice = f"taking {', '.join(likely[0])} (--axes states another)"
+        log.info("%s does not record the order of its axes; %s", file.filename, advice)
     return likely[0]

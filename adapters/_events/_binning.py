@@ -3,7 +3,7 @@
 import heapq
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...monitor._contracts import Axis, EventBatch, Grid, Loss
+from ...monitor._contracts import EventBatch, Grid, Loss
 from ...monitor._ingest import Binner, describe_misses, scatter
 from ...solver._core import InputError
-from .._config import parse_sed_config
+from .._config import SedConfig
 from .._dask import spread
 from ._files import EventFiles, combine, nothing_readable, read_file, survey
 from ._joining import Joiner, slow_columns
@@ -66,29 +66,24 @@ def bin_files(
     progress: Callable[[int], object] = lambda events: None,
 ) -> Binned:
     """A Dask ``client`` shares the files out, and the result is the same to the last count."""
-    binner = _binner(files, grid, jitter)
+    binner = _binner(files.config, grid, jitter)
     try:
         if client is not None:
-            return _bin_on_cluster(files, binner, jitter, client, progress)
+            return _bin_on_cluster(files, grid, jitter, client, progress)
         return _bin(EventFiles(files.paths, files.config, binner.columns, grid), binner, progress)
     except InputError:
         # Only the needed columns were read. A message about a missing one should list them all.
-        binner.coordinates(_first_batch(files).rows(0, 1))
+        binner.coordinates(files.first_batch().rows(0, 1))
         raise
 
 
 def where_events_lie(files: EventFiles, grid: Grid) -> str:
-    return describe_misses(grid, _binner(files, grid, False).coordinates(_first_batch(files)))
+    binner = _binner(files.config, grid, jitter=False)
+    return describe_misses(grid, binner.coordinates(files.first_batch()))
 
 
-def _binner(files: EventFiles, grid: Grid, jitter: bool) -> Binner:
-    return Binner(grid, files.config.calibration if files.config.document else None, jitter)
-
-
-def _first_batch(files: EventFiles) -> EventBatch:
-    joiner = Joiner(files.config, needs_time=False)
-    items = (item for path in files.paths for item in read_file(path, 0, joiner, None))
-    return next((item for item in items if isinstance(item, EventBatch)), EventBatch({}))
+def _binner(config: SedConfig, grid: Grid, jitter: bool) -> Binner:
+    return Binner(grid, config.calibration if config.document else None, jitter)
 
 
 def _bin(
@@ -122,29 +117,23 @@ def _bin(
 
 
 def _bin_on_cluster(
-    files: EventFiles, binner: Binner, jitter: bool, client: Any, progress: Callable[[int], object]
+    files: EventFiles, grid: Grid, jitter: bool, client: Any, progress: Callable[[int], object]
 ) -> Binned:
-    grid, document = binner.grid, dict(files.config.document)
-    paths = [str(path.absolute()) for path in files.paths]
-    means: dict[str, float] = {}
-    inherited: list[dict[str, float]] = [{}] * len(paths)
-    if files.config.calibration.averaged or slow_columns(files.config):
-        columns = sorted(binner.columns | files.config.calibration.averaged)
-        surveys = dict(spread(client, _survey_task, [(p, document, columns) for p in paths]))
-        means, inherited = combine(surveys[i] for i in range(len(paths)))
-    axes = {name: axis.model_dump() for name, axis in grid.axes.items()}
+    config, paths = files.config, [path.absolute() for path in files.paths]
+    joiners = [Joiner(config, needs_time=False) for _ in paths]
+    if config.calibration.averaged or slow_columns(config):
+        columns = _binner(config, grid, jitter).columns | config.calibration.averaged
+        surveys = dict(spread(client, survey, [(path, config, columns) for path in paths]))
+        joiners = combine([surveys[i] for i in range(len(paths))], config)
     result = Binned(grid, np.zeros(grid.shape, np.uint32))
-    sizes = [path.stat().st_size if path.exists() else 0 for path in files.paths]
+    sizes = [path.stat().st_size if path.exists() else 0 for path in paths]
     shares = _shares(sizes, sum(client.nthreads().values()) or 1, result.counts.nbytes)
-    calls = [
-        ([(paths[i], i, inherited[i]) for i in share], document, axes, jitter, means)
-        for share in shares
-    ]
-    for _, (voxels, counts, tally, losses) in spread(client, _bin_task, calls):
-        result.counts.reshape(-1)[voxels] += counts
-        result.tally.update(tally)
-        result.losses += [Loss(**loss) for loss in losses]
-        progress(sum(tally.get(key, 0) for key in ("binned", "outside", "invalid")))
+    calls = [([(paths[i], i, joiners[i]) for i in share], config, grid, jitter) for share in shares]
+    for _, (voxels, part) in spread(client, _bin_share, calls):
+        result.counts.reshape(-1)[voxels] += part.counts
+        result.tally.update(part.tally)
+        result.losses += part.losses
+        progress(part.events - part.tally["left_out"])
     skipped = [loss.reason for loss in result.losses if loss.skipped_files]
     if len(skipped) == len(paths) and result.events == result.tally["left_out"]:
         raise nothing_readable(skipped)
@@ -163,37 +152,20 @@ def _shares(sizes: list[int], workers: int, cube_bytes: int) -> list[list[int]]:
     return [sorted(share) for _, share in tasks if share]
 
 
-def _reachable(path: str) -> Path:
-    if not Path(path).exists():
-        raise InputError(f"a worker cannot see {path}; all nodes need the files under one path")
-    return Path(path)
-
-
-def _survey_task(path: str, document: dict[str, Any], columns: list[str]) -> dict[str, Any]:
-    return survey(_reachable(path), parse_sed_config(document), frozenset(columns))
-
-
-def _bin_task(
-    share: list[tuple[str, int, dict[str, float]]],
-    document: dict[str, Any],
-    axes: dict[str, dict[str, Any]],
-    jitter: bool,
-    means: dict[str, float],
-) -> tuple[np.ndarray | slice, np.ndarray, dict[str, int], list[dict[str, Any]]]:
-    """The voxels, counts, tally and losses of some (path, ordinal, inherited values)."""
-    files = EventFiles([_reachable(path) for path, *_ in share], parse_sed_config(document))
-    binner = _binner(files, Grid({name: Axis(**axis) for name, axis in axes.items()}), jitter)
-
-    def items() -> Iterator[EventBatch | Loss]:
-        for path, ordinal, inherited in share:
-            joiner = Joiner(files.config, dict(inherited), means, needs_time=False)
-            yield from read_file(Path(path), ordinal, joiner, binner.columns, binner.grid)
-
-    part = _bin(items(), binner, lambda events: None)
+def _bin_share(
+    share: list[tuple[Path, int, Joiner]], config: SedConfig, grid: Grid, jitter: bool
+) -> tuple[np.ndarray | slice, Binned]:
+    """Some voxels, and a result whose flat counts are theirs. Files come with their ordinals."""
+    for path, *_ in share:
+        if not path.exists():
+            raise InputError(f"a worker cannot see {path}; all nodes need the files under one path")
+    binner = _binner(config, grid, jitter)
+    items = (item for file in share for item in read_file(*file, binner.columns, grid))
+    part = _bin(items, binner, lambda events: None)
     counts = part.counts.reshape(-1)
     voxels: np.ndarray | slice = slice(None)
     # A listed voxel takes about five bytes, where a whole cube takes one for each.
     if 5 * np.count_nonzero(counts) < counts.size:
         voxels = np.flatnonzero(counts > 0).astype(np.uint32)
-    counts = counts[voxels].astype(np.min_scalar_type(counts.max()))
-    return voxels, counts, dict(part.tally), [vars(loss) for loss in part.losses]
+    part.counts = counts[voxels].astype(np.min_scalar_type(counts.max()))
+    return voxels, part

@@ -2,11 +2,10 @@
 
 import logging
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from ...monitor._contracts import TIME_COLUMN, EventBatch, Grid, Loss
 from ...monitor._ingest import Binner, Means
@@ -14,11 +13,14 @@ from ...solver._core import InputError
 from .._config import SedConfig
 from .._io import natural_key
 from ._formats import event_files_in, identity, is_companion, reader_for, sources_of
-from ._joining import NOMINAL_RATE, Joiner, slow_columns
+from ._joining import NOMINAL_RATE, Joiner
 from ._reader import Unreadable
 
 #: A larger file that cannot count its events is not read through just to find the run's end.
 SCAN_BYTES = 50_000_000
+_TIME_ALONE = frozenset([TIME_COLUMN])
+
+_Survey = tuple[int, Means, dict[str, float]]
 
 logger = logging.getLogger(__name__)
 
@@ -60,8 +62,12 @@ class EventFiles:
         """The number of events, if every file can tell without being read."""
         return None if None in self._counts else sum(filter(None, self._counts))
 
+    def first_batch(self) -> EventBatch:
+        """As its file has it: with all columns, and without a made-up time."""
+        return next(self._batches(self.paths, None), EventBatch({}))
+
     def start_time(self) -> float | None:
-        batches = (batch for path in self.paths for batch in self._times(path, nominal=True))
+        batches = self._batches(self.paths, _TIME_ALONE, needs_time=True)
         return next((_finite(batch.columns[TIME_COLUMN][0]) for batch in batches), None)
 
     def size(self) -> tuple[int | None, float | None, float | None]:
@@ -71,7 +77,7 @@ class EventFiles:
             if count is None and path.stat().st_size > SCAN_BYTES:
                 break
             rows, batch = 0, None
-            for batch in self._times(path, nominal=False):
+            for batch in self._batches([path], _TIME_ALONE):
                 rows += len(batch)
             if batch is None:
                 continue
@@ -83,21 +89,23 @@ class EventFiles:
             break
         return events, first, last
 
-    def _times(self, path: Path, nominal: bool) -> Iterator[EventBatch]:
-        items = read_file(
-            path, 0, Joiner(self.config, needs_time=nominal), frozenset([TIME_COLUMN])
-        )
-        return (item for item in items if isinstance(item, EventBatch))
+    def _batches(
+        self, paths: list[Path], columns: frozenset[str] | None, needs_time: bool = False
+    ) -> Iterator[EventBatch]:
+        for path in paths:
+            items = read_file(path, 0, Joiner(self.config, needs_time=needs_time), columns)
+            yield from (item for item in items if isinstance(item, EventBatch))
 
     @cached_property
     def _counts(self) -> list[int | None]:
         return [_count(path, self.config) for path in self.paths]
 
     @cached_property
-    def _means(self) -> dict[str, float]:
+    def _means(self) -> Mapping[str, float]:
         if not (averaged := self.config.calibration.averaged):
             return {}
-        return combine([survey(path, self.config, averaged) for path in self.paths])[0]
+        surveys = [survey(path, self.config, averaged) for path in self.paths]
+        return combine(surveys, self.config)[0].values
 
 
 def read_file(
@@ -145,30 +153,27 @@ def nothing_readable(reasons: Sequence[str]) -> InputError:
     return InputError(first if len(reasons) == 1 else f"none of the files can be read; {first}")
 
 
-def survey(path: Path, config: SedConfig, columns: frozenset[str]) -> dict[str, Any]:
-    """What the rest of a run needs to know of one file, as plain data."""
+def survey(path: Path, config: SedConfig, columns: frozenset[str]) -> _Survey:
+    """A file's events, sums and last slow readings: what the rest of its run needs to know."""
     joiner, means, events = Joiner(config, needs_time=False), Means(), 0
     for item in read_file(path, 0, joiner, columns):
         if isinstance(item, EventBatch):
             means.include(item, config.calibration.averaged)
             events += len(item)
-    latest = {name: value for name, value in joiner.latest.items() if not math.isnan(value)}
-    return {"events": events, "sums": means.sums, "latest": latest, "slow": slow_columns(config)}
+    return events, means, {n: value for n, value in joiner.latest.items() if not math.isnan(value)}
 
 
-def combine(surveys: Iterable[dict[str, Any]]) -> tuple[dict[str, float], list[dict[str, float]]]:
-    """The run's means as batch values, and what each file inherits from those before it."""
+def combine(surveys: Iterable[_Survey], config: SedConfig) -> list[Joiner]:
+    """A joiner for each file, with the run's means and what it inherits from the files before."""
     means, inherited = Means(), [dict[str, float]()]
-    for file in surveys:
-        for name, (total, count) in file["sums"].items():
+    for events, own, latest in surveys:
+        for name, (total, count) in own.sums.items():
             means.add(name, total, count)
-            if name in file["slow"] and name in inherited[-1]:
-                ahead_of_first_reading = file["events"] - count
-                means.add(
-                    name, ahead_of_first_reading * inherited[-1][name], ahead_of_first_reading
-                )
-        inherited.append(inherited[-1] | file["latest"])
-    return means.values(), inherited[:-1]
+            if name in inherited[-1]:
+                before_reading = events - count
+                means.add(name, before_reading * inherited[-1][name], before_reading)
+        inherited.append(inherited[-1] | latest)
+    return [Joiner(config, latest, means.values(), needs_time=False) for latest in inherited[:-1]]
 
 
 def _expand(given: list[Path], config: SedConfig) -> list[Path]:

@@ -4,24 +4,20 @@ import itertools
 import logging
 import re
 import time
-from collections.abc import Callable, Collection, Generator, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
 
 from ...monitor._contracts import EventBatch, Loss
 from ...solver._core import InputError
 from .._config import SedConfig
-from .._io import natural_key
+from .._io import SETTLE_SECONDS, Follower, natural_key
 from ._files import skipped
 from ._formats import event_files_in, identity, reader_for
 from ._joining import Joiner, slow_columns
 from ._reader import Reader, Rewritten, Unreadable
 from ._resuming import Ledger
 
-POLL_SECONDS = 0.5
-#: A file that has not changed for this long is read to its end.
-SETTLE_SECONDS = 1.0
 #: How long a file waits for an unfinished one before it, to keep the events in order.
 TURN_SECONDS = 5.0
 #: The newest file may be unreadable for this long, unchanged, before that is reported.
@@ -48,7 +44,7 @@ class _File:
     reported: bool = False
 
 
-class FolderSource:
+class FolderSource(Follower):
     """A ``Source`` of the events in a folder's files, those already there first.
 
     Each event is delivered once, however its file grows, is named or is rewritten. No file is
@@ -62,54 +58,17 @@ class FolderSource:
         clock: Callable[[], float] = time.monotonic,
         sleep: Callable[[float], object] = time.sleep,
     ) -> None:
-        self.folder = Path(folder)
-        if not self.folder.is_dir():
-            raise InputError(f"{self.folder}: no such folder")
+        super().__init__(Path(folder), clock, sleep)
         self._joiner = Joiner(sed_config or SedConfig())
-        self._clock, self._sleep = clock, sleep
         self._files: dict[Path, _File] = {}
         #: Under each name and identity that a file has had.
         self._ledgers: dict[Hashable, Ledger] = {}
         #: The one name by which each file is read at present.
         self._names: dict[Hashable, Path] = {}
         self._ordinals = itertools.count()
-        self._sweep: Generator[EventBatch | Loss] | None = None
-        self._next_sweep = clock()
-        self._unreachable = False
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        if self._sweep:
-            self._sweep.close()
-
-    def receive(self, timeout: float) -> EventBatch | Loss | None:
-        deadline = self._clock() + timeout
-        while True:
-            if self._sweep is None and self._clock() >= self._next_sweep:
-                self._sweep = self._look()
-            if self._sweep is not None:
-                if (item := next(self._sweep, None)) is not None:
-                    return item
-                self._sweep, self._next_sweep = None, self._clock() + POLL_SECONDS
-            if (now := self._clock()) >= deadline:
-                return None
-            self._sleep(max(0.0, min(deadline, self._next_sweep) - now))
-
-    def _look(self) -> Generator[EventBatch | Loss]:
-        try:
-            paths = event_files_in(self.folder, self._joiner.config)
-        except OSError as error:
-            if not self._unreachable:
-                self._unreachable = True
-                yield Loss(f"{self.folder} cannot be read ({error.strerror}); waiting for it")
-            return
-        self._unreachable = False
-        self._names = {}
+    def _look(self) -> Iterator[EventBatch | Loss]:
+        paths, self._names = event_files_in(self.folder, self._joiner.config), {}
         for path in sorted(filter(self._note, paths), key=Path.is_symlink):
             self._names.setdefault(self._files[path].stamp[0][0], path)
         paths = sorted(self._names.values(), key=natural_key)

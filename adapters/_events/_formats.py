@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ...solver._core import InputError
 from .._config import SedConfig
-from .._io import natural_key
+from .._io import files_in
 from ._mpes import MpesReader
 from ._reader import Reader, Unreadable, is_numeric, open_hdf5
 from ._trains import FlashReader, SxpReader
@@ -30,16 +30,8 @@ def is_companion(path: Path, config: SedConfig) -> bool:
 
 
 def event_files_in(folder: Path, config: SedConfig) -> list[Path]:
-    """Hidden files are passed over: copying tools write to one and then rename it."""
     suffixes = _HDF5 + _PARQUET + _TEXT if config.loader == "generic" else _HDF5 + _PARQUET
-    found = [
-        path
-        for path in folder.iterdir()
-        if path.suffix.lower() in suffixes
-        and not path.name.startswith((".", "~"))
-        and not is_companion(path, config)
-    ]
-    return sorted(found, key=natural_key)
+    return [path for path in files_in(folder, suffixes) if not is_companion(path, config)]
 
 
 def reader_for(path: Path, config: SedConfig, columns: frozenset[str] | None = None) -> Reader:

@@ -8,14 +8,7 @@ import h5py
 import numpy as np
 
 from ...monitor._contracts import TIME_COLUMN, EventBatch, Loss
-from ._reader import (
-    Unreadable,
-    is_numeric,
-    number_attribute,
-    open_hdf5,
-    text_attribute,
-    warn_once,
-)
+from ._reader import Unreadable, is_numeric, open_hdf5, warn_once
 from ._rows import Column, RowReader
 
 
@@ -46,7 +39,7 @@ class MpesReader(RowReader):
         keys = {}
         for name, key in listed.items():
             unnamed = name.startswith("Stream_") and key in file and name not in astuple(roles)
-            keys[(unnamed and text_attribute(file[key], "Name")) or name] = key
+            keys[(unnamed and _text(file[key], "Name")) or name] = key
         streams = {name: node for name, key in keys.items() if is_numeric(node := file.get(key), 1)}
         lacking = [keys[name] for name in {roles.x, roles.y, roles.tof} & keys.keys() - {*streams}]
         if lacking or not streams:
@@ -62,7 +55,7 @@ class MpesReader(RowReader):
         found = {
             name: value
             for name, key in {**self.config.stage_keys, **keys}.items()
-            if (value := number_attribute(file, key)) is not None
+            if (value := _number(file, key)) is not None
         }
         for name in keys.keys() - found.keys():
             warn_once(f"{self.path} has no attribute {keys[name]}; going on without {name}")
@@ -78,7 +71,7 @@ class MpesReader(RowReader):
     def _start_time(self, file: h5py.File, markers: np.ndarray) -> float:
         if self._start is None:
             try:
-                stamp = text_attribute(file, self.config.start_time_key) or ""
+                stamp = _text(file, self.config.start_time_key) or ""
                 self._start = datetime.fromisoformat(stamp).timestamp()
             except ValueError:
                 self._start = self.path.stat().st_mtime - len(markers) / 1000
@@ -92,3 +85,19 @@ def _times(start: float, markers: np.ndarray, span: np.ndarray | slice) -> np.nd
     first, last = np.searchsorted(markers, [span.start, span.stop - 1], "right")
     events = np.diff(markers[first:last], prepend=span.start, append=span.stop)
     return np.repeat(start + np.arange(first, last + 1) / 1000, events)
+
+
+def _text(node: h5py.HLObject, name: str) -> str | None:
+    value = node.attrs.get(name)
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return value.strip("\0 ") if isinstance(value, str) else None
+
+
+def _number(node: h5py.HLObject, name: str) -> float | None:
+    try:
+        return float(np.asarray(node.attrs[name]).item())
+    except (KeyError, ValueError, TypeError):
+        return None

@@ -123,22 +123,6 @@ def is_numeric(node: Any, dimensions: int | None = None) -> bool:
     )
 
 
-def text_attribute(node: Any, name: str) -> str | None:
-    value = node.attrs.get(name)
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    return value.strip("\0 ") if isinstance(value, str) else None
-
-
-def number_attribute(node: Any, name: str) -> float | None:
-    try:
-        return float(np.asarray(node.attrs[name]).item())
-    except (KeyError, ValueError, TypeError):
-        return None
-
-
 @lru_cache(maxsize=64)
 def warn_once(message: str) -> None:
     """For what would otherwise be said at each pass over a file."""

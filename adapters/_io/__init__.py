@@ -1,4 +1,4 @@
-"""What all adapters share: safe output, text and HDF5 as others save them, and loopback."""
+"""What all adapters share: safe output, folders, text and HDF5 as others save them, loopback."""
 
 import lazy_loader
 

@@ -1,3 +1,7 @@
+from ._folder import SETTLE_SECONDS as SETTLE_SECONDS
+from ._folder import Follower as Follower
+from ._folder import files_in as files_in
+from ._folder import natural_key as natural_key
 from ._hdf5 import check_version as check_version
 from ._hdf5 import datasets as datasets
 from ._hdf5 import is_dataset as is_dataset
@@ -6,6 +10,7 @@ from ._hdf5 import numbers as numbers
 from ._hdf5 import reading as reading
 from ._hdf5 import text as text
 from ._hdf5 import unit_of as unit_of
+from ._hdf5 import writing as writing
 from ._network import is_loopback as is_loopback
 from ._output import atomic_write as atomic_write
 from ._output import check_output as check_output
@@ -13,7 +18,6 @@ from ._text import CODE_PAGE as CODE_PAGE
 from ._text import MINUS_SIGNS as MINUS_SIGNS
 from ._text import ODD_SPACES as ODD_SPACES
 from ._text import detect_encoding as detect_encoding
-from ._text import natural_key as natural_key
 from ._text import nearest as nearest
 from ._text import parse_number as parse_number
 from ._text import quoted as quoted

@@ -1,4 +1,4 @@
-"""Reading HDF5 files that others wrote."""
+"""HDF5 files: reading those that others wrote, and writing our own."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +11,7 @@ import numpy as np
 
 from ...monitor._contracts import MAX_VOXELS
 from ...solver._core import InputError, naming
+from ._output import atomic_write, check_output
 
 
 @contextmanager
@@ -24,6 +25,13 @@ def reading(path: Path | str) -> Iterator[h5py.File]:
                 yield file
         except (OSError, KeyError, RuntimeError) as error:
             raise InputError(f"damaged or incomplete: {error}") from None
+
+
+@contextmanager
+def writing(path: Path | str, overwrite: bool, version: int) -> Iterator[h5py.File]:
+    with atomic_write(check_output(path, overwrite)) as draft, h5py.File(draft, "w") as file:
+        file.attrs["format_version"] = version
+        yield file
 
 
 @contextmanager

@@ -4,7 +4,6 @@ import codecs
 import difflib
 import re
 from collections.abc import Iterable
-from pathlib import Path
 
 from ...solver._core import InputError
 
@@ -72,9 +71,3 @@ def quoted(value: object) -> str:
     """A user's value, short enough for a message."""
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
-
-
-def natural_key(path: Path) -> tuple[list[str | int], str]:
-    """Sorts Scan_2 before Scan_10."""
-    parts = re.split(r"([0-9]+)", str(path).casefold())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)

@@ -29,8 +29,8 @@ class RunFile:
         self._rows: list[Row] = []
         self._first = self._stored = rows
         self._commands: list[tuple[float, str]] = []
-        self._latest: tuple[Result, Checkpoint] | None = None
-        self.dirty = False
+        #: The state whose writing has failed, if the latest has.
+        self.unwritten: tuple[Result, Checkpoint] | None = None
 
     def log(self, time: float, command: str) -> None:
         self._commands.append((time, command))
@@ -42,7 +42,7 @@ class RunFile:
             self._rows.append(row)
 
     def write(self, result: Result, checkpoint: Checkpoint, final: bool = False) -> None:
-        self._latest, self.dirty = (result, checkpoint), True
+        self.unwritten = result, checkpoint
         with self._twin.update() as (file, held):
             history = file.require_group("history")
             rows = self._rows[len(history.get("time", ())) - self._first :]
@@ -59,13 +59,9 @@ class RunFile:
                 file["evidence"] = result.evidence
         total = self._first + len(self._rows)
         del self._rows[: self._stored - self._first]
-        self._first, self._stored, self.dirty = self._stored, total, False
+        self._first, self._stored, self.unwritten = self._stored, total, None
         if final:
             self._twin.tidy()
-
-    def retry(self) -> None:
-        if self.dirty and self._latest:
-            self.write(*self._latest, final=True)
 
     def _write_commands(self, group: h5py.Group, written: int) -> None:
         if new := self._commands[written:]:
@@ -93,10 +89,10 @@ class RunArchive:
     @property
     def complete(self) -> bool:
         """Whether everything given so far is on the disk."""
-        return not self._file.dirty and not self._unfinished
+        return not (self._file.unwritten or self._unfinished)
 
     def begin(self, name: str) -> None:
-        if self._file.dirty:
+        if self._file.unwritten:
             self._unfinished.append(self._file)
         label = re.sub(r"[^\w.-]+", "_", name, flags=re.ASCII).strip("._")[:80] or "run"
         self._file = RunFile(self._unused(self._base, label), self._base.name)
@@ -122,7 +118,8 @@ class RunArchive:
 
     def _catch_up(self) -> None:
         while self._unfinished:
-            self._unfinished[0].retry()
+            if unwritten := self._unfinished[0].unwritten:
+                self._unfinished[0].write(*unwritten, final=True)
             del self._unfinished[0]
 
     def _unused(self, beside: Path, label: str) -> Path:

@@ -1,11 +1,13 @@
-"""What the operating system can promise about a file."""
+"""What the operating system can promise about a file, and writing one when the disk is full."""
 
 import contextlib
+import io
 import os
 import re
 import signal
 import sys
 from pathlib import Path
+from typing import Any
 
 # On any other kind, such as NFS, GPFS or Lustre, a reader may sit on another machine.
 _LOCAL = frozenset({"btrfs", "ext2", "ext3", "ext4", "f2fs", "overlay", "tmpfs", "xfs", "zfs"})
@@ -55,3 +57,52 @@ def sync_folder(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+class Draft(io.FileIO):
+    """HDF5 crashes the whole process when a write fails, as on a full disk.
+
+    So a failed write is kept in memory, where HDF5 can read it back, and `commit` raises the error
+    once HDF5 has let go.
+    """
+
+    def __init__(self, path: Path, mode: str) -> None:
+        super().__init__(path, mode)
+        self._error: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def commit(self) -> None:
+        """Wait until all that was written is on the disk."""
+        if self._error:
+            raise self._error
+        os.fsync(self.fileno())
+
+    def write(self, data: Any) -> int:
+        view, start = memoryview(data).cast("B"), self.tell()
+        try:
+            while self._error is None and (done := self.tell() - start) < len(view):
+                super().write(view[done:])
+        except OSError as error:
+            self._error = error
+        if self._error:
+            self._unwritten.append((start, bytes(view)))
+            self.seek(start + len(view))
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self.tell()
+        found = super().readinto(view) or 0
+        view[found:] = bytes(len(view) - found)
+        for at, data in self._unwritten:
+            first, stop = max(at, start), min(at + len(data), start + len(view))
+            if first < stop:
+                view[first - start : stop - start] = data[first - at : stop - at]
+        self.seek(start + len(view), os.SEEK_SET)
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = self._error or error
+            return size or 0

@@ -58,7 +58,7 @@ def append_rows(group: h5py.Group, rows: Sequence[Row], bands: int, tracked: Seq
         append(group, name, column, start)
     for name in _SENTENCES:
         lists = [[asdict(alarm) for alarm in getattr(row.drift, name, ())] for row in rows]
-        texts = [json.dumps(alarms, default=_plain) if alarms else "" for alarms in lists]
+        texts = [json.dumps(alarms, default=np.generic.item) if alarms else "" for alarms in lists]
         append(group, name, np.array(texts, h5py.string_dtype()), start)
 
 
@@ -80,10 +80,6 @@ def append(group: h5py.Group, name: str, column: np.ndarray, start: int) -> None
     # Even an empty string would cost a block of HDF5's heap at every refresh.
     if column.size and (column.dtype != object or column.any()):
         dataset[(slice(start, None), *map(slice, column.shape[1:]))] = column
-
-
-def _plain(value: np.generic) -> Any:
-    return value.item()
 
 
 def _per_band(rows: Sequence[Row], values: list[Any], bands: int, inner: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import Any, BinaryIO
 
 import msgpack
 from pydantic import TypeAdapter
@@ -46,23 +46,21 @@ def _records(file: BinaryIO, path: Path) -> Iterator[tuple[int, int, float, floa
     file.seek(at)
 
 
-class Recorder:
+class Recorder(contextlib.AbstractContextManager):
     """Appends items and commands. After a failed write the file is whole, and can go on."""
 
     def __init__(self, path: Path, carry_on: bool = False) -> None:
-        self._path = path
+        self._path, self._missed = path, 0
         carry_on = carry_on and path.exists()
         self._file: BinaryIO = path.open("rb+" if carry_on else "wb", buffering=0)
         if carry_on:
             for _ in _records(self._file, path):
                 pass
             self._file.truncate()
-        else:
-            self._file.write(_MAGIC + _VERSION)
-        self._missed = 0
-        if carry_on:
             # A resumed monitor starts with an empty window.
             self(Reset())
+        else:
+            self._file.write(_MAGIC + _VERSION)
 
     def __call__(self, item: Item | Command) -> None:
         events, first, last = len(item) if isinstance(item, EventBatch) else 0, math.nan, math.nan
@@ -76,10 +74,8 @@ class Recorder:
         else:
             record = {"command": item.model_dump(mode="json")}
         body = msgpack.packb(record)
-        start, data = (
-            self._file.tell(),
-            memoryview(_PREFIX.pack(len(body), events, first, last) + body),
-        )
+        start = self._file.tell()
+        data = memoryview(_PREFIX.pack(len(body), events, first, last) + body)
         try:
             while data:
                 data = data[self._file.write(data) :]
@@ -89,9 +85,6 @@ class Recorder:
             raise OSError(
                 f"{self._path}: {error.strerror}; {self._missed:,} events are not recorded"
             ) from error
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *details: object) -> None:
         self._file.close()

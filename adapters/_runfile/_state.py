@@ -19,8 +19,10 @@ from ...monitor._contracts import (
     Row,
     Settings,
 )
+from ...monitor._offline import fit_of, label_fit
 from ...solver._core import BandFit, Counts
-from .._arrays import read_fit, write_bands
+from .._arrays import stored_bands, write_bands
+from .._io import is_dataset
 
 
 def write_state(
@@ -34,7 +36,8 @@ def write_state(
     def store(group: h5py.Group, fit: BandFit | None, bands: tuple[int, ...]) -> None:
         given = (fit, bands, settings)
         if held.get(group.name) != given:
-            write_bands(group, fit or _blank(len(bands), settings), axes, settings, units, bands)
+            fit = fit or _blank(len(bands), settings)
+            write_bands(group, label_fit(fit, axes, settings, units, bands))
             held[group.name] = given
 
     store(file, result.fit, result.bands)
@@ -77,7 +80,6 @@ def read_checkpoint(file: h5py.File) -> Checkpoint:
     run = file["run"].attrs
     bands = tuple(json.loads(run["bands"]))
     holder = file.get("last_fit", file)
-    usable = np.isfinite(holder["bands/energy"][()]).any()
     return Checkpoint(
         run=json.loads(run["name"]),
         run_id=json.loads(run["id"]),
@@ -88,7 +90,7 @@ def read_checkpoint(file: h5py.File) -> Checkpoint:
         counted_until=float(run["counted_until"]),
         bands=bands,
         nudges=tuple(json.loads(run["nudges"])),
-        fit=read_fit(holder) if usable and tuple(holder["bands/number"]) == bands else None,
+        fit=_fit(holder) if tuple(holder["bands/number"]) == bands else None,
         drift=_arrays(file, "drift"),
     )
 
@@ -99,7 +101,7 @@ def read_result(file: h5py.File, row: Row, run: str) -> Result:
         row,
         run,
         Counts(tuple(file["counts"].attrs["shape"].tolist()), **counts) if counts else None,
-        read_fit(file) if np.isfinite(file["bands/energy"][()]).any() else None,
+        _fit(file),
         _arrays(file, "reference").get("energy"),
         _part(DelayResponse, response),
         json.loads(file["run"].attrs["note"]),
@@ -107,6 +109,10 @@ def read_result(file: h5py.File, row: Row, run: str) -> Result:
         dynamics=_part(Dynamics, response),
         evidence=file["evidence"][()] if "evidence" in file else None,
     )
+
+
+def _fit(group: h5py.Group) -> BandFit | None:
+    return fit_of(stored_bands(group)) if np.isfinite(group["bands/energy"][()]).any() else None
 
 
 def _part(kind: type, arrays: Mapping[str, np.ndarray]) -> Any:
@@ -143,11 +149,7 @@ def _set(group: h5py.Group, values: Mapping[str, Any], held: dict[str, Any]) -> 
 
 
 def _arrays(file: h5py.File, name: str) -> dict[str, np.ndarray]:
-    found: dict[str, np.ndarray] = {}
+    keys: list[str] = []
     if name in file:
-        file[name].visititems(
-            lambda key, item: found.update(
-                {key: item[...]} if isinstance(item, h5py.Dataset) else {}
-            )
-        )
-    return found
+        file[name].visit(keys.append)
+    return {key: file[name][key][...] for key in keys if is_dataset(file[name], key)}

@@ -12,8 +12,7 @@ from typing import Any
 
 import h5py
 
-from ._disk import is_local, is_ours_alone, sync_folder
-from ._draft import Draft
+from ._disk import Draft, is_local, is_ours_alone, sync_folder
 
 # Without a stored list of free space, each rewritten dataset would enlarge the file.
 _NEW = {"mode": "w", "fs_strategy": "fsm", "fs_persist": True}

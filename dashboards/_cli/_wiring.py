@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from ...adapters._analysers import SweepFolder, Sweeps, spectra_among
@@ -59,7 +59,7 @@ def follow_folder(
 ) -> AbstractContextManager[Source]:
     is_cut = settings.axes and settings.grid.is_cut
     if not sed and (settings.geometry or is_cut or spectra_among([folder])):
-        return nullcontext(SweepFolder(folder, settings))
+        return SweepFolder(folder, settings)
     return FolderSource(folder, sed)
 
 

@@ -10,8 +10,9 @@ import xarray as xr
 from scipy.io import savemat
 
 from bandwatch.adapters import load_seed, read_bands, read_cube, save_bands, write_cube
-from bandwatch.adapters._arrays._bands import read_fit, write_bands
+from bandwatch.adapters._arrays._bands import stored_bands, write_bands
 from bandwatch.monitor import Settings
+from bandwatch.monitor._offline import fit_of, label_fit
 from bandwatch.monitor._offline._seeding import choose_seed
 from bandwatch.solver import InputError
 from bandwatch.solver._core._fit import BandFit, Lines
@@ -182,13 +183,13 @@ def test_bands_h5_has_the_fixed_layout_and_gives_the_fit_back(tmp_path):
     fit = BandFit(maps, maps / 100, maps > 8, maps + 1, "refined", "numba", {"eta": [0.1]}, lines)
     axes, settings = {k: AXES[k] for k in ("kx", "ky")}, Settings(target_mev=3)
     with h5py.File(tmp_path / "bands.h5", "w") as file:
-        write_bands(file, fit, axes, settings, numbers=(4, 5, 7))
+        write_bands(file, label_fit(fit, axes, settings, numbers=(4, 5, 7)))
         assert np.array_equal(file["bands/energy"], maps)
         assert np.array_equal(file["bands/uncertainty"], maps / 100)
         assert np.array_equal(file["axes/ky"], AXES["ky"])
         assert file.attrs["format_version"] == 1
         assert Settings(**json.loads(file.attrs["settings"])) == settings
-        back = read_fit(file)
+        back = fit_of(stored_bands(file))
     assert back.tuning == fit.tuning
     assert np.array_equal(back.supported, fit.supported)
     assert np.array_equal(back.lines.background, lines.background)

@@ -156,12 +156,8 @@ def _tables(group: h5py.Group) -> Iterator[_Table]:
         elif is_numeric(node, 2):
             # pandas names the columns of block0_values in block0_items.
             items = nodes.get(key.replace("_values", "_items")) if key.endswith("_values") else None
-            given = (
-                items[()]
-                if items
-                else next(filter(len, (texts(node.attrs.get(h)) for h in _HEADINGS)), [])
-            )
-            names = texts(given) or [key]
+            headings = [items[()]] if items else map(node.attrs.get, _HEADINGS)
+            names = next(filter(None, map(texts, headings)), [key])
             if len(names) in node.shape:
                 axis = int(node.shape[1] != len(names))
                 parts = {name: Column(node, i, axis) for i, name in enumerate(names)}

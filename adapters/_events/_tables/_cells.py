@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -64,9 +65,7 @@ class Cells:
             return column.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
             return column.to_numpy(zero_copy_only=False)
-        if any(test(column.type) for test in (pa.types.is_decimal, pa.types.is_boolean)) or (
-            pa.types.is_null(column.type)
-        ):
+        if pa.types.is_decimal(column.type) or column.type in (pa.bool_(), pa.null()):
             return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
         if name.casefold() in self._essential:
             raise InputError(f"the column {quoted(name)} holds {column.type}, not numbers")
@@ -75,11 +74,8 @@ class Cells:
     def _parse(self, name: str, given: pa.Array) -> np.ndarray | None:
         marks = self._marks.get(name) or set().union(*self._marks.values())
         if (marks or {self.usual_mark}) == {"."}:
-            try:
+            with suppress(pa.ArrowInvalid):
                 numbers = given.cast(pa.float64()).to_numpy(zero_copy_only=False)
-            except pa.ArrowInvalid:
-                pass
-            else:
                 self._numeric[name] = True
                 return numbers
         text = self._with_points(name, _tidy(given), marks)

@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import astuple
@@ -68,11 +69,8 @@ def standard_names(names: Sequence[str], config: SedConfig) -> list[str]:
         scales = [energy_scale(name) for name in names]
         if scale := next((s for s in ("fermi", "binding", "kinetic") if s in scales), None):
             standard_[scales.index(scale)] = "energy"
-    seen: set[str] = set()
-    for name in filter(None, standard_):
-        if name in seen:
-            raise InputError(f"two columns are named {quoted(name)}")
-        seen.add(name)
+    if twice := [name for name, times in Counter(standard_).items() if name and times > 1]:
+        raise InputError(f"two columns are named {quoted(twice[0])}")
     return standard_
 
 
@@ -105,9 +103,8 @@ def notes_of(names: Sequence[str], own: Sequence[Any], shared: Mapping[Any, Any]
     with suppress(ValueError, RecursionError):
         units = json.loads(text(units))
     if not isinstance(units, dict):
-        units = (
-            dict(zip(names, texts(units), strict=True)) if len(texts(units)) == len(names) else {}
-        )
+        listed = texts(units)
+        units = dict(zip(names, listed, strict=True)) if len(listed) == len(names) else {}
     notes = []
     for name, attributes in zip(names, own, strict=True):
         start = f"{name.casefold()}_"

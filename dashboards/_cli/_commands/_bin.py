@@ -68,14 +68,16 @@ def command(
         if photon_energy is None:
             logger.warning("without --photon-energy, the incident energy is written as NaN")
         scale = events.config.calibration.energy
-        experiment = _arrays.Experiment(
+        _arrays.write_nexus(
+            out,
+            cube,
+            overwrite,
             title=events.paths[0].stem,
             start_time=events.start_time() or 0.0,
             sample=sample,
             photon_energy_ev=photon_energy or math.nan,
             binding_energy=scale is not None and scale.sign < 0,
         )
-        _arrays.write_nexus(out, cube, experiment, overwrite)
     else:
         _arrays.write_cube(out, cube, overwrite)
 
