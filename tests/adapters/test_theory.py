@@ -122,6 +122,13 @@ def test_a_fermi_level_that_is_cut_off_is_refused(tmp_path, name, content):
         read_theory(path)
 
 
+def test_a_poscar_cut_in_a_number_with_a_plus_sign_is_refused(lab, tmp_path):
+    run = lab / "theory/graphene_vasp"
+    (tmp_path / "POSCAR").write_bytes((run / "POSCAR").read_bytes().rstrip()[:-3])
+    with pytest.raises(InputError, match="POSCAR: it is cut off in its last number"):
+        read_theory(shutil.copy(run / "EIGENVAL", tmp_path))
+
+
 def test_a_whole_win_may_end_in_its_fermi_level(tmp_path):
     path, win = hr(tmp_path), tmp_path / "a.win"
     win.write_text(win.read_text() + "fermi_energy = 6.5")
