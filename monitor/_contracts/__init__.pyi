@@ -37,8 +37,6 @@ from ._grid import MAX_VOXELS as MAX_VOXELS
 from ._grid import UNITS as UNITS
 from ._grid import Axis as Axis
 from ._grid import Grid as Grid
-from ._history import LIMIT as LIMIT
-from ._history import History as History
 from ._notices import Notices as Notices
 from ._notices import printable as printable
 from ._reading import Link as Link
@@ -49,8 +47,10 @@ from ._reading import live_values as live_values
 from ._reading import row_values as row_values
 from ._reading import tracked_key as tracked_key
 from ._reading import value_unit as value_unit
+from ._result import LIMIT as LIMIT
 from ._result import TIMING as TIMING
 from ._result import Counters as Counters
+from ._result import History as History
 from ._result import Playback as Playback
 from ._result import Result as Result
 from ._result import Row as Row

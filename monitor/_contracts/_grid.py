@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from ...solver._core import InputError
+from ._section import Section
 from ._units import conversion, quantity_of
 
 MAX_BINS = 65_535
@@ -16,13 +17,11 @@ MAX_VOXELS = 1_000_000_000
 UNITS = {"kx": "1/Å", "ky": "1/Å", "k": "1/Å", "energy": "eV", "delay": "ps"}
 
 
-class Axis(BaseModel):
+class Axis(Section):
     """Even bins between the outer edges ``min`` and ``max``.
 
     A bin includes its lower edge; the last also includes its upper one.
     """
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     min: float
     max: float

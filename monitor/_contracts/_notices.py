@@ -37,6 +37,13 @@ class Notices:
             until = math.inf if lasting else now + _SHOWN_SECONDS
             self._topics[topic] = _Notice(text, until, logged)
 
+    def hold(self, topic: str, text: str) -> None:
+        """Show a trouble for as long as it lasts. No text withdraws the topic."""
+        if text:
+            self.post(topic, text, lasting=True)
+        else:
+            self.withdraw(topic)
+
     def withdraw(self, topic: str) -> None:
         with self._lock:
             self._topics.pop(topic, None)

@@ -17,15 +17,19 @@ MOST_ROWS = 500
 
 Reading = dict[str, Any]
 
+#: What a reading copies from a row, as which plain type, and from the row's drift.
+_OF_ROW: dict[str, type] = {
+    **dict.fromkeys(("number", "ticket", "electrons"), int),
+    **dict.fromkeys(("time", "start", "rate", "seconds_to_target"), float),
+    **dict.fromkeys(("time_zero", "time_zero_error"), float),
+    **dict.fromkeys(("full", "alarm"), bool),
+    "state": str,
+}
+_OF_DRIFT = ("distance", "distance_error", "noise_floor", "shift", "shift_error")
 #: The numbers that devices read out, with their units.
 _NUMBERS = {
     "rate": "1/s",
-    "distance": "eV",
-    "distance_error": "eV",
-    "noise_floor": "eV",
-    "shift": "eV",
-    "shift_error": "eV",
-    "uncertainty": "eV",
+    **dict.fromkeys((*_OF_DRIFT, "uncertainty"), "eV"),
     "seconds_to_target": "s",
     "time_zero": "ps",
     "time_zero_error": "ps",
@@ -97,25 +101,13 @@ def _latest(result: Result, bands: int) -> dict[str, Any]:
 
 def _plain(row: Row, bands: int) -> dict[str, Any]:
     drift = row.drift
-    plain: dict[str, Any] = {
-        "number": row.number,
-        "ticket": row.ticket,
-        "time": float(row.time),
-        "start": float(row.start),
-        "electrons": int(row.electrons),
-        "rate": float(row.rate),
-        "state": row.state,
-        "full": bool(row.full),
+    plain = {name: kind(getattr(row, name)) for name, kind in _OF_ROW.items()}
+    plain |= {name: float(getattr(drift, name, math.nan)) for name in _OF_DRIFT}
+    plain |= {
         "uncertainty": float(row.precision),
-        "seconds_to_target": float(row.seconds_to_target),
-        "time_zero": float(row.time_zero),
-        "time_zero_error": float(row.time_zero_error),
-        "alarm": row.alarm,
         "alarm_text": " ".join(alarm.text for alarm in drift.alarms) if drift else "",
         "tracked": {name: list(map(float, pair)) for name, pair in row.tracked.items()},
     }
-    for name in ("distance", "distance_error", "noise_floor", "shift", "shift_error"):
-        plain[name] = float(getattr(drift, name)) if drift else math.nan
     for name in _PER_BAND:
         values = np.full(bands, np.nan)
         if (given := getattr(row if hasattr(row, name) else drift, name, None)) is not None:

@@ -1,7 +1,8 @@
-"""What the monitor publishes. All of it is immutable, so any thread may hold it."""
+"""What the monitor publishes. Any thread may hold it, since only the history ever changes."""
 
 import math
-from collections.abc import Mapping
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
@@ -14,6 +15,8 @@ from ._window import RawView
 State = Literal["waiting", "live", "alarm", "beam lost", "paused", "fault", "ended"]
 #: What a row keeps of the `Dynamics`.
 TIMING = ("time_zero", "time_zero_error", "lifetime", "lifetime_error")
+#: The most rows that a `History` holds.
+LIMIT = 4000
 
 
 @dataclass(frozen=True)
@@ -143,6 +146,32 @@ class Status:
     working: bool = False
     #: To look at while a cold start runs. It has no fit, and is neither stored nor compared.
     preview: Result | None = None
+
+
+class History:
+    """A bounded history that spans the whole run. The run file keeps every row.
+
+    When it is full, its older half is thinned out, sparing the rows at which the state changed.
+    One thread appends, and any may read.
+    """
+
+    def __init__(self, rows: Iterable[Row] = ()) -> None:
+        self._rows: tuple[Row, ...] = ()
+        for row in rows:
+            self.append(row)
+
+    def append(self, row: Row) -> None:
+        rows = (*self._rows, row)
+        if len(rows) > LIMIT:
+            old = rows[: LIMIT // 2]
+            kept = [r for i, r in enumerate(old) if i % 2 == 0 or r.state != old[i - 1].state]
+            # A state that flickers must not defeat the bound.
+            rows = (*(kept if len(kept) < 0.9 * len(old) else old[::2]), *rows[LIMIT // 2 :])
+        self._rows = rows
+
+    def after(self, number: int) -> tuple[Row, ...]:
+        rows = self._rows
+        return rows[bisect_right(rows, number, key=lambda row: row.number) :]
 
 
 class Sink(Protocol):

@@ -1,5 +1,7 @@
 from ._binner import HALF_ELECTRON_MASS as HALF_ELECTRON_MASS
 from ._binner import Binner as Binner
+from ._binner import describe_misses as describe_misses
+from ._binner import nearly_all_miss as nearly_all_miss
 from ._clock import PLAUSIBLE_SECONDS as PLAUSIBLE_SECONDS
 from ._clock import Turns as Turns
 from ._columns import Means as Means
@@ -7,8 +9,6 @@ from ._distortion import tabulate as tabulate
 from ._first_light import NO_AXES as NO_AXES
 from ._first_light import FirstLight as FirstLight
 from ._ingest import Ingest as Ingest
-from ._misses import describe_misses as describe_misses
-from ._misses import nearly_all_miss as nearly_all_miss
 from ._scatter import scatter as scatter
 from ._steps import STAGE_MM_PER_PS as STAGE_MM_PER_PS
 from ._steps import STAGE_VALUES as STAGE_VALUES

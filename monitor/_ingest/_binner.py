@@ -1,7 +1,9 @@
 """From a batch of events, raw or calibrated, to voxel numbers."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import astuple
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,6 @@ from ._steps import (
     STAGE_VALUES,
     Calibration,
     DriftTube,
-    EnergyScale,
     Linear,
     TofCorrection,
     converted_value,
@@ -25,6 +26,8 @@ from ._steps import (
 HALF_ELECTRON_MASS = 2.84281e-12
 #: Fewer events than this are not worth another thread.
 GRAIN = 100_000
+#: The share of events on the grid below which the axes are probably wrong.
+NEARLY_NONE = 0.05
 
 _KINDS = {
     np.dtype(np.uint16): kernel.UINT16,
@@ -32,7 +35,6 @@ _KINDS = {
     np.dtype(np.float32): kernel.FLOAT32,
     np.dtype(np.float64): kernel.FLOAT64,
 }
-_NONE = np.empty(0)
 
 
 class Binner:
@@ -52,19 +54,7 @@ class Binner:
         self._jitters = jitter and calibration is not None
         self._names = ("kx", "ky", "energy", *([grid.fourth] if grid.fourth else []))
         self._means = Means()
-        self._identity = kernel.Chain(
-            jitter=_NONE,
-            sector_delays=_NONE,
-            table=np.empty((0, 0, 2), np.float32),
-            table_first=0.0,
-            table_step=1.0,
-            lines=np.empty((3, 2)),
-            tof_shape=kernel.FLAT,
-            tof_numbers=np.zeros(6),
-            tube=_NONE,
-            polynomial=_NONE,
-            axes=np.array([_axis_numbers(grid, name) for name in self._names]),
-        )
+        self._axes = np.array([_axis_numbers(grid, name) for name in self._names])
 
     @property
     def columns(self) -> frozenset[str]:
@@ -94,47 +84,69 @@ class Binner:
         voxels = np.empty(len(batch), np.uint32)
         if not len(batch):
             return voxels
-        plan = _Plan(batch, self._calibration, means.values(), self._identity)
         with np.errstate(all="ignore"):
-            plan.prepare(self.grid, self._jitters)
+            plan = _Plan(batch, self._calibration, means.values(), self.grid)
             packed = [_pack(plan.slots.get(slot), len(batch)) for slot in range(kernel.SLOTS)]
-        self.doubt = plan.doubt
+        self.doubt, chain = plan.doubt, plan.chain(self._axes, self._jitters)
         columns = tuple(raw for raw, _ in packed)
         kinds = np.array([kind for _, kind in packed], np.int64)
         first = np.uint64(batch.first_event % 2**64)
 
         def work(start: int, stop: int) -> None:
-            kernel.calibrate(columns, kinds, plan.chain, first, start, stop, voxels, coordinates)
+            kernel.calibrate(columns, kinds, chain, first, start, stop, voxels, coordinates)
 
         in_blocks(work, len(batch), GRAIN)
         return voxels
+
+
+def nearly_all_miss(binned: int, received: int) -> bool:
+    return binned < NEARLY_NONE * received
+
+
+def describe_misses(grid: Grid, coordinates: Mapping[str, np.ndarray]) -> str:
+    """Name the axes that lose the events of a sample from ``Binner.coordinates``, in a sentence."""
+    findings = []
+    for name, values in coordinates.items():
+        axis, unit = grid.axes[name], f" {grid.unit(name)}".rstrip()
+        finite = values[np.isfinite(values)]
+        kept = np.count_nonzero((finite >= axis.min) & (finite <= axis.max)) / max(len(values), 1)
+        if len(finite) <= len(values) / 2:
+            text = f"{name} is NaN for {1 - len(finite) / max(len(values), 1):.0%} of the events"
+        else:
+            low, high = np.quantile(finite, [0.05, 0.95], method="nearest")
+            text = (
+                f"90% of the events have {name} from {low:.5g} to {high:.5g}{unit}, "
+                f"and the axis runs from {axis.min:g} to {axis.max:g}"
+            )
+        findings.append((kept, text))
+    findings.sort()
+    return "; ".join([text for kept, text in findings if kept < 0.5] or [findings[0][1]])
 
 
 class _Plan:
     """Which of one batch's columns go into the kernel, and which steps they need."""
 
     def __init__(
-        self, batch: EventBatch, steps: Calibration, means: dict[str, float], chain: kernel.Chain
+        self, batch: EventBatch, steps: Calibration, means: dict[str, float], grid: Grid
     ) -> None:
         self._batch, self._steps, self._means = batch, steps, means
         self._jitter = np.zeros(4)
         self._lines = [Linear(), Linear(), Linear()]
+        #: The chain's fields for the steps that are not left out.
+        self._links: dict[str, Any] = {}
         self.slots: dict[int, Values] = {}
-        self.chain = chain
         self.doubt = ""
-
-    def prepare(self, grid: Grid, jitters: bool) -> None:
-        fourth = grid.fourth
         self._momentum()
         self._energy()
-        if fourth in ("delay", self._steps.roles.delay):
-            self._delay(fourth)
-        elif fourth:
-            self._other(fourth, grid.unit(fourth))
-        self.chain = self.chain._replace(
-            jitter=self._jitter if jitters and self._jitter.any() else _NONE,
-            lines=np.array([(line.slope, line.intercept) for line in self._lines], float),
-        )
+        if grid.fourth in ("delay", steps.roles.delay):
+            self._delay(grid.fourth)
+        elif grid.fourth:
+            self._other(grid.fourth, grid.unit(grid.fourth))
+
+    def chain(self, axes: np.ndarray, jitters: bool) -> kernel.Chain:
+        lines = np.array([(line.slope, line.intercept) for line in self._lines], float)
+        jitter = self._jitter if jitters and self._jitter.any() else np.empty(0)
+        return kernel.Chain(axes, lines, jitter, **self._links)
 
     def _take_steps(self, slot: int, name: str, purpose: str) -> None:
         self.slots[slot] = require(self._batch, name, purpose)
@@ -154,10 +166,8 @@ class _Plan:
         self._take_position("to calibrate the momentum from")
         self._lines[:2] = steps.momentum
         if steps.distortion:
-            table = tabulate(steps.distortion)
-            self.chain = self.chain._replace(
-                table=table.corrected, table_first=float(table.first), table_step=float(table.step)
-            )
+            table, first, step = tabulate(steps.distortion)
+            self._links.update(table=table, table_first=first, table_step=step)
 
     def _energy(self) -> None:
         batch, steps, scale = self._batch, self._steps, self._steps.energy
@@ -167,13 +177,14 @@ class _Plan:
         self._take_steps(kernel.TOF, steps.roles.tof, "to calibrate the energy from")
         if any(steps.sector_delays):
             self.slots[kernel.SECTOR] = require(batch, steps.roles.sector_id, "for sector_delays")
-            self.chain = self.chain._replace(sector_delays=np.array(steps.sector_delays, float))
+            self._links["sector_delays"] = np.array(steps.sector_delays, float)
         if steps.tof_correction:
-            self._take_position("to correct the flight time with")
-            shape, numbers = _tof_numbers(steps.tof_correction)
-            self.chain = self.chain._replace(tof_shape=shape, tof_numbers=numbers)
-        tube, polynomial = _energy_numbers(scale)
-        self.chain = self.chain._replace(tube=tube, polynomial=polynomial)
+            self._correct_tof(steps.tof_correction)
+        if isinstance(tube := scale.flight, DriftTube):
+            strength = scale.sign * HALF_ELECTRON_MASS * tube.metres * tube.metres
+            self._links["tube"] = np.array([strength, tube.seconds_per_step, tube.t0_seconds])
+        else:
+            self._links["polynomial"] = np.array(scale.flight, float)
         offset = total_offset(batch, steps.energy_offsets, self._means)
         if scale.adds_bias and (bias := find(batch, steps.roles.bias)) is not None:
             offset = offset + np.asarray(bias, float)
@@ -183,6 +194,19 @@ class _Plan:
                 "was made with one, all energies are off by it."
             )
         self.slots[kernel.ENERGY_OFFSET] = scale.origin + scale.sign * offset
+
+    def _correct_tof(self, correction: TofCorrection) -> None:
+        self._take_position("to correct the flight time with")
+        amplitude, width = np.array(correction.amplitude, float), np.array(correction.width, float)
+        lorentzian = 1e5 * amplitude / (math.pi * width)
+        shape, height = {
+            "spherical": (kernel.SPHERICAL, 100 * amplitude),
+            "gaussian": (kernel.GAUSSIAN, 2e4 * amplitude / (width * math.sqrt(2 * math.pi))),
+            "lorentzian": (kernel.LORENTZIAN, lorentzian),
+            "lorentzian_asymmetric": (kernel.LORENTZIAN_ASYMMETRIC, lorentzian),
+        }[correction.shape]
+        numbers = np.concatenate([correction.centre, height, width**2])
+        self._links.update(tof_shape=shape, tof_numbers=numbers)
 
     def _delay(self, axis: str) -> None:
         batch, steps = self._batch, self._steps
@@ -249,25 +273,3 @@ def _axis_numbers(grid: Grid, name: str) -> tuple[float, float, float, float]:
     axis = grid.axes[name]
     stride = math.prod(grid.shape[grid.names.index(name) + 1 :])
     return float(axis.min), axis.bins / (axis.max - axis.min), axis.bins, stride
-
-
-def _tof_numbers(correction: TofCorrection) -> tuple[int, np.ndarray]:
-    amplitude, width = np.array(correction.amplitude, float), np.array(correction.width, float)
-    shape, height = {
-        "spherical": (kernel.SPHERICAL, 100 * amplitude),
-        "gaussian": (kernel.GAUSSIAN, 2e4 * amplitude / (width * math.sqrt(2 * math.pi))),
-        "lorentzian": (kernel.LORENTZIAN, 1e5 * amplitude / (math.pi * width)),
-        "lorentzian_asymmetric": (
-            kernel.LORENTZIAN_ASYMMETRIC,
-            1e5 * amplitude / (math.pi * width),
-        ),
-    }[correction.shape]
-    return shape, np.concatenate([correction.centre, height, width**2])
-
-
-def _energy_numbers(scale: EnergyScale) -> tuple[np.ndarray, np.ndarray]:
-    tube = scale.flight
-    if not isinstance(tube, DriftTube):
-        return _NONE, np.array(tube, float)
-    strength = scale.sign * HALF_ELECTRON_MASS * tube.metres * tube.metres
-    return np.array([strength, tube.seconds_per_step, tube.t0_seconds]), _NONE

@@ -1,6 +1,5 @@
 """A table of where each detector position belongs once distortion and pose are undone."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -14,17 +13,9 @@ NEWTON_STEPS = 30
 TOLERANCE_PIXELS = 1e-5
 
 
-@dataclass(frozen=True, eq=False)
-class DistortionTable:
-    """``corrected[i, j]`` is (xm, ym) for (x, y) = first + (i, j) * step; NaN off the image."""
-
-    corrected: np.ndarray
-    first: float
-    step: float
-
-
 @lru_cache(maxsize=4)
-def tabulate(distortion: Distortion) -> DistortionTable:
+def tabulate(distortion: Distortion) -> tuple[np.ndarray, float, float]:
+    """(table, first, step): ``table[i, j]`` is where first + (i, j) * step belongs, or NaN."""
     low, high = distortion.span
     last_pixel = distortion.pixels - 1
     pitch = (high - low) / distortion.pixels
@@ -45,9 +36,7 @@ def tabulate(distortion: Distortion) -> DistortionTable:
         stages = np.concatenate([pixel, scaled, shifted, final])
         final[:, ~np.all((stages >= -1e-9) & (stages <= last_pixel + 1e-9), axis=0)] = np.nan
         corrected = np.ascontiguousarray((low + pitch * final).T, np.float32)
-    return DistortionTable(
-        corrected.reshape(CELLS + 1, CELLS + 1, 2), first, (last - first) / CELLS
-    )
+    return corrected.reshape(CELLS + 1, CELLS + 1, 2), float(first), float(last - first) / CELLS
 
 
 def _pairs(landmarks: Landmarks) -> tuple[np.ndarray, np.ndarray]:

@@ -20,11 +20,11 @@ from .._contracts import (
     WindowSettings,
 )
 from ._beam import BeamWatch
-from ._binner import Binner
+from ._binner import Binner, describe_misses, nearly_all_miss
 from ._clock import Ticks, Turns
 from ._first_light import FirstLight
 from ._histogram import RollingHistogram
-from ._misses import describe_misses, nearly_all_miss
+from ._steps import Calibration
 from ._timeline import Stretch, Timeline
 
 # A night between two files would otherwise add tens of thousands of empty refreshes.
@@ -41,17 +41,16 @@ class Ingest:
     def __init__(
         self,
         settings: Settings,
-        binner: Binner,
+        calibration: Calibration | None,
         notices: Notices,
         make_room: Callable[[], None] = lambda: None,
-        first_light: FirstLight | None = None,
     ) -> None:
         """``make_room`` is called before each copy of the histogram, which may be large."""
-        self._make_room, self._first_light = make_room, first_light
-        self._settings, self._binner, self._notices = settings, binner, notices
+        self._settings, self._notices, self._make_room = settings, notices, make_room
+        self._binner = Binner(settings.grid, calibration)
+        self._first_light = FirstLight(settings, calibration)
         self._interval = settings.refresh.seconds
         self._histogram = RollingHistogram(settings.grid, settings.window)
-        self._doubt = ""
         # Events without a time of their own share their batch's, which is no fault of the clock.
         self._own_times = False
         self.frames = Frames(settings, notices)
@@ -145,12 +144,8 @@ class Ingest:
                 raise
             self._notices.post("batch", f"A batch was rejected: {error}")
             return
-        if self._binner.doubt != self._doubt:
-            self._doubt = self._binner.doubt
-            if self._doubt:
-                self._notices.post("calibration", self._doubt, lasting=True)
-            else:
-                self._notices.withdraw("calibration")
+        if self._binner.doubt != self._notices.text("calibration"):
+            self._notices.hold("calibration", self._binner.doubt)
         self._own_times = TIME_COLUMN in batch.columns
         times = self._turns.unwrap(batch.times())
         self._name_clock("wrap", self._turns.finding)
@@ -162,17 +157,16 @@ class Ingest:
         if self._timeline.unit != 1:
             unit = {1e3: "milli", 1e6: "micro", 1e9: "nano"}[self._timeline.unit]
             self._notices.post("unit", f"Timestamps are not in seconds; read as {unit}seconds.")
-        if not (self._first_light and self._first_light.active):
+        if not self._first_light.active:
             self._judge_grid(batch)
 
     def _voxels(self, batch: EventBatch) -> np.ndarray:
-        if light := self._first_light:
-            was_raw = light.active
-            if light.take(batch, self.counters.received):
-                # They go through the window like any others, for its times and its count.
-                return np.zeros(len(batch), np.uint32)
-            if was_raw and not light.active:
-                self.reset()
+        was_raw = self._first_light.active
+        if self._first_light.take(batch, self.counters.received):
+            # They go through the window like any others, for its times and its count.
+            return np.zeros(len(batch), np.uint32)
+        if was_raw and not self._first_light.active:
+            self.reset()
         return self._binner.voxels(batch)
 
     def flush(self) -> Iterator[Window]:
@@ -235,11 +229,8 @@ class Ingest:
             self._restart()
         self._histogram.add_frame(counts, time)
         self.count(binned=binned, outside=outside)
-        if nearly_all_miss(binned, binned + outside):
-            text = "Nearly all of a frame misses the grid; check the axes and the geometry section."
-            self._notices.post("grid", text, lasting=True)
-        else:
-            self._notices.withdraw("grid")
+        text = "Nearly all of a frame misses the grid; check the axes and the geometry section."
+        self._notices.hold("grid", text if nearly_all_miss(binned, binned + outside) else "")
         self._in_interval += binned + outside
         self._frames_in_interval += 1
         self.frame_seconds = time - self.counted_until
@@ -302,7 +293,6 @@ class Ingest:
             self.rate = self._in_interval / elapsed
         self._unseen = False
         self._make_room()
-        light = self._first_light
         return Window(
             histogram.snapshot(),
             start,
@@ -313,21 +303,16 @@ class Ingest:
             self.rate,
             self._beam.lost,
             self.counters.binned / max(self.counters.binned + self.counters.outside, 1),
-            raw=light.view(self.counters.received, histogram.electrons) if light else None,
+            raw=self._first_light.view(self.counters.received, histogram.electrons),
         )
 
     def _judge_grid(self, batch: EventBatch) -> None:
-        binned = self.counters.binned - self._judged.binned
-        seen = binned + sum(
-            getattr(self.counters, name) - getattr(self._judged, name)
-            for name in ("outside", "rejected")
-        )
+        now, then = self.counters, self._judged
+        seen = (now.received - now.dropped) - (then.received - then.dropped)
         if seen < _MISS_SAMPLE or not len(batch):
             return
-        self._judged = self.counters
-        if nearly_all_miss(binned, seen):
+        self._judged, text = now, ""
+        if nearly_all_miss(now.binned - then.binned, seen):
             sample = self._binner.coordinates(batch.rows(0, _MISS_SAMPLE))
             text = f"Nearly all events miss the grid: {describe_misses(self._binner.grid, sample)}."
-            self._notices.post("grid", text, lasting=True)
-        else:
-            self._notices.withdraw("grid")
+        self._notices.hold("grid", text)

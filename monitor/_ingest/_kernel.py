@@ -28,21 +28,21 @@ _compiled = njit(cache=True, nogil=True, error_model="numpy")
 class Chain(NamedTuple):
     """A calibration and a grid as plain numbers. An empty array leaves its step out."""
 
-    jitter: np.ndarray
-    sector_delays: np.ndarray
-    table: np.ndarray
-    table_first: float
-    table_step: float
-    #: Slope and intercept for kx, ky and the fourth axis.
-    lines: np.ndarray
-    tof_shape: int
-    #: Centre, height and squared width, each for x and y.
-    tof_numbers: np.ndarray
-    #: (a, b, c) of E = a / (b * tof - c) ** 2.
-    tube: np.ndarray
-    polynomial: np.ndarray
     #: Lower edge, bins per unit, bins and stride for kx, ky, energy and the fourth axis if any.
     axes: np.ndarray
+    #: Slope and intercept for kx, ky and the fourth axis.
+    lines: np.ndarray
+    jitter: np.ndarray = np.empty(0)
+    sector_delays: np.ndarray = np.empty(0)
+    table: np.ndarray = np.empty((0, 0, 2), np.float32)
+    table_first: float = 0.0
+    table_step: float = 1.0
+    tof_shape: int = FLAT
+    #: Centre, height and squared width, each for x and y.
+    tof_numbers: np.ndarray = np.zeros(6)
+    #: (a, b, c) of E = a / (b * tof - c) ** 2.
+    tube: np.ndarray = np.empty(0)
+    polynomial: np.ndarray = np.empty(0)
 
 
 @_compiled

@@ -62,7 +62,7 @@ def effect_of(command: Command) -> Effect:
         case SetWindow(window=window):
             return Effect(lambda intake: intake.set_window(window))
         case SetTarget(mev=mev):
-            return Effect(lambda intake: intake.set_target(mev), shows=True)
+            return Effect(lambda intake: intake.configure(target_mev=mev), shows=True)
         case SetReference(to=to):
             return Effect(
                 lambda intake: intake.ingest.trust_rate(),

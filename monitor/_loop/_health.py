@@ -1,27 +1,17 @@
 """The monitor's state at this moment, with its real cause."""
 
-from typing import NamedTuple
-
 from ...solver._core import compiling
 from .._contracts import State
 from ._intake import Intake
-from ._outlet import describe
-from ._solving import Solving
-from ._supply import SOCKET_PATIENCE
+from ._solving import Solving, describe
+from ._supply import SOCKET_PATIENCE, Health
 
 # Once there are results, a step is stuck after this long, if that is ten times the last solve.
 _STUCK_SECONDS = 30.0
 
 
-class Health(NamedTuple):
-    state: State
-    message: str
-    #: Whether usable electrons are becoming fresh results.
-    healthy: bool = False
-
-
 def diagnose(intake: Intake, solving: Solving, patience: float, now: float) -> Health:
-    result, supply = solving.outlet.latest, intake.supply
+    result, supply = solving.latest, intake.supply
     if intake.end and intake.end is solving.closed:
         if result and result.row.state == "waiting":
             return Health("ended", f"The run has ended, still {describe(result)}")
@@ -33,12 +23,12 @@ def diagnose(intake: Intake, solving: Solving, patience: float, now: float) -> H
         return delay
     if not intake.end:
         if trouble := supply.unusable(patience):
-            return Health(*trouble)
+            return trouble
         if (silence := supply.silence()) > patience:
             return Health("beam lost", f"Nothing has arrived from the source for {silence:.0f} s.")
         trouble = supply.stalled()
         if trouble and not (result and result.row.state == trouble.state):
-            return Health(*trouble)
+            return trouble
     if result and result.row.state in ("fault", "beam lost"):
         return Health(result.row.state, describe(result))
     if delay and result and result.row.state == "alarm":
@@ -55,7 +45,7 @@ def diagnose(intake: Intake, solving: Solving, patience: float, now: float) -> H
 
 def _delay(intake: Intake, solving: Solving, now: float) -> Health | None:
     """What in the monitor itself holds results up."""
-    result = solving.outlet.latest
+    result = solving.latest
     binning, solve = (
         0.0 if since is None else now - since
         for since in (intake.supply.busy_since, solving.solving_since)
@@ -69,7 +59,7 @@ def _delay(intake: Intake, solving: Solving, now: float) -> Health | None:
         return Health(state, f"Binning or recording a batch has taken {binning:.0f} s so far.")
     if not late:
         return None
-    who = "The disk" if solving.outlet.storing else "The solver"
+    who = "The disk" if solving.storing else "The solver"
     if result and result.fit and solve > max(_STUCK_SECONDS, 10 * last):
         return Health("fault", f"{who} has not answered for {solve:.0f} s.")
     return Health("waiting", f"{who} has been busy with one window for {solve:.0f} s.")

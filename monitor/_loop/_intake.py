@@ -18,7 +18,7 @@ from .._contracts import (
 )
 from .._ingest import Ingest
 from ._jobs import Job, Jobs
-from ._supply import FOLDER_PATIENCE, Supply, Trouble
+from ._supply import FOLDER_PATIENCE, Health, Supply
 
 # Values of the geometry section that leave it to the data, which a resumed run has settled already.
 _UNSAID = (None, "edge", "mirror")
@@ -63,7 +63,7 @@ class Intake:
             self.ingest.lose(item)
             if not (item.lost_messages or item.dropped_events):
                 refused = item.rejected_messages or item.skipped_files
-                self.supply.spoil(Trouble("fault" if refused else "waiting", item.reason))
+                self.supply.spoil(Health("fault" if refused else "waiting", item.reason))
         elif isinstance(item, Lull):
             yield from self._queued(self.ingest.flush())
         elif isinstance(item, EventBatch):
@@ -98,10 +98,10 @@ class Intake:
 
     def set_window(self, window: WindowSettings) -> None:
         self.ingest.resize(window)
-        self.settings = self.settings.model_copy(update={"window": window})
+        self.configure(window=window)
 
-    def set_target(self, mev: float) -> None:
-        self.settings = self.settings.model_copy(update={"target_mev": mev})
+    def configure(self, **sections: object) -> None:
+        self.settings = self.settings.model_copy(update=sections)
 
     def announce(self, name: str) -> None:
         """Begin a named run. Should the sender begin one before the first refresh, it is this."""
@@ -132,17 +132,17 @@ class Intake:
         self.supply.batch(self.ingest.now, binned + outside, binned)
         misses = self._notices.text("grid")
         if after.rejected_messages > before.rejected_messages:
-            self.supply.spoil(Trouble("fault", self._notices.text("batch")))
+            self.supply.spoil(Health("fault", self._notices.text("batch")))
         elif not binned and outside and misses:
-            self.supply.spoil(Trouble("waiting", misses))
+            self.supply.spoil(Health("waiting", misses))
         elif not binned and after.rejected > before.rejected:
-            self.supply.spoil(Trouble("fault", misses or "Coordinates or times are NaN."))
+            self.supply.spoil(Health("fault", misses or "Coordinates or times are NaN."))
 
     def _queued(self, windows: Iterator[Window]) -> Iterator[Window]:
         for window in windows:
             self._announced = False
             if (geometry := self.ingest.frames.geometry) != self.settings.geometry:
-                self.settings = self.settings.model_copy(update={"geometry": geometry})
+                self.configure(geometry=geometry)
             self.queue(window)
             yield window
 

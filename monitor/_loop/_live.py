@@ -5,7 +5,6 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from types import TracebackType
 from typing import Self
 
 from ...solver._core import InputError
@@ -52,9 +51,7 @@ class Live:
         self._solver.start()
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, kind: object, error: object, trace: object) -> None:
         self._stop.set()
         self._ingest.join()
         self._solver.join(_SHUTDOWN_SECONDS)

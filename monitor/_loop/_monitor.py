@@ -22,13 +22,12 @@ from .._contracts import (
     Status,
     Window,
 )
-from .._ingest import Binner, Calibration, FirstLight, Ingest
+from .._ingest import Calibration, Ingest
 from ._effects import effect_of, refusal
 from ._fitting import MakeTracker
 from ._health import diagnose
 from ._intake import Intake
 from ._jobs import Jobs
-from ._outlet import Outlet
 from ._refresher import Refresher
 from ._solving import Solving
 
@@ -56,14 +55,11 @@ class Monitor:
         make_tracker: MakeTracker = make_tracker,
     ) -> None:
         self.notices = notices = Notices(clock)
-        self._seed, self._can_save, self.clock = seed, archive is not None, clock
-        self._jobs = Jobs()
-        binner, light = Binner(settings.grid, calibration), FirstLight(settings, calibration)
-        ingest = Ingest(settings, binner, notices, self._make_room, light)
+        self._seed, self.clock, self._jobs = seed, clock, Jobs()
+        ingest = Ingest(settings, calibration, notices, self._make_room)
         self._intake = Intake(settings, ingest, self._jobs, notices, clock)
-        self._outlet = Outlet(sinks, archive, notices, clock)
         refresher = Refresher(settings, seed, reference, make_tracker, notices, clock)
-        self._solving = Solving(refresher, self._outlet, notices, clock)
+        self._solving = Solving(refresher, sinks, archive, notices, clock)
         self._lock = threading.Lock()
         self._commands: list[tuple[int, Command]] = []
         self._issued = 0
@@ -85,13 +81,13 @@ class Monitor:
         return self._intake.settings
 
     def latest(self) -> Result | None:
-        return self._outlet.latest
+        return self._solving.latest
 
     def history(self, after: int = 0) -> Sequence[Row]:
-        return self._outlet.history.after(after)
+        return self._solving.history.after(after)
 
     def submit(self, command: Command) -> int:
-        if reason := refusal(command, self._seed, self._can_save):
+        if reason := refusal(command, self._seed, self._solving.archive is not None):
             raise InputError(reason)
         with self._lock:
             if len(self._commands) + len(self._jobs) >= MOST_WAITING_COMMANDS:
@@ -101,25 +97,25 @@ class Monitor:
             return self._issued
 
     def status(self) -> Status:
-        intake, outlet, published = self._intake, self._outlet, self._outlet.published_at
+        intake, solving = self._intake, self._solving
         patience = intake.patience(self.patience)
-        state, message, healthy = diagnose(intake, self._solving, patience, self.clock())
+        state, message, healthy = diagnose(intake, solving, patience, self.clock())
         flowing = not (intake.end or intake.paused or self.silent)
         return Status(
             state,
             message,
             intake.run,
-            outlet.metadata,
-            replace(intake.ingest.counters, failed_refreshes=self._solving.failed),
+            solving.metadata,
+            replace(intake.ingest.counters, failed_refreshes=solving.failed),
             intake.ingest.rate if flowing else 0.0,
             intake.ingest.electrons,
-            math.nan if published is None else self.clock() - published,
+            self.clock() - solving.published_at,
             self.notices.current(),
             self._seed.count,
-            outlet.epoch,
+            solving.epoch,
             healthy=healthy,
             working=state != "fault" and flowing and intake.supply.heard is not None,
-            preview=self._solving.preview(),
+            preview=solving.preview(),
         )
 
     @property
@@ -155,7 +151,7 @@ class Monitor:
         """Get ready for the same run from its start, with no refresh before the time ``to``."""
         self.work_off()
         self._intake.rewind(to)
-        self._solving.rewind()
+        self._solving.clear()
 
     def abandon(self) -> None:
         """Stop in the middle of a run, and store what has been finished."""
@@ -185,18 +181,19 @@ class Monitor:
         if job is None:
             return False
         intake, solving = self._intake, self._solving
+        solving.turn_to(job)
         if job.task is None:
-            solving.finish(job)
+            solving.finish()
         elif isinstance(job.task, Window):
-            solving.refresh(job.task, job, timeout)
+            solving.refresh(job.task, timeout)
         else:
             effect = effect_of(job.task)
-            solving.obey(job.task, job, effect.solving)
+            solving.obey(job.task, effect.solving)
             idle = not self._jobs and (intake.end or intake.paused or self.held or self.silent)
             if idle and effect.shows and solving.refresher.window:
-                solving.refresh(solving.refresher.window, job, timeout)
+                solving.refresh(solving.refresher.window, timeout)
             if intake.end and not self._jobs:
-                solving.finish(job)
+                solving.finish()
         return True
 
     def work_off(self) -> None:

@@ -3,22 +3,14 @@
 import logging
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...solver._core import (
-    BandFit,
-    Counts,
-    InputError,
-    Problem,
-    Seed,
-    Symmetry,
-    TooFewElectrons,
-)
+from ...solver._core import BandFit, Counts, InputError, Problem, Seed, Symmetry, TooFewElectrons
 from .._contracts import TIMING, Checkpoint, Notices, Result, Row, Settings, State, Window
 from .._drift import DriftWatch, measure_dynamics
 from ._fitting import Fitting, MakeTracker
@@ -29,33 +21,6 @@ log = logging.getLogger(__name__)
 # The error falls more slowly than 1/√N, because more electrons also resolve finer detail.
 PRECISION_EXPONENT = 0.37
 _PER_BAND_OPTIONS = ("shift", "eta", "width", "smoothness")
-
-
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """Which of the seed's bands are followed, and how far each has been nudged, in eV."""
-
-    seed: Seed = field(repr=False)
-    bands: tuple[int, ...]
-    nudges: tuple[float, ...]
-
-    def problem(self, settings: Settings) -> Problem:
-        chosen, seed = list(self.bands), Seed(len(self.bands))
-        if self.seed.energy is not None:
-            nudged = (self.seed.energy.T + self.nudges).T
-            seed = replace(self.seed, count=len(chosen), energy=nudged[chosen])
-        own: dict[str, Any] = {}
-        selected = (settings.bands and settings.bands.select) or ()
-        for name in _PER_BAND_OPTIONS:
-            given = getattr(settings.solver, name)
-            if isinstance(given, tuple) and len(given) in (len(selected), self.seed.count):
-                numbers = selected if len(given) == len(selected) else range(self.seed.count)
-                values = dict(zip(numbers, given, strict=True))
-                own[name] = tuple(map(values.get, chosen)) if {*chosen} <= {*values} else None
-        options = replace(settings.solver, **own)
-        grid = settings.grid
-        symmetry = Symmetry() if grid.is_cut else settings.symmetry
-        return Problem(grid.node_axes, grid.energy, seed, symmetry, options, time.perf_counter)
 
 
 class Refresher:
@@ -72,58 +37,55 @@ class Refresher:
     ) -> None:
         if reference is None and isinstance(settings.drift.reference, Path):
             raise InputError("drift.reference names a file: pass load_reference(settings, seed)")
-        self._settings, self._reference = settings, reference
+        self.settings, self._seed, self._reference = settings, seed, reference
         self.fitting, self._notices = Fitting(make_tracker, self._sketch, clock), notices
         #: The window that is being fitted, with any coarse bands. It is never published.
         self.preview: Result | None = None
         #: The last window, whether or not it gave bands.
         self.window: Window | None = None
         bands = (settings.bands and settings.bands.select) or range(seed.count)
-        self._select(Selection(seed, tuple(sorted(bands)), (0.0,) * seed.count))
+        self._select(bands, (0.0,) * seed.count)
 
-    def _select(self, selection: Selection, start: BandFit | None = None) -> None:
-        problem = selection.problem(self._settings)
-        watch = DriftWatch(problem, self._settings, numbers=selection.bands)
+    def _select(
+        self, bands: Iterable[int], nudges: Sequence[float], start: BandFit | None = None
+    ) -> None:
+        """Follow these of the seed's bands, each of which has been nudged so far, in eV."""
+        chosen = sorted(bands)
+        problem = _problem(self.settings, self._seed, chosen, nudges)
+        watch = DriftWatch(problem, self.settings, numbers=tuple(chosen))
         self.fitting.begin(problem, start)
-        self.selection, self.problem, self.watch = selection, problem, watch
+        self.bands, self.nudges = tuple(chosen), tuple(nudges)
+        self.problem, self.watch = problem, watch
         #: The latest bands, which came from the window ``_fitted``.
         self.fit = start
         self._fitted: Window | None = None
         self._failures = 0
         if (saved := self._reference) is not None:
-            chosen = list(selection.bands)
             watch.reference_from_bands(
                 saved.energy[chosen], saved.uncertainty[chosen], saved.supported[chosen]
             )
-        elif self._settings.drift.reference == "seed":
+        elif self.settings.drift.reference == "seed":
             self.set_reference("seed")
 
     @property
     def needs_reference(self) -> bool:
         return self.watch.reference_bands is None
 
-    def configure(self, settings: Settings) -> None:
-        self._settings = settings
-
     def resume(self, saved: Checkpoint) -> None:
-        self._select(Selection(self.selection.seed, saved.bands, saved.nudges), saved.fit)
+        self._select(saved.bands, saved.nudges, saved.fit)
         self.watch.restore(dict(saved.drift))
 
     def restart(self) -> None:
         """Keep the choice of bands, and forget all that was measured."""
-        self._select(self.selection)
-        self.forget_window()
-
-    def forget_window(self) -> None:
-        self.window = None
+        self._select(self.bands, self.nudges)
 
     def choose(self, bands: tuple[int, ...]) -> None:
-        self._select(replace(self.selection, bands=tuple(sorted(bands))))
+        self._select(bands, self.nudges)
 
     def nudge(self, band: int, ev: float) -> None:
-        nudges = list(self.selection.nudges)
+        nudges = list(self.nudges)
         nudges[band] += ev
-        self._select(replace(self.selection, nudges=tuple(nudges)))
+        self._select(self.bands, nudges)
 
     def set_reference(self, to: str) -> None:
         if to == "seed":
@@ -137,10 +99,10 @@ class Refresher:
 
     def refresh(self, window: Window, number: int, run: str, timeout: float | None) -> Result:
         """Never raises: too few electrons and a failed solver are results too."""
-        self.window, settings = window, self._settings
+        self.window, settings = window, self.settings
         state: State = "beam lost" if window.beam_lost else "waiting"
         row = Row(number, window.end, window.start, window.electrons, window.rate, state)
-        row = replace(row, full=window.full, bands=self.selection.bands)
+        row = replace(row, full=window.full, bands=self.bands)
         if window.raw:
             note = "the events are shown raw; `bandwatch calibrate` finds one."
             return Result(row, run, None, note=note, raw=window.raw)
@@ -149,7 +111,7 @@ class Refresher:
             usable = self.watch.usable(window.counts)
             fit = self._reconstruct(window, usable, timeout)
             seen = self.watch.observe(window, fit)
-            tracked = measure_tracked(settings, fit, self.selection.bands)
+            tracked = measure_tracked(settings, fit, self.bands)
             dynamics = None
             if (delays := settings.grid.delays) is not None:
                 lines = self.watch.lines(window, fit)
@@ -191,6 +153,25 @@ class Refresher:
 
     def _sketch(self, bands: np.ndarray) -> None:
         self.preview = self.preview and replace(self.preview, coarse=bands)
+
+
+def _problem(
+    settings: Settings, whole: Seed, chosen: list[int], nudges: Sequence[float]
+) -> Problem:
+    seed = Seed(len(chosen))
+    if whole.energy is not None:
+        seed = replace(whole, count=len(chosen), energy=(whole.energy.T + nudges).T[chosen])
+    own: dict[str, Any] = {}
+    selected = (settings.bands and settings.bands.select) or ()
+    for name in _PER_BAND_OPTIONS:
+        given = getattr(settings.solver, name)
+        if isinstance(given, tuple) and len(given) in (len(selected), whole.count):
+            numbers = selected if len(given) == len(selected) else range(whole.count)
+            values = dict(zip(numbers, given, strict=True))
+            own[name] = tuple(map(values.get, chosen)) if {*chosen} <= {*values} else None
+    options, grid = replace(settings.solver, **own), settings.grid
+    symmetry = Symmetry() if grid.is_cut else settings.symmetry
+    return Problem(grid.node_axes, grid.energy, seed, symmetry, options, time.perf_counter)
 
 
 def seconds_to_target(window: Window, precision: float, target: float) -> float:

@@ -8,17 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from ...solver._core import InputError
-from .._contracts import (
-    Command,
-    Item,
-    NewRun,
-    Playback,
-    Result,
-    Row,
-    RunEnd,
-    Settings,
-    Status,
-)
+from .._contracts import Command, Item, NewRun, Playback, Result, Row, RunEnd, Settings, Status
 from .._ingest import PAUSE_SECONDS
 from ._effects import effect_of
 from ._monitor import MOST_WAITING_COMMANDS, Monitor
@@ -102,9 +92,7 @@ class Replay:
                 self._play(RunEnd())
                 self._playback = replace(self._playback, position=self._playback.end)
                 while linger:
-                    self._wait(_POLL_SECONDS)
-                    self._obey()
-                    self._monitor.work_off()
+                    self._idle()
                 return
             except _Interrupted:
                 if self._seek is not None:
@@ -142,9 +130,12 @@ class Replay:
             self._playback = replace(self._playback, start=start, position=window.end, end=end)
             self._monitor.work_off()
             while self._monitor.held:
-                self._wait(_POLL_SECONDS)
-                self._obey()
-                self._monitor.work_off()
+                self._idle()
+        self._monitor.work_off()
+
+    def _idle(self) -> None:
+        self._wait(_POLL_SECONDS)
+        self._obey()
         self._monitor.work_off()
 
     def _wait_for(self, event_time: float) -> None:

@@ -16,19 +16,21 @@ _SLOWEST_CLOCK = 0.01
 _LONGEST_STEP = 1.0
 
 
-class Trouble(NamedTuple):
+class Health(NamedTuple):
     state: State
     message: str
+    #: Whether usable electrons are becoming fresh results.
+    healthy: bool = False
 
 
 class _Spoilt(NamedTuple):
     first: float
     last: float
-    cause: Trouble
+    cause: Health
 
 
 class Supply:
-    """The thread that feeds the monitor reports to this. Any may ask it for a `Trouble`."""
+    """The thread that feeds the monitor reports to this. Any may ask it what is wrong."""
 
     def __init__(self, interval: float, clock: Callable[[], float]) -> None:
         self._clock = clock
@@ -75,12 +77,12 @@ class Supply:
         if binned:
             self.used_at, self._spoilt = self._time, None
 
-    def spoil(self, cause: Trouble) -> None:
+    def spoil(self, cause: Health) -> None:
         """Something has come, and none of it was of use."""
         now = self._clock()
         self._spoilt = _Spoilt(self._spoilt.first if self._spoilt else now, now, cause)
 
-    def unusable(self, patience: float) -> Trouble | None:
+    def unusable(self, patience: float) -> Health | None:
         """Why nothing of what keeps coming is of use."""
         spoilt = self._spoilt
         if spoilt is None or spoilt.last - spoilt.first < SOCKET_PATIENCE:
@@ -88,17 +90,17 @@ class Supply:
         if self._clock() - spoilt.last > patience:
             return None
         lasted = f"Nothing usable has come for {spoilt.last - spoilt.first:.0f} s."
-        return Trouble(spoilt.cause.state, f"{lasted} {spoilt.cause.message}")
+        return Health(spoilt.cause.state, f"{lasted} {spoilt.cause.message}")
 
-    def stalled(self) -> Trouble | None:
+    def stalled(self) -> Health | None:
         """Why no refresh will show new electrons, though batches come."""
         # A sender that relays a folder stops its clock between two files.
         if self._standing > self._allowed or self._standing_empty > FOLDER_PATIENCE:
-            return Trouble(
+            return Health(
                 "fault",
                 "The sender's clock stands still, wraps or is too coarse, so no refresh falls due. "
                 "Times must be Unix seconds as 64-bit floats.",
             )
         if self.used_at is not None and (dark := self._time - self.used_at) > self._allowed:
-            return Trouble("beam lost", f"No electron has reached the grid for {dark:.0f} s.")
+            return Health("beam lost", f"No electron has reached the grid for {dark:.0f} s.")
         return None

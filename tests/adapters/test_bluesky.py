@@ -118,7 +118,7 @@ def test_as_a_flyer_it_gives_an_event_for_each_refresh(beamline):
 def test_acquire_until_stops_with_the_true_error_near_the_target(beamline):
     device, results = beamline.device(), {}
     beamline.detector.rate.put(15_000)
-    beamline.monitor._outlet._sinks = [
+    beamline.monitor._solving._sinks = [
         type("Keep", (), {"write": lambda _, r: results.update({r.row.electrons: r})})()
     ]
     beamline.engine(acquire_until(device, mev=7))

@@ -11,8 +11,7 @@ from scipy.interpolate import RBFInterpolator
 from bandwatch.adapters._config._sed_config import parse_sed_config
 from bandwatch.monitor._contracts._events import INVALID, OUTSIDE, EventBatch
 from bandwatch.monitor._ingest import _kernel
-from bandwatch.monitor._ingest._binner import Binner
-from bandwatch.monitor._ingest._misses import describe_misses
+from bandwatch.monitor._ingest._binner import Binner, describe_misses
 from bandwatch.monitor._ingest._scatter import scatter
 from bandwatch.solver._core._errors import InputError
 from tests.event_samples import SCALES, grid_of

@@ -6,11 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bandwatch.monitor._contracts._events import EventBatch
-from bandwatch.monitor._contracts._history import LIMIT, History
 from bandwatch.monitor._contracts._notices import Notices
-from bandwatch.monitor._contracts._result import Row
+from bandwatch.monitor._contracts._result import LIMIT, History, Row
 from bandwatch.monitor._contracts._settings import WindowSettings
-from bandwatch.monitor._ingest._binner import Binner
 from bandwatch.monitor._ingest._histogram import RollingHistogram
 from bandwatch.monitor._ingest._ingest import MOST_EMPTY_REFRESHES, Ingest
 from bandwatch.solver._core._counts import Counts
@@ -27,7 +25,7 @@ EDGES = [np.linspace(axis["min"], axis["max"], axis["bins"] + 1) for axis in AXE
 
 def ingest_with(notices=None, **sections):
     settings = rig.settings(axes=AXES, **sections)
-    return Ingest(settings, Binner(settings.grid), notices or Notices(rig.Clock()))
+    return Ingest(settings, None, notices or Notices(rig.Clock()))
 
 
 def windows_of(ingest, batches):
