@@ -10,9 +10,9 @@ from bluesky import plan_stubs, preprocessors
 from bluesky.protocols import Movable, Readable
 
 from ...solver._core import InputError
-from ._acquisition import Row
 from ._device import BandMonitor
 from ._plans import Plan
+from ._waits import Row
 
 _POLL_SECONDS = 0.1
 #: The stage stops this often within a bin, since the fit takes each bin for evenly covered.

@@ -29,8 +29,7 @@ from ...monitor._contracts import (
 )
 from ...solver._core import InputError
 from .._zmq import ControlClient, Keys
-from ._acquisition import Acquisition, FlyScan, Row
-from ._waits import Waits
+from ._waits import Acquisition, FlyScan, Row, Waits
 
 DRIFT, BEAM_LOSS, SILENCE = "drift", "beam loss", "a silent monitor"
 _POLL_SECONDS = 0.05
@@ -91,11 +90,11 @@ class BandMonitor(Device):
         **kwargs: Any,
     ) -> None:
         super().__init__(name=name, **kwargs)
-        remote = isinstance(monitor, str)
-        self._link: Link = (
-            ControlClient(monitor, keys=keys) if isinstance(monitor, str) else LocalLink(monitor)
-        )
-        self._source = f"bandwatch:{monitor if remote else 'local'}"
+        self._link: Link
+        if isinstance(monitor, str):
+            self._link, self._source = ControlClient(monitor, keys=keys), f"bandwatch:{monitor}"
+        else:
+            self._link, self._source = LocalLink(monitor), "bandwatch:local"
         self.clock = clock
         #: A signal for each gap, mass or energy under the config's ``track``.
         self.tracked: dict[str, InternalSignal] = {}

@@ -4,26 +4,27 @@ import asyncio
 import logging
 import os
 import re
-import threading
 from collections.abc import Iterator
-from concurrent.futures import Future
 from contextlib import contextmanager, nullcontext
 from typing import Any, Self
 
-from caproto import AlarmSeverity, CaprotoError
+from caproto import AlarmSeverity, AlarmStatus, CaprotoError, ChannelData, ChannelType
 from caproto.asyncio.server import Context
+from caproto.server import PVSpec
 
 from ...monitor._contracts import LocalLink, MonitorView, live_values, value_unit
 from ...solver._core import InputError
-from .._io import is_loopback
-from ._channels import channel, show
+from .._io import Service, is_loopback
 
 _POLL_SECONDS = 0.1
+#: Bytes. An EPICS string holds 40, so texts are arrays of UTF-8, which end with a zero.
+_TEXT_LENGTH = 2048
+_FLAGS = ("no", "yes")
 #: These tell of the monitor itself, so they hold when its results do not.
 _ALWAYS_VALID = ("state", "healthy")
 
 
-class EpicsServer:
+class EpicsServer(Service):
     """Serves each signal of a `BandMonitor` as the read-only PV ``prefix`` + its name.
 
     Use it as a context manager. On a loopback ``interface`` its beacons stay there too; on another
@@ -36,35 +37,21 @@ class EpicsServer:
         self._link, self._prefix = LocalLink(monitor), prefix
         self._interface = "127.0.0.1" if interface == "localhost" else interface
         self._values = live_values(self._link.read(), {})
-        self._started: Future[None] = Future()
-        self._stop = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="bandwatch-epics", daemon=True)
 
     def __enter__(self) -> Self:
         logging.getLogger("caproto.ctx").addFilter(_worth_logging)
         with _beacons_to(self._interface) if is_loopback(self._interface) else nullcontext():
-            self._thread.start()
             try:
-                self._started.result()
+                return super().__enter__()
             except (OSError, CaprotoError) as error:
                 cause = error.__cause__ or error
                 raise InputError(f"EPICS cannot be served on {self._interface}: {cause}") from None
-        return self
 
-    def __exit__(self, *details: object) -> None:
-        self._stop.set()
-        self._thread.join()
+    def _serve(self) -> None:
+        asyncio.run(self._answer())
 
-    def _run(self) -> None:
-        try:
-            asyncio.run(self._serve())
-        except Exception as error:
-            if self._started.done():
-                raise
-            self._started.set_exception(error)
-
-    async def _serve(self) -> None:
-        channels = {name: channel(name, v, value_unit(name)) for name, v in self._values.items()}
+    async def _answer(self) -> None:
+        channels = {name: _channel(name, value) for name, value in self._values.items()}
         served = {self._prefix + name: one for name, one in channels.items()}
         serving = asyncio.current_task()
 
@@ -77,14 +64,37 @@ class EpicsServer:
                     # Compared as text, since NaN never equals itself.
                     if shown.get(name) != (text := repr((value, severity))):
                         shown[name] = text
-                        await show(channels[name], value, severity)
-                if not self._started.done():
-                    self._started.set_result(None)
+                        await _show(channels[name], value, severity)
+                self._started.set()
                 await asyncio.sleep(_POLL_SECONDS)
             assert serving is not None
             serving.cancel()
 
         await Context(served, [self._interface]).run(startup_hook=follow)
+
+
+def _channel(name: str, value: Any) -> ChannelData:
+    """Counts are doubles too, since an EPICS integer has 32 bits."""
+    if isinstance(value, bool):
+        spec = PVSpec(dtype=bool, value=_FLAGS[0], cls_kwargs={"enum_strings": _FLAGS})
+    elif name == "state":
+        spec = PVSpec(dtype=ChannelType.STRING, value=value)
+    elif isinstance(value, str):
+        kept = {"strip_null_terminator": False}
+        spec = PVSpec(dtype=bytes, value=b"\0", max_length=_TEXT_LENGTH, cls_kwargs=kept)
+    else:
+        display = {"units": value_unit(name), "precision": 0 if isinstance(value, int) else 4}
+        spec = PVSpec(dtype=float, value=value, cls_kwargs=display)
+    return spec._replace(name=name, read_only=True).create()
+
+
+async def _show(channel: ChannelData, value: Any, severity: AlarmSeverity) -> None:
+    if isinstance(value, bool):
+        value = _FLAGS[value]
+    elif channel.data_type == ChannelType.CHAR:
+        value = value.encode()[: _TEXT_LENGTH - 1].decode(errors="ignore").encode() + b"\0"
+    status = AlarmStatus.STATE if severity else AlarmStatus.NO_ALARM
+    await channel.write(value, verify_value=False, status=status, severity=severity)
 
 
 def _severity(name: str, values: dict[str, Any]) -> AlarmSeverity:

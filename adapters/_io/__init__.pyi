@@ -14,6 +14,7 @@ from ._hdf5 import writing as writing
 from ._network import is_loopback as is_loopback
 from ._output import atomic_write as atomic_write
 from ._output import check_output as check_output
+from ._service import Service as Service
 from ._text import CODE_PAGE as CODE_PAGE
 from ._text import MINUS_SIGNS as MINUS_SIGNS
 from ._text import ODD_SPACES as ODD_SPACES

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, Self
 
 import msgpack
@@ -11,8 +11,9 @@ from pydantic import BaseModel
 
 from ...monitor._contracts import Command, LocalLink, MonitorView, Reading
 from ...solver._core import InputError
+from .._io import Service
 from ._keys import Keys
-from ._sockets import CONTROL_ADDRESS, bound, connected, is_local, polling
+from ._sockets import CONTROL_ADDRESS, POLL_MS, bound, connected, is_local
 from ._wire import MAX_HEADER_BYTES, VERSION, unpack
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ def _packed(fields: dict[str, Any]) -> bytes:
     return msgpack.packb({"version": VERSION} | fields)
 
 
-class ControlServer:
+class ControlServer(Service):
     """Answers requests about ``view`` on its own thread. Use it as a context manager.
 
     Beyond loopback it needs ``keys``, or ``insecure`` to say that anyone there may steer.
@@ -47,21 +48,17 @@ class ControlServer:
                 "give --secret-key and --allow, or --insecure"
             )
         self._link, self._keys = LocalLink(view), keys
-        self._stack = ExitStack()
         self.address = address
 
-    def __enter__(self) -> Self:
-        socket = self._stack.enter_context(
-            bound(zmq.REP, self.address, self._keys, maxmsgsize=2 * MAX_HEADER_BYTES)
-        )
-        self.address = socket.getsockopt_string(zmq.LAST_ENDPOINT)
-        self._stack.enter_context(
-            polling(socket, "control", lambda frame: socket.send(self._reply(frame)))
-        )
-        return self
-
-    def __exit__(self, *details: object) -> None:
-        self._stack.close()
+    def _serve(self) -> None:
+        with bound(zmq.REP, self.address, self._keys, maxmsgsize=2 * MAX_HEADER_BYTES) as socket:
+            self.address = socket.getsockopt_string(zmq.LAST_ENDPOINT)
+            self._started.set()
+            while not self._stop.is_set():
+                # A socket can wake up for a message that it then discards.
+                with suppress(zmq.Again):
+                    if socket.poll(POLL_MS):
+                        socket.send(self._reply(socket.recv_multipart(zmq.NOBLOCK, copy=False)[0]))
 
     def _reply(self, frame: zmq.Frame) -> bytes:
         try:
@@ -94,7 +91,7 @@ class ControlClient:
         self._address, self._keys, self._timeout = address, keys, timeout
         self._lock = threading.Lock()
         self._stack = ExitStack()
-        self._socket: zmq.Socket | None = self._connect()
+        self._socket = self._connect()
 
     def read(self, after: int | None = None) -> Reading:
         return self._ask({"after": after})
@@ -104,7 +101,7 @@ class ControlClient:
 
     def close(self) -> None:
         with self._lock:
-            self._disconnect()
+            self._stack.close()
 
     def __enter__(self) -> Self:
         return self
@@ -115,19 +112,15 @@ class ControlClient:
     def _connect(self) -> zmq.Socket:
         return self._stack.enter_context(connected(zmq.REQ, self._address, self._keys))[0]
 
-    def _disconnect(self) -> None:
-        self._stack.close()
-        self._socket = None
-
     def _ask(self, request: dict[str, Any]) -> dict[str, Any]:
         wait = round(self._timeout * 1000)
         with self._lock:
-            socket = self._socket = self._socket or self._connect()
+            socket = self._socket = self._connect() if self._socket.closed else self._socket
             if socket.poll(wait, zmq.POLLOUT):
                 socket.send(_packed(request))
             if not socket.poll(wait):
                 # A new socket also ensures that a command given up on is not delivered later.
-                self._disconnect()
+                self._stack.close()
                 raise TimeoutError(f"the monitor at {self._address} does not answer")
             reply = msgpack.unpackb(socket.recv())
         if reply.get("version") != VERSION:

@@ -4,7 +4,7 @@ import json
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import msgpack
 import numpy as np
@@ -81,7 +81,7 @@ def new_run(message: bytes | memoryview, prefix: bytes | None = None) -> NewRun 
         ) from None
 
 
-class RunFollower:
+class RunFollower(Listener):
     """Begins a new run at each start document. Use it as a context manager.
 
     A stop document changes nothing, so a missing one does no harm: the monitor goes on until the
@@ -98,22 +98,15 @@ class RunFollower:
         keys: Keys | None = None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._address, self._prefix, self._clock = address, prefix, clock
+        super().__init__(zmq.SUB, address, keys)
+        self._prefix, self._clock = prefix, clock
         self._submit, self._warn = submit, warn
-        self._listener = Listener(zmq.SUB, address, keys, self._take, self._idle)
         self._last: NewRun | None = None
         # The uids of the starts that were followed, and of their descriptors.
         self._known: deque[str] = deque(maxlen=_REMEMBERED)
         self._up_at = clock()
         self._trouble: LinkState | None = None
         self.skipped = 0
-
-    def __enter__(self) -> Self:
-        self._listener.__enter__()
-        return self
-
-    def __exit__(self, *details: object) -> None:
-        self._listener.__exit__()
 
     def _idle(self, link: LinkState) -> None:
         proxy = f"The bluesky proxy at {self._address}"

@@ -1,8 +1,7 @@
 """Opening and closing sockets the same way everywhere."""
 
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
 import zmq
 
@@ -57,27 +56,6 @@ def connected(
                 yield socket, link
             finally:
                 socket.disable_monitor()
-
-
-@contextmanager
-def polling(socket: zmq.Socket, name: str, handle: Callable[[zmq.Frame], None]) -> Iterator[None]:
-    """Give the first frame of each message to ``handle``, on a thread that then owns the socket."""
-    stop = threading.Event()
-
-    def run() -> None:
-        while not stop.is_set():
-            # A socket can wake up for a message that it then discards.
-            with suppress(zmq.Again):
-                if socket.poll(POLL_MS):
-                    handle(socket.recv_multipart(zmq.NOBLOCK, copy=False)[0])
-
-    thread = threading.Thread(target=run, name=f"bandwatch-{name}", daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        thread.join()
 
 
 def _opened(context: zmq.Context, kind: int, address: str, options: dict[str, int]) -> zmq.Socket:

@@ -3,7 +3,6 @@
 import threading
 from collections import Counter, deque
 from dataclasses import asdict
-from typing import Self
 
 import zmq
 
@@ -61,7 +60,7 @@ def _size(item: Item) -> int:
     return _ITEM_BYTES + (item.nbytes if isinstance(item, EventBatch) else 0)
 
 
-class Subscriber:
+class Subscriber(Listener):
     """A `Source` that connects to a sender. Use it as a context manager.
 
     Its own thread empties the socket at once, so the sender is never slowed, and overload is
@@ -76,24 +75,13 @@ class Subscriber:
         keys: Keys | None = None,
         backlog_bytes: int = BACKLOG_BYTES,
     ) -> None:
-        self._address, self._backlog = address, Backlog(backlog_bytes)
-        self._sequencer = Sequencer()
-        kind = zmq.PULL if pull else zmq.SUB
-        self._listener = Listener(
-            kind, address, keys, self._take, self._idle, maxmsgsize=MAX_MESSAGE_BYTES
-        )
+        super().__init__(zmq.PULL if pull else zmq.SUB, address, keys, maxmsgsize=MAX_MESSAGE_BYTES)
+        self._backlog, self._sequencer = Backlog(backlog_bytes), Sequencer()
 
     def receive(self, timeout: float) -> Item | None:
-        if self._listener.error:
-            raise RuntimeError("the event socket has failed") from self._listener.error
+        if self._error:
+            raise RuntimeError("the event socket has failed") from self._error
         return self._backlog.get(timeout)
-
-    def __enter__(self) -> Self:
-        self._listener.__enter__()
-        return self
-
-    def __exit__(self, *details: object) -> None:
-        self._listener.__exit__()
 
     def _idle(self, link: LinkState) -> None:
         for item in self._sequencer.settle():

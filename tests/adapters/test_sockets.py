@@ -243,3 +243,17 @@ def test_the_control_channel_is_not_opened_beyond_loopback_without_keys():
     # Refused in the constructor, before anything is bound.
     with pytest.raises(InputError, match="--insecure"):
         ControlServer(rig.monitor(), "tcp://*:5557")
+
+
+def test_a_follower_that_fails_says_so(caplog):
+    def submit(run):
+        raise RuntimeError("the monitor is gone")
+
+    with (
+        bound(zmq.XPUB, address := rig.free_address(), None) as proxy,
+        RunFollower(address, submit, print, clock=rig.Clock()),
+    ):
+        assert proxy.poll(60_000)
+        announce(proxy, "start", uid="abc")
+        eventually(lambda: "The RunFollower has stopped" in caplog.text)
+    assert "the monitor is gone" in caplog.text
