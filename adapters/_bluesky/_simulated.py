@@ -9,8 +9,8 @@ import numpy as np
 from ophyd import Component, Device, Signal, SoftPositioner
 from ophyd.signal import InternalSignal
 
-from ...monitor._contracts import RefreshSettings, Settings, WindowSettings
-from .._simulator import Conditions, Crystal, Excited, Pump
+from ...monitor._contracts import Settings
+from .._simulator import Conditions, Crystal, Excited, Pump, settings_for
 from .._simulator import model as catalogue
 from .._zmq import Publisher
 
@@ -55,13 +55,7 @@ class SimulatedDetector(Device):
 
     def settings(self, seconds: float = 1.0) -> Settings:
         """A monitor's settings for this crystal, with a window and a refresh of ``seconds``."""
-        return Settings(
-            axes=dict(self.crystal.grid.axes),
-            window=WindowSettings(seconds=seconds),
-            refresh=RefreshSettings(seconds=seconds),
-            symmetry=self.crystal.symmetry,
-            zone=self.crystal.zone,
-        )
+        return settings_for(self.crystal, seconds, seconds)
 
     def conditions(self) -> Conditions:
         """The truth at the motors' present positions."""

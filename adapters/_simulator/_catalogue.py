@@ -30,6 +30,8 @@ from ._measured import MeasuredSpecimen
 from ._scene import Specimen
 
 _NO_SYMMETRY = Symmetry()
+#: In ps, for the samples whose excitation sets in with a pulse.
+_DELAYS = Axis(min=-0.8, max=2.4, bins=16)
 
 
 def square_grid(reach: float, bins: int, low: float, high: float, energy_bins: int) -> Grid:
@@ -116,13 +118,14 @@ def three_band_crystal(seed: int = 0, symmetry: Symmetry = _NO_SYMMETRY) -> Crys
     )
 
 
+def _square_lattice(middle: float) -> Surfaces:
+    """One tight-binding band, 1.8 eV wide about ``middle``."""
+    return lambda kx, ky: (middle - 0.45 * (np.cos(2.5 * kx) + np.cos(2.5 * ky)))[None]
+
+
 def metal_crystal() -> Crystal:
     """An electron pocket that crosses a Fermi edge at 300 K with 1.1 to 1.5 eV Å."""
-
-    def dispersion(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
-        return (0.35 - 0.45 * (np.cos(2.5 * kx) + np.cos(2.5 * ky)))[None]
-
-    grid = square_grid(1.0, 96, -0.8, 0.3, 110)
+    dispersion, grid = _square_lattice(0.35), square_grid(1.0, 96, -0.8, 0.3, 110)
     return Crystal(
         dispersion,
         grid,
@@ -135,10 +138,10 @@ def metal_crystal() -> Crystal:
     )
 
 
-def pumped(crystal: Crystal, delays: int = 16, band: int = 0) -> Crystal:
-    """``crystal`` with one band dropping 40 meV at time zero, on delays from -0.5 to 1.5 ps."""
+def pumped(crystal: Crystal, delays: int = 16) -> Crystal:
+    """``crystal`` with band 0 dropping 40 meV at time zero, on delays from -0.5 to 1.5 ps."""
     axes = {**crystal.grid.axes, "delay": Axis(min=-0.5, max=1.5, bins=delays)}
-    return replace(crystal, grid=Grid(axes), pump=Pump(band))
+    return replace(crystal, grid=Grid(axes), pump=Pump())
 
 
 def pocket_crystal(seed: int = 0, bins: int = 48) -> PocketCrystal:
@@ -157,7 +160,7 @@ def pocket_crystal(seed: int = 0, bins: int = 48) -> PocketCrystal:
     grid = square_grid(1.0, bins, -2.4, 1.2, 144)
     return PocketCrystal(
         dispersion,
-        Grid({**grid.axes, "delay": Axis(min=-0.8, max=2.4, bins=16)}),
+        Grid({**grid.axes, "delay": _DELAYS}),
         theory(dispersion, grid, 0.95, rng.uniform(-0.1, 0.1, 3)),
         amplitude=(1.0, 1.0, 0.7),
         tilt=(0.25, 0.1),
@@ -170,14 +173,10 @@ def pocket_crystal(seed: int = 0, bins: int = 48) -> PocketCrystal:
 
 def hot_metal_crystal() -> HotMetal:
     """An electron pocket at 300 K, which the pump heats by 1,200 K."""
-
-    def dispersion(kx: np.ndarray, ky: np.ndarray) -> np.ndarray:
-        return (0.1 - 0.45 * (np.cos(2.5 * kx) + np.cos(2.5 * ky)))[None]
-
-    grid = square_grid(1.0, 48, -1.4, 0.8, 176)
+    dispersion, grid = _square_lattice(0.1), square_grid(1.0, 48, -1.4, 0.8, 176)
     return HotMetal(
         dispersion,
-        Grid({**grid.axes, "delay": Axis(min=-0.8, max=2.4, bins=16)}),
+        Grid({**grid.axes, "delay": _DELAYS}),
         theory(dispersion, grid, 0.9, 0.04),
         background=0.3,
         fermi_level=0.0,
@@ -219,13 +218,8 @@ def full_size_crystal() -> Crystal:
 def cut_grid(low_k: float, high_k: float, bins: int, low: float, high: float, step: float) -> Grid:
     """A cut along kx: a grid with a single ky bin, and energy bins ``step`` eV wide."""
     count = round((high - low) / step)
-    return Grid(
-        {
-            "kx": Axis(min=low_k, max=high_k, bins=bins),
-            "ky": Axis(min=-0.01, max=0.01, bins=1),
-            "energy": Axis(min=low, max=low + count * step, bins=count),
-        }
-    )
+    k, row = Axis(min=low_k, max=high_k, bins=bins), Axis(min=-0.01, max=0.01, bins=1)
+    return Grid({"kx": k, "ky": row, "energy": Axis(min=low, max=low + count * step, bins=count)})
 
 
 def multi_sinusoid_crystal() -> Crystal:

@@ -108,6 +108,7 @@ class Crystal:
         lines[:, 1] = self.sigma
         lines[:, 2] = np.add(self.gamma, conditions.broadening / 2)
         box = [self.grid.axes[name] for name in ("kx", "ky", "energy")]
+        thermal = BOLTZMANN * max(self.temperature, 1e-3)
         out = np.empty((3, n), np.float32)
         drawn = _emit(
             rng,
@@ -118,7 +119,7 @@ class Crystal:
             np.array([(axis.min, axis.max) for axis in box]),
             np.array(self.tilt, float) * conditions.tilt,
             np.array([*self._bowl.centre, self._bowl.mean, conditions.shape / self._bowl.spread]),
-            np.array([np.inf if self.fermi_level is None else self.fermi_level, self._thermal]),
+            np.array([np.inf if self.fermi_level is None else self.fermi_level, thermal]),
             float(self.detector_radius or np.inf),
             float(conditions.shift),
             self.pump.band if self.pump else -1,
@@ -135,10 +136,6 @@ class Crystal:
         """The histogram of ``n`` electrons, less those that miss ``grid``."""
         return Counts.from_dense(histogram(self, grid, n, rng, conditions))
 
-    @property
-    def _thermal(self) -> float:
-        return BOLTZMANN * max(self.temperature, 1e-3)
-
     def _band_shifts(self, conditions: Conditions) -> np.ndarray:
         shifts = np.zeros(len(self._tables[0]))
         for band, shift in conditions.band_shifts.items():
@@ -147,11 +144,10 @@ class Crystal:
             shifts[band] = shift
         return shifts
 
-    def _mesh(self) -> list[np.ndarray]:
+    def _mesh(self) -> tuple[np.ndarray, ...]:
         axes = (self.grid.axes[name] for name in ("kx", "ky"))
-        return list(
-            np.meshgrid(*(np.linspace(a.min, a.max, _CELLS + 1) for a in axes), indexing="ij")
-        )
+        ticks = [np.linspace(axis.min, axis.max, _CELLS + 1) for axis in axes]
+        return np.meshgrid(*ticks, indexing="ij")
 
     @cached_property
     def _bowl(self) -> Bowl:

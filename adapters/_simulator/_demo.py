@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from ...monitor._contracts import Settings
 from .._zmq import Publisher
 from ._catalogue import model
+from ._scene import settings_for
 from ._simulator import Change, Simulator
 
 _BATCH_SECONDS = 0.05
@@ -30,17 +30,10 @@ class Demo:
         self._crystal = crystal = model("wse2-pumped" if time_resolved else "wse2")
         self.seed = crystal.seed
         self.story = "The top band drops by 40 meV at time zero. " * time_resolved + _STORY
-        self.settings = Settings.model_validate(
-            {
-                "axes": crystal.grid.axes,
-                # One whole sweep of the stage, where there is one.
-                "window": {"seconds": 10 if time_resolved else 6},
-                "refresh": {"seconds": 2 if time_resolved else 1},
-                "symmetry": crystal.symmetry,
-                "zone": crystal.zone,
-                "track": {"gap at K": {"kind": "gap", "at": "K", "bands": (0, 1)}},
-            }
-        )
+        # One whole sweep of the stage, where there is one.
+        window, refresh = (10, 2) if time_resolved else (6, 1)
+        track = {"gap at K": {"kind": "gap", "at": "K", "bands": (0, 1)}}
+        self.settings = settings_for(crystal, window, refresh, track=track)
 
     @contextmanager
     def sending(self, ready: Callable[[], bool]) -> Iterator[str]:

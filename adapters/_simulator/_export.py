@@ -1,22 +1,26 @@
-"""Simulated events as a table on disk."""
+"""What a simulation leaves on disk: its events as a table, and a config to monitor them with."""
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
 import h5py
+import pandas as pd
+import pyarrow as pa
+import yaml
+from pyarrow import csv, parquet
 
 from ...monitor._contracts import EventBatch
 from ...solver._core import InputError
+from .._arrays import save_bands
 from .._io import atomic_write
+from ._cubes import theory_bands
+from ._scene import Specimen, settings_for
 
 FORMAT_VERSION = 1
 
 
 def _parquet(path: Path, batches: Iterator[EventBatch]) -> None:
-    import pyarrow as pa
-    from pyarrow import parquet
-
     tables = (pa.table(dict(batch.columns)) for batch in batches)
     first = next(tables)
     schema = first.schema.with_metadata({"format_version": str(FORMAT_VERSION)})
@@ -26,21 +30,16 @@ def _parquet(path: Path, batches: Iterator[EventBatch]) -> None:
 
 
 def _csv(path: Path, batches: Iterator[EventBatch]) -> None:
-    import pyarrow as pa
-    from pyarrow import csv
-
+    # pyarrow would quote the names.
+    bare = csv.WriteOptions(include_header=False)
     with path.open("wb") as file:
         for batch in batches:
             if not file.tell():
                 file.write(",".join(batch.columns).encode() + b"\n")
-            csv.write_csv(
-                pa.table(dict(batch.columns)), file, csv.WriteOptions(include_header=False)
-            )
+            csv.write_csv(pa.table(dict(batch.columns)), file, bare)
 
 
 def _json_lines(path: Path, batches: Iterator[EventBatch]) -> None:
-    import pandas as pd
-
     with path.open("w", encoding="utf-8") as file:
         for batch in filter(len, batches):
             frame = pd.DataFrame(dict(batch.columns))
@@ -83,3 +82,23 @@ def table_writer(path: Path) -> Callable[[Iterable[EventBatch]], None]:
             _WRITERS[path.suffix.lower()](draft, iter(batches))
 
     return write
+
+
+def seed_path(config: Path) -> Path:
+    return config.with_name(f"{config.stem}_seed.h5")
+
+
+def write_config(path: Path, scene: Specimen, window_seconds: float) -> None:
+    """A config for monitoring ``scene``. Its theory, if it has any, goes to `seed_path`."""
+    seed = scene.seed
+    bands: dict[str, object] = {"count": seed.count}
+    if seed.energy is not None and seed.axes is None:
+        bands = {"energies": seed.energy.tolist()}
+    elif seed.energy is not None:
+        save_bands(seed_path(path), theory_bands(scene), overwrite=True)
+        bands = {"seed": seed_path(path).name}
+    settings = settings_for(scene, window_seconds, window_seconds / 5, bands=bands)
+    given = settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    text = yaml.safe_dump({"version": 1} | given, sort_keys=False, default_flow_style=None)
+    with atomic_write(path) as draft:
+        draft.write_text(text, "utf-8")

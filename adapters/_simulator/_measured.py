@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ...monitor._contracts import Axis, Grid
-from ...monitor._offline import is_even, standard_cube
+from ...monitor._offline import as_cut, as_row, is_even, standard_cube
 from ...solver._core import InputError, Seed, Symmetry, Zone
 from ._scene import UNDISTURBED, Bowl, Columns, Conditions
 
@@ -32,9 +32,7 @@ class MeasuredSpecimen:
         """NaN and negative intensities are dark. A cut is laid along kx, at ky = 0."""
         cube, axes = standard_cube(cube), {}
         if "kx" not in cube.dims or "ky" not in cube.dims:
-            along = cube.drop_vars(["kx", "ky"], errors="ignore")
-            along = along.assign_coords({cube.dims[0]: cube[cube.dims[0]]})
-            cube = along.rename({cube.dims[0]: "kx"}).expand_dims(ky=[0.0])
+            cube = as_row(as_cut(cube))
         for name in map(str, cube.dims):
             centres = np.sort(cube[name].to_numpy().astype(float))
             half = np.ptp(centres) / (len(centres) - 1) / 2 if len(centres) > 1 else _LONE_BIN / 2

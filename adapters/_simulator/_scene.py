@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from ...monitor._contracts import Grid
+from ...monitor._contracts import Grid, Settings
 from ...solver._core import Seed, Symmetry, Zone
 
 Columns = dict[str, np.ndarray]
@@ -59,6 +59,14 @@ class Specimen(Protocol):
     ) -> Columns:
         """``n`` electrons. ``elapsed`` holds their seconds since the start, for a moving stage."""
         ...
+
+
+def settings_for(scene: Specimen, window: float, refresh: float, **sections: Any) -> Settings:
+    """A monitor's settings for ``scene``. The window and the refresh are in seconds."""
+    sections |= {"window": {"seconds": window}, "refresh": {"seconds": refresh}}
+    return Settings(
+        axes=dict(scene.grid.axes), symmetry=scene.symmetry, zone=scene.zone, **sections
+    )
 
 
 def histogram(

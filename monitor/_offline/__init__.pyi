@@ -22,6 +22,7 @@ from ._metals import fermi_surface as fermi_surface
 from ._metals import line_widths as line_widths
 from ._seeding import choose_seed as choose_seed
 from ._spectra import as_cut as as_cut
+from ._spectra import as_row as as_row
 from ._theory import Theory as Theory
 from ._theory import calculated_seed as calculated_seed
 from ._theory import path_steps as path_steps
