@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from ...monitor._contracts import Settings
-from ...solver._core import InputError
+from ...solver._core import InputError, naming
 from .._io import nearest, parse_number, quoted
 from ._yaml import read_yaml
 
@@ -17,20 +17,19 @@ def load_settings(path: str | Path) -> Settings:
     """Read and validate a config. Paths in it are resolved against its folder."""
     path = Path(path)
     document = read_yaml(path)
-    try:
+    with naming(path):
         if {"core", "dataframe", "momentum"} & document.keys():
             raise InputError("this is a sed config; name it under 'calibration:' in a config")
         document = _Speller(path.absolute().parent).tidy(document)
-        settings = Settings.model_validate(document)
+        try:
+            settings = Settings.model_validate(document)
+        except ValidationError as error:
+            raise InputError(_explain(error, document)) from None
         if settings.geometry and settings.geometry.gold:
             from .._analysers import load_geometry
 
             return settings.model_copy(update={"geometry": load_geometry(settings.geometry)})
-        return settings
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except ValidationError as error:
-        raise InputError(f"{path}: {_explain(error, document)}") from None
+    return settings
 
 
 class _Speller:

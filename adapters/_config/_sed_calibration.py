@@ -93,10 +93,8 @@ def _landmarks(correction: SedSection) -> Landmarks | None:
 
 
 def _distortion(momentum: SedSection) -> Distortion | None:
-    landmarks, pose = (
-        _landmarks(momentum.section("correction")),
-        momentum.section("transformations"),
-    )
+    landmarks = _landmarks(momentum.section("correction"))
+    pose = momentum.section("transformations")
     if not (landmarks or pose):
         return None
     bins = momentum.numbers("bins", [512, 512])[:2]

@@ -12,7 +12,7 @@ from platformdirs import user_config_path
 
 from ...monitor._contracts import TIME_COLUMN, Settings
 from ...monitor._ingest import STAGE_VALUES, Calibration
-from ...solver._core import InputError
+from ...solver._core import InputError, naming
 from ._sed_calibration import column_of, read_calibration
 from ._sed_section import SedSection
 from ._yaml import read_yaml
@@ -73,7 +73,7 @@ def load_sed_config(path: str | Path, merge: bool = True) -> SedConfig:
     """Read a sed config, and with ``merge`` add what sed's other files hold, as sed does."""
     path = Path(path)
     document = read_yaml(path)
-    try:
+    with naming(path):
         ours = [key for key in document if key in Settings.model_fields]
         if ours and document.keys().isdisjoint(_SECTIONS):
             raise InputError(
@@ -89,8 +89,6 @@ def load_sed_config(path: str | Path, merge: bool = True) -> SedConfig:
                 "Add dataframe.columns (1.x) or dataframe.tof_column (0.x) to say which",
                 path,
             )
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return config
 
 

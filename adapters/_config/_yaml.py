@@ -6,18 +6,20 @@ eight, and let the second of two equal keys win in silence.
 
 import logging
 import re
-from itertools import pairwise
+from collections.abc import Iterator
+from itertools import count, pairwise
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from ...solver._core import InputError
+from ...solver._core import InputError, naming
 from .._io import CODE_PAGE, ODD_SPACES, detect_encoding, parse_number, quoted, unix_lines
 
 MAX_CONFIG_BYTES = 1_000_000
 MAX_DEPTH = 32
 MAX_VALUES = 100_000
+_TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels, counting aliases"
 
 _WORDS: dict[str, Any] = {
     **dict.fromkeys(("", "~", "null")),
@@ -31,27 +33,16 @@ logger = logging.getLogger(__name__)
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """The file's top-level mapping, whose keys are text at every depth."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_CONFIG_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    try:
-        root = yaml.compose(_decode(raw, path), _Composer)
-        document = None if root is None else _Builder().build(root, 0)
-    except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark or error.context_mark
-        line = f"line {mark.line + 1}: " if mark else ""
-        cause = ", ".join(filter(None, [error.context, error.problem]))
-        raise InputError(f"{path}: {line}not valid YAML ({cause[:200]})") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (yaml.YAMLError, ValueError, OverflowError):
-        raise InputError(f"{path}: not a text file in YAML") from None
-    if document is None:
-        raise InputError(f"{path}: the config is empty")
-    if not isinstance(document, dict):
-        raise InputError(f"{path}: expected lines of 'key: value', found {quoted(document)}")
+    with naming(path):
+        try:
+            with path.open("rb") as file:
+                text = _decode(file.read(MAX_CONFIG_BYTES + 1), path)
+        except OSError as error:
+            raise InputError(error.strerror) from None
+        if (root := _composed(text)) is None or (document := _built(root, count(1))) is None:
+            raise InputError("the config is empty")
+        if not isinstance(document, dict):
+            raise InputError(f"expected lines of 'key: value', found {quoted(document)}")
     return document
 
 
@@ -73,61 +64,58 @@ def _refuse(node: yaml.Node, cause: str) -> InputError:
     return InputError(f"line {node.start_mark.line + 1}: {cause}")
 
 
-class _Composer(yaml.SafeLoader):
-    depth = 0
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
-            raise InputError(f"nested deeper than the limit of {MAX_DEPTH} levels")
-        node = super().compose_node(parent, index)
-        self.depth -= 1
-        return node
-
-
-class _Builder:
-    def __init__(self) -> None:
-        self._values = 0
-
-    def build(self, node: yaml.Node, depth: int) -> Any:
-        self._values += 1
-        if self._values > MAX_VALUES:
-            raise InputError(f"more than the limit of {MAX_VALUES:,} values, counting aliases")
-        if depth > MAX_DEPTH:
-            raise InputError(f"aliases nest deeper than the limit of {MAX_DEPTH} levels")
-        if isinstance(node, yaml.MappingNode):
-            return self._mapping(node, depth + 1)
-        if isinstance(node, yaml.SequenceNode):
-            _refuse_decimal_commas(node)
-            return [self.build(item, depth + 1) for item in node.value]
-        return node.value if getattr(node, "style", None) else _scalar(node, node.value)
-
-    def _mapping(self, node: yaml.MappingNode, depth: int) -> dict[str, Any]:
-        own: dict[str, Any] = {}
-        merged: dict[str, Any] = {}
-        for key, value in _rejoined(node.value):
-            if not isinstance(key, yaml.ScalarNode):
-                raise _refuse(key, "a key must be a word")
-            name, built = key.value.strip(), self.build(value, depth)
-            if name in own:
-                raise _refuse(key, f"the key {quoted(name)} is given twice")
-            if name == "<<":
-                for part in built if isinstance(built, list) else [built]:
-                    if not isinstance(part, dict):
-                        raise _refuse(key, "<< takes a mapping")
-                    merged = part | merged
-            else:
-                own[name] = built
-        return merged | own
-
-
-def _scalar(node: yaml.Node, text: str) -> Any:
-    if text.casefold() in _WORDS:
-        return _WORDS[text.casefold()]
+def _composed(text: str) -> yaml.Node | None:
     try:
+        return yaml.compose(text, yaml.SafeLoader)
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark or error.context_mark
+        line = f"line {mark.line + 1}: " if mark else ""
+        cause = ", ".join(filter(None, [error.context, error.problem]))
+        raise InputError(f"{line}not valid YAML ({cause[:200]})") from None
+    except RecursionError:
+        raise InputError(_TOO_DEEP) from None
+    except (yaml.YAMLError, ValueError, OverflowError):
+        raise InputError("not a text file in YAML") from None
+
+
+def _built(node: yaml.Node, values: Iterator[int], depth: int = 0) -> Any:
+    """``values`` counts all that is built from one file."""
+    if next(values) > MAX_VALUES:
+        raise InputError(f"more than the limit of {MAX_VALUES:,} values, counting aliases")
+    if depth > MAX_DEPTH:
+        raise InputError(_TOO_DEEP)
+    if isinstance(node, yaml.MappingNode):
+        return _mapping(node, values, depth + 1)
+    if isinstance(node, yaml.SequenceNode):
+        _refuse_decimal_commas(node)
+        return [_built(item, values, depth + 1) for item in node.value]
+    return node.value if getattr(node, "style", None) else _scalar(node)
+
+
+def _mapping(node: yaml.MappingNode, values: Iterator[int], depth: int) -> dict[str, Any]:
+    own: dict[str, Any] = {}
+    merged: dict[str, Any] = {}
+    for key, value in _rejoined(node.value):
+        if not isinstance(key, yaml.ScalarNode):
+            raise _refuse(key, "a key must be a word")
+        name, built = key.value.strip(), _built(value, values, depth)
+        if name in own:
+            raise _refuse(key, f"the key {quoted(name)} is given twice")
+        if name == "<<":
+            for part in built if isinstance(built, list) else [built]:
+                if not isinstance(part, dict):
+                    raise _refuse(key, "<< takes a mapping")
+                merged = part | merged
+        else:
+            own[name] = built
+    return merged | own
+
+
+def _scalar(node: yaml.Node) -> Any:
+    if (text := node.value).casefold() in _WORDS:
+        return _WORDS[text.casefold()]
+    with naming(f"line {node.start_mark.line + 1}"):
         number = parse_number(text)
-    except InputError as error:
-        raise _refuse(node, str(error)) from None
     return text if number is None else number
 
 
@@ -147,12 +135,10 @@ def _rejoined(entries: list[tuple[yaml.Node, yaml.Node]]) -> list[tuple[yaml.Nod
     joined: list[tuple[yaml.Node, yaml.Node]] = []
     for key, value in entries:
         if joined and value.value == "" and _split_by_comma(left := joined[-1][1], key):
-            whole = f"{left.value},{key.value}"
-            key, value = (
-                joined.pop()[0],
-                yaml.ScalarNode(left.tag, whole, left.start_mark, key.end_mark),
-            )
-        joined.append((key, value))
+            whole, marks = f"{left.value},{key.value}", (left.start_mark, key.end_mark)
+            joined[-1] = joined[-1][0], yaml.ScalarNode(left.tag, whole, *marks)
+        else:
+            joined.append((key, value))
     return joined
 
 
