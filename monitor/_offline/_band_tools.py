@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
+from skimage import restoration
 
 from ...solver._analysis import (
     LocalFit,
@@ -22,7 +23,6 @@ from ...solver._analysis import (
     sample,
     surfaces,
     symmetry_mean,
-    total_variation,
 )
 from ...solver._analysis import tile as tile_seed
 from ...solver._core import InputError, Seed, Symmetry, Zone
@@ -116,8 +116,10 @@ def smooth(bands: Bands, weight: float | None = None) -> xr.Dataset:
         float(np.median(error[good]) if good.any() else 0) if weight is None else weight
         for error, good in zip(fit.uncertainty, fit.supported, strict=True)
     ]
-    filled = Seed.of(fit.energy, axes).on(axes)
-    smoothed = np.array([total_variation(*pair) for pair in zip(filled, weights, strict=True)])
+    smoothed = [
+        restoration.denoise_tv_chambolle(band, own, eps=1e-5, max_num_iter=500) if own else band
+        for band, own in zip(Seed.of(fit.energy, axes).on(axes), weights, strict=True)
+    ]
     energy = bands["energy"].copy(data=np.where(np.isfinite(fit.energy), smoothed, np.nan))
     return _noted(bands.assign(energy=energy), "total_variation", weights)
 

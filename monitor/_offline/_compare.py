@@ -13,7 +13,6 @@ from ...solver._analysis import (
     ZernikeBasis,
     coefficient_distance,
     cosine_similarity,
-    largest_terms,
     sample,
     zone_basis,
     zone_nodes,
@@ -47,14 +46,12 @@ def compare(
     zones = [stored_settings(bands, zone=zone).zone for bands in sets.values()]
     maps = _same_bands({name: _measured(name, bands) for name, bands in sets.items()})
     axes, energies = _on_one_grid(maps)
-    common = np.isfinite(energies).all(axis=0)
-    coefficients, nodes = {}, np.zeros(len(common), int)
-    for band, basis in _bases(axes, next(filter(None, zones), None), order, common):
-        coefficients[band], nodes[band] = basis.coefficients(energies[:, band]), basis.region.sum()
-    if not coefficients:
+    zone = next(filter(None, zones), None)
+    common = _in_zone(axes, zone) & np.isfinite(energies).all(axis=0)
+    if not common.any():
         raise InputError(f"no band is measured at the same momenta in all of {', '.join(sets)}")
-    blank = np.full_like(next(iter(coefficients.values())), np.nan)
-    terms = np.stack([coefficients.get(band, blank) for band in range(len(common))], axis=1)
+    energies, bases = np.where(common, energies, np.nan), enumerate(_bases(axes, order, common))
+    terms = np.stack([basis.coefficients(energies[:, band]) for band, basis in bases], axis=1)
     pairs = [coefficient_distance(first, second) for first, second in product(terms, repeat=2)]
 
     def table(name: str, *more: str) -> tuple:
@@ -69,7 +66,7 @@ def compare(
             **{name: table(name) for name in ("distance", "error", "shift")},
             **{name: table(name, "band") for name in ("band_distance", "cosine")},
             "similarity": (("first", "band", "other_band"), [cosine_similarity(t) for t in terms]),
-            "nodes": ("band", nodes),
+            "nodes": ("band", np.array([region.sum() for region in common])),
         },
         {"first": list(sets), "second": list(sets), "band": numbers, "other_band": numbers},
     ).assign_coords({"band_name": names[0]} if names else {})
@@ -85,27 +82,21 @@ def approximate(
     bands = standard_bands(bands)
     measured = _measured("the bands", bands)
     axes, values = tuple(measured[dim].to_numpy() for dim in measured.dims[1:]), measured.to_numpy()
-    found = {}
-    for band, basis in _bases(
-        axes, stored_settings(bands, zone=zone).zone, order, np.isfinite(values)
-    ):
+    regions = _in_zone(axes, stored_settings(bands, zone=zone).zone) & np.isfinite(values)
+    if not regions.any():
+        raise InputError("no band is measured inside the zone")
+    found = []
+    for band, basis in zip(values, _bases(axes, order, regions), strict=True):
         if not 1 <= terms <= len(basis.names):
             raise InputError(f"terms must be from 1 to {len(basis.names)}, or the order higher")
-        found[band] = largest_terms(values[band], basis, terms)
-    if not found:
-        raise InputError("no band is measured inside the zone")
-
-    def stacked(name: str) -> np.ndarray:
-        arrays = {band: getattr(result, name) for band, result in found.items()}
-        blank = np.full_like(next(iter(arrays.values())), np.nan)
-        return np.array([arrays.get(band, blank) for band in range(len(values))])
-
+        found.append(basis.largest_terms(band, terms))
+    energy, coefficients, average, relative = map(np.array, zip(*found, strict=True))
     return xr.Dataset(
         {
-            "energy": measured.copy(data=stacked("energy")),
-            "coefficients": (("band", "zernike"), stacked("coefficients"), {"units": "eV"}),
-            "average_error": (("band", "terms"), stacked("average_error"), {"units": "eV"}),
-            "relative_error": (("band", "terms"), stacked("relative_error")),
+            "energy": measured.copy(data=energy),
+            "coefficients": (("band", "zernike"), coefficients, {"units": "eV"}),
+            "average_error": (("band", "terms"), average, {"units": "eV"}),
+            "relative_error": (("band", "terms"), relative),
         },
         {"zernike": list(basis.names), "terms": np.arange(1, terms + 1)},
     )
@@ -152,17 +143,20 @@ def _on_one_grid(maps: dict[str, xr.DataArray]) -> tuple[tuple[np.ndarray, ...],
     return axes, np.array(energies)
 
 
+def _in_zone(axes: tuple[np.ndarray, ...], zone: Zone | None) -> np.ndarray:
+    if not (inside := zone_nodes(axes, zone)).any():
+        raise InputError("zone: it does not overlap the momentum axes")
+    return inside
+
+
 def _bases(
-    axes: tuple[np.ndarray, ...], zone: Zone | None, order: int | None, measured: np.ndarray
-) -> Iterator[tuple[int, ZernikeBasis]]:
-    """Each band that is measured in the zone, with the basis on that region."""
+    axes: tuple[np.ndarray, ...], order: int | None, regions: np.ndarray
+) -> Iterator[ZernikeBasis]:
+    """The basis on each band's region. A band without one borrows another's, and so gets NaN."""
     if order is None:
         order = DEFAULT_ORDER if len(axes) == 2 else MAX_ORDER
-    inside, basis = zone_nodes(axes, zone), None
-    if not inside.any():
-        raise InputError("zone: it does not overlap the momentum axes")
-    for band, region in enumerate(measured & inside):
-        if region.any():
-            if basis is None or not np.array_equal(basis.region, region):
-                basis = zone_basis(axes, zone, order, region)
-            yield band, basis
+    basis = zone_basis(axes, None, order, next(filter(np.any, regions)))
+    for region in regions:
+        if region.any() and not np.array_equal(basis.region, region):
+            basis = zone_basis(axes, None, order, region)
+        yield basis

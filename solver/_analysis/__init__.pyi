@@ -1,4 +1,3 @@
-from ._approximation import largest_terms as largest_terms
 from ._decay import fit_decays as fit_decays
 from ._distance import coefficient_distance as coefficient_distance
 from ._distance import cosine_similarity as cosine_similarity
@@ -21,8 +20,6 @@ from ._path import Point as Point
 from ._path import equivalents as equivalents
 from ._path import k_path as k_path
 from ._path import locate as locate
-from ._polish import symmetry_mean as symmetry_mean
-from ._polish import total_variation as total_variation
 from ._population import delay_spectra as delay_spectra
 from ._population import populations as populations
 from ._sampling import sample as sample
@@ -30,8 +27,9 @@ from ._surfaces import correlated_nodes as correlated_nodes
 from ._surfaces import surfaces as surfaces
 from ._surfaces import width_against_energy as width_against_energy
 from ._surfaces import widths as widths
+from ._symmetry import symmetry_mean as symmetry_mean
+from ._symmetry import tile as tile
 from ._temperature import electron_temperatures as electron_temperatures
-from ._tiling import tile as tile
 from ._zernike import MAX_ORDER as MAX_ORDER
 from ._zernike import ZernikeBasis as ZernikeBasis
 from ._zernike import zone_basis as zone_basis

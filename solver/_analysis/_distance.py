@@ -19,10 +19,7 @@ class BandDistance:
     #: The change of the grand mean, which the distances leave out.
     shift: float
     band_distance: np.ndarray
-    band_shift: np.ndarray
     cosine: np.ndarray
-    #: (band, term): the second's coefficients less the first's.
-    change: np.ndarray
 
 
 def cosine_similarity(first: np.ndarray, second: np.ndarray | None = None) -> np.ndarray:
@@ -53,7 +50,5 @@ def coefficient_distance(first: np.ndarray, second: np.ndarray) -> BandDistance:
         error=float(each[compared].std(ddof=1) / math.sqrt(count)) if count > 1 else math.nan,
         shift=shift,
         band_distance=each,
-        band_shift=change[:, 0],
         cosine=np.diag(cosine_similarity(first, second)).copy(),
-        change=change,
     )

@@ -47,6 +47,20 @@ class ZernikeBasis:
         out[..., self.region] = coefficients @ self.values.T
         return out
 
+    def largest_terms(self, band: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+        """The sum of a band's largest terms; all its coefficients; and two errors for each count.
+
+        They are the RMS error in eV, and that over the RMS of the band's own energy.
+        """
+        coefficients = self.coefficients(band[None])[0]
+        largest = np.argsort(-np.abs(coefficients), kind="stable")[:count]
+        kept = np.zeros_like(coefficients)
+        kept[largest] = coefficients[largest]
+        power = self.area @ band[self.region] ** 2
+        # The terms are orthonormal, so each takes its own square off the mean square error.
+        error = np.sqrt(np.maximum(power - np.cumsum(coefficients[largest] ** 2), 0))
+        return self.surface(kept), coefficients, error, error / (np.sqrt(power) or 1.0)
+
 
 def zone_nodes(axes: tuple[np.ndarray, ...], zone: Zone | None) -> np.ndarray:
     """Which nodes of the momentum plane lie in the zone. A cut, or no zone, keeps them all."""

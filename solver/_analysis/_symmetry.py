@@ -1,4 +1,4 @@
-"""Completing a wedge of theory by the crystal's symmetry and its lattice."""
+"""Averaging bands over the crystal's symmetry, and completing a wedge by it and the lattice."""
 
 from itertools import product
 
@@ -10,6 +10,18 @@ from ._sampling import sample
 _MAX_NODES = 400
 #: The tiled seed reaches this much further than the data, since the solver may rescale it.
 _MARGIN = 1.15
+
+
+def symmetry_mean(maps: np.ndarray, axes: tuple[np.ndarray, ...], symmetry: Symmetry) -> np.ndarray:
+    """Each node of ``maps`` (..., kx, ky) as the mean of its finite images; NaN if it has none."""
+    k = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1) - symmetry.centre
+    total, images = np.zeros(maps.shape), np.zeros(maps.shape)
+    for operation in symmetry.operations():
+        points = np.moveaxis(k @ operation.T + symmetry.centre, -1, 0)
+        image = sample(maps, axes, *points, margin=0)
+        total += np.nan_to_num(image)
+        images += np.isfinite(image)
+    return total / np.where(images, images, np.nan)
 
 
 def tile(
