@@ -18,8 +18,7 @@ from tornado.httpclient import HTTPClientError, HTTPRequest
 from tornado.websocket import websocket_connect
 
 from bandwatch.dashboards._cli._page_options import page_options
-from bandwatch.dashboards._page._server._access import Access, Right
-from bandwatch.dashboards._page._server._attempts import FailedLogins
+from bandwatch.dashboards._page._server._access import Access, FailedLogins, Right
 from bandwatch.dashboards._page._server._server import PageServer
 from bandwatch.monitor._loop._monitor import Monitor
 from bandwatch.solver._core._errors import InputError

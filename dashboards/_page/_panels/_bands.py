@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._view import COARSE, Bands, Choice, NothingToDraw, Scene, mev, number
 from . import _plots as plots
-from ._drawing import Drawing, Panel
+from ._drawing import Drawing, panel
 
 KX, KY = "kx (1/Å)", "ky (1/Å)"
 #: About how many nodes the gallery holds, over all its bands.
@@ -70,8 +70,7 @@ def span(values: np.ndarray) -> tuple[float, float]:
 
 def momentum_plot(theme: plots.Theme, colours: str, unit: str) -> figure:
     """An image over kx and ky, under the zone's outline and points."""
-    plot = plots.make_plot(theme, KX, KY, match_aspect=True)
-    plots.add_image(plot, theme, colours, unit)
+    plot = plots.image_plot(theme, KX, KY, colours, unit, match_aspect=True)
     outline = plots.source("zone", "xs", "ys")
     plot.multi_line("xs", "ys", source=outline, color="#10151d", line_width=3, alpha=0.45)
     plot.multi_line("xs", "ys", source=outline, color="white", line_width=1.2)
@@ -149,14 +148,12 @@ def gallery(scene: Scene, choice: Choice, maps: Maps) -> Drawing:
     models |= _ticks("x", left, width, sorted({dx for dx, _ in offsets}))
     models |= _ticks("y", bottom, height, sorted({dy for _, dy in offsets}))
     scale = "each from its lowest (dark) to its highest energy" + (", in eV" if roomy else "")
+    sources = zone_marks(scene, offsets) | plots.images(*tiles)
+    sources["titles"] = plots.columns(titles, "x", "y", "text", "colour")
+    sources["room"] = {"x": [left], "y": [bottom + step_y]}
     return Drawing(
-        sources=zone_marks(scene, offsets)
-        | {
-            "image": plots.images(tiles),
-            "titles": plots.columns(titles, "x", "y", "text", "colour"),
-            "room": {"x": [left], "y": [bottom + step_y]},
-        },
-        models=models,
+        sources,
+        models,
         caption=maps.caption or ("" if maps.limits else scale),
         shape=(across * step_x - step_x + width) / (math.ceil(count / across) * step_y),
         extra={"tiles": [(b, *tile[1:]) for b, tile in zip(maps.numbers, tiles, strict=True)]},
@@ -175,40 +172,32 @@ def _ticks(axis: str, start: float, length: float, offsets: list[float]) -> dict
     }
 
 
+@panel("gallery", "Band maps", gallery_plot, ("quantity", "aspect", "delay", "past"), early=True)
+def _draw_gallery(scene: Scene, choice: Choice) -> Drawing:
+    return gallery(scene, choice, chosen_maps(scene, choice))
+
+
 def _map_plot(theme: plots.Theme) -> figure:
     plot = momentum_plot(theme, "viridis", "")
-    tips = (KX, "$x{0.000}"), (KY, "$y{0.000}"), ("value", "@image{0.000}")
-    plots.add_hover(plot, *tips)
+    plots.add_hover(plot, (KX, "$x{0.000}"), (KY, "$y{0.000}"), ("value", "@image{0.000}"))
     return plot
 
 
+@panel("map", "Map", _map_plot, ("quantity", "band", "delay", "past"), early=True)
 def _draw_map(scene: Scene, choice: Choice) -> Drawing:
     maps = chosen_maps(scene, choice)
     at = next((i for i, band in enumerate(maps.numbers) if band == choice.band), 0)
     values, (_, _, width, height) = maps.values[at], scene.box
+    image = plots.thinned(values, MAP_SIDE, MAP_SIDE)
     reading = scene.label(maps.numbers[at])
     if not np.isfinite(values).any():
         raise NothingToDraw(f"the data support {reading} nowhere")
     if choice.past is None and scene.has_fit:
         reading += f", known to {mev(scene.fit.band_precision[at])}"
-    image = plots.images([(plots.thinned(values, MAP_SIDE, MAP_SIDE), *scene.box)])
     return Drawing(
-        sources=zone_marks(scene) | {"image": image},
+        sources=zone_marks(scene) | plots.images((image, *scene.box)),
         models=colour_scale(maps, maps.limits or span(values)),
         reading=reading,
         shape=width / height,
         caption=maps.caption or "blank where the data do not support the band",
     )
-
-
-PANELS = (
-    Panel(
-        "gallery",
-        "Band maps",
-        lambda scene, choice: gallery(scene, choice, chosen_maps(scene, choice)),
-        gallery_plot,
-        ("quantity", "aspect", "delay", "past"),
-        early=True,
-    ),
-    Panel("map", "Map", _draw_map, _map_plot, ("quantity", "band", "delay", "past"), early=True),
-)

@@ -11,12 +11,14 @@ from scipy import ndimage
 from .._view import COARSE, Choice, NothingToDraw, Scene, number
 from . import _plots as plots
 from ._bands import MAP_SIDE, chosen_maps, momentum_plot, zone_marks
-from ._drawing import Drawing, Panel
+from ._drawing import Drawing, panel
 
 ENERGY, ALONG = "energy (eV)", "along the cut (1/Å)"
 CUT_POINTS, CUT_ENERGIES, SPECTRUM_ENERGIES = 300, 400, 1000
 #: Single voxels are mostly empty, so each view sums this share of an axis to either side.
 ENERGY_REACH, MOMENTUM_REACH = 0.004, 0.012
+#: The choices that say where in the data a viewer looks.
+PLACE = ("line", "point", "energy", "delay")
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +128,12 @@ def strip_nodes(scene: Scene, k: np.ndarray) -> tuple[np.ndarray, ...]:
     return _nearest(scene, at[..., None] + across[..., None] * np.arange(-reach, reach + 1))
 
 
+def over_energy(scene: Scene, values: np.ndarray, left: float, width: float) -> dict[str, Any]:
+    """The sources of an image whose second axis is the grid's energy."""
+    energy = scene.grid.axes["energy"]
+    return plots.images((values, left, energy.min, width, energy.max - energy.min))
+
+
 def fitted_lines(
     scene: Scene, x: np.ndarray, lines: np.ndarray
 ) -> tuple[dict[str, Any], list[tuple[str, str, str]]]:
@@ -156,6 +164,7 @@ def slice_plot(theme: plots.Theme) -> figure:
     return plot
 
 
+@panel("slice", "Constant energy", slice_plot, (*PLACE, "source"), early=True)
 def draw_slice(scene: Scene, choice: Choice) -> Drawing:
     counts, energy, axis = scene.counts, scene.grid.energy, scene.grid.axes["energy"]
     first, stop = chosen_slab(scene, choice)
@@ -169,14 +178,13 @@ def draw_slice(scene: Scene, choice: Choice) -> Drawing:
     corners = zip(path.corners, path.names, strict=True)
     ends = [(*at, name, "#4fd6e8") for at, name in corners if name in ("A", "B")]
     slab = f"a slab {number(1000 * (stop - first) * axis.step, 0)} meV thick"
+    marks = {
+        "path": {"x": path.corners[:, 0], "y": path.corners[:, 1]},
+        "ends": plots.columns(ends, "x", "y", "text", "colour"),
+        "spot": {"x": point[:1], "y": point[1:]},
+    }
     return Drawing(
-        sources=zone_marks(scene)
-        | {
-            "image": plots.images([(values, *scene.box)]),
-            "path": {"x": path.corners[:, 0], "y": path.corners[:, 1]},
-            "ends": plots.columns(ends, "x", "y", "text", "colour"),
-            "spot": {"x": point[:1], "y": point[1:]},
-        },
+        sources=zone_marks(scene) | plots.images((values, *scene.box)) | marks,
         models=_intensity(values, choice),
         reading=f"{number(energy[centre], 3)} eV",
         caption=_joined(scene.slice_words(choice), slab),
@@ -186,11 +194,9 @@ def draw_slice(scene: Scene, choice: Choice) -> Drawing:
 
 
 def _cut_plot(theme: plots.Theme) -> figure:
-    plot = plots.make_plot(theme, ALONG, ENERGY)
-    plots.add_image(plot, theme, "gray", "electrons")
+    plot = plots.image_plot(theme, ALONG, ENERGY, "gray", "electrons")
     plot.vspan("x", source=plots.source("stations", "x"), color="white", alpha=0.35)
-    seed = plots.source("seed", "xs", "ys", "colour")
-    plot.multi_line("xs", "ys", source=seed, color="colour", line_dash="dotted", line_width=1.5)
+    plots.add_lines(plot, "seed", line_dash="dotted", line_width=1.5)
     plots.add_curves(plot, 1.8)
     plots.add_labels(plot, "numbers", text_align="center", text_baseline="middle", **plots.BACKED)
     plots.add_labels(
@@ -225,24 +231,23 @@ def _cut_bands(scene: Scene, choice: Choice, distance: np.ndarray, k: np.ndarray
     lines, seeds, labels = [], [], []
     errors = bands.uncertainty
     for i, band in enumerate(bands.numbers):
-        colour, known = (
-            plots.band_colour(band),
-            (along(bands.supported[i]) > 0.5) & scene.covers(*k),
-        )
+        colour = plots.band_colour(band)
+        known = (along(bands.supported[i]) > 0.5) & scene.covers(*k)
         energy = np.where(known, along(bands.energy[i]), np.nan)
-        lines.append((energy, None if errors is None else along(errors[i]), colour))
+        lines.append((distance, energy, None if errors is None else along(errors[i]), colour))
         if scene.has_fit:
             seeds.append((distance, along(scene.sliced(scene.fit.seed, choice)[i]), colour))
         if known.any():
             # Staggered, so that the numbers of bands that touch do not overlap.
             spot = np.flatnonzero(known)[int(known.sum() * (0.04 + 0.06 * (i % 4)))]
             labels.append((distance[spot], energy[spot], scene.label(band, ""), colour))
-    return plots.curves(distance, *lines) | {
+    return plots.curves(*lines) | {
         "seed": plots.columns(seeds, "xs", "ys", "colour"),
         "numbers": plots.columns(labels, "x", "y", "text", "colour"),
     }
 
 
+@panel("cut", "Cut", _cut_plot, ("source", "line", "delay"), early=True)
 def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
     path, energy = chosen_path(scene, choice), scene.grid.axes["energy"]
     length, distance = path.length, path.samples(scene)
@@ -252,8 +257,7 @@ def _draw_cut(scene: Scene, choice: Choice) -> Drawing:
         values = _cut_image(scene, choice, path.at(distance))
     inset = np.clip(path.stations, 0.025 * length, 0.975 * length)
     corners = [(x, energy.max, name, "white") for x, name in zip(inset, path.names, strict=True)]
-    sources = {
-        "image": plots.images([(values, path.start, energy.min, length, energy.max - energy.min)]),
+    sources = over_energy(scene, values, path.start, length) | {
         "stations": {"x": path.stations[1:-1]},
         "corners": plots.columns(corners, "x", "y", "text", "colour"),
     }
@@ -286,6 +290,7 @@ def spectrum_plot(theme: plots.Theme) -> figure:
     return plot
 
 
+@panel("spectrum", "Spectrum", spectrum_plot, ("source", "point", "delay"))
 def _draw_spectrum(scene: Scene, choice: Choice) -> Drawing:
     counts, reach, point = scene.counts, _reach(scene), chosen_point(scene, choice)
     i, j = map(int, _nearest(scene, _indices(scene, point)))
@@ -299,9 +304,7 @@ def _draw_spectrum(scene: Scene, choice: Choice) -> Drawing:
         counts.spectra(numbers).sum(0) if raw else scene.preprocessed(choice)[nodes].mean((0, 1))
     )
     energy = plots.thinned(scene.grid.energy, SPECTRUM_ENERGIES)
-    sources: dict[str, Any] = {
-        "counts": {"x": energy, "y": plots.thinned(values, SPECTRUM_ENERGIES)}
-    }
+    sources = {"counts": {"x": energy, "y": plots.thinned(values, SPECTRUM_ENERGIES)}}
     legend = [(plots.QUIET, "dot", "data")]
     if scene.has_fit:
         fit, bands = scene.fit, scene.latest_bands(choice)
@@ -327,11 +330,10 @@ def _draw_spectrum(scene: Scene, choice: Choice) -> Drawing:
 
 
 def _change_plot(theme: plots.Theme) -> figure:
-    plot = plots.make_plot(theme, ALONG, "minus reference (meV)")
-    plots.add_curves(plot)
-    return plot
+    return plots.add_curves(plots.make_plot(theme, ALONG, "minus reference (meV)"))
 
 
+@panel("change", "Change along the cut", _change_plot, ("delay", "past"))
 def _draw_change(scene: Scene, choice: Choice) -> Drawing:
     """What a map's gallery shows as colours."""
     if not scene.grid.is_cut:
@@ -339,27 +341,12 @@ def _draw_change(scene: Scene, choice: Choice) -> Drawing:
     maps = chosen_maps(scene, choice.model_copy(update={"quantity": "difference"}))
     errors = scene.bands(choice).uncertainty
     lines = [
-        (maps.values[i, :, 0], None if errors is None else 1000 * errors[i, :, 0], colour)
+        (scene.kx, maps.values[i, :, 0], None if errors is None else 1000 * errors[i, :, 0], colour)
         for i, colour in enumerate(map(plots.band_colour, maps.numbers))
     ]
     legend = plots.band_legend(scene, maps.numbers)
-    return Drawing(plots.curves(scene.kx, *lines), caption=maps.caption, legend=legend)
+    return Drawing(plots.curves(*lines), caption=maps.caption, legend=legend)
 
 
 def _joined(*parts: str) -> str:
     return " · ".join(filter(None, parts))
-
-
-PANELS = (
-    Panel(
-        "slice",
-        "Constant energy",
-        draw_slice,
-        slice_plot,
-        ("source", "energy", "line", "point", "delay"),
-        early=True,
-    ),
-    Panel("cut", "Cut", _draw_cut, _cut_plot, ("source", "line", "delay"), early=True),
-    Panel("change", "Change along the cut", _draw_change, _change_plot, ("delay", "past")),
-    Panel("spectrum", "Spectrum", _draw_spectrum, spectrum_plot, ("source", "point", "delay")),
-)

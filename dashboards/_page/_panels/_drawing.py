@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,11 +47,11 @@ class Panel:
     title: str
     draw: Callable[[Scene, Choice], Drawing]
     #: Makes the empty Bokeh plot, which is the same for every run. Tables have none.
-    plot: Callable[[Theme], Plot] | None = None
+    plot: Callable[[Theme], Plot] | None
     #: The fields of the choice that ``draw`` reads.
-    uses: tuple[str, ...] = ()
+    uses: tuple[str, ...]
     #: Whether it shows the window that a cold start is working on, with the coarse bands.
-    early: bool = False
+    early: bool
 
     def render(self, scene: Scene, choice: Choice) -> Drawing:
         try:
@@ -61,6 +62,27 @@ class Panel:
 
     def is_slow(self, choice: Choice) -> bool:
         return "source" in self.uses and choice.source == "preprocessed"
+
+
+Draw = Callable[..., Drawing]
+PANELS: dict[str, Panel] = {}
+
+
+def panel(
+    name: str,
+    title: str,
+    plot: Callable[[Theme], Plot] | None = None,
+    uses: tuple[str, ...] = (),
+    early: bool = False,
+    **given: Any,
+) -> Callable[[Draw], Draw]:
+    """Enter the decorated function in `PANELS`. It is passed ``given`` after the choice."""
+
+    def enter(draw: Draw) -> Draw:
+        PANELS[name] = Panel(name, title, partial(draw, **given), plot, uses, early)
+        return draw
+
+    return enter
 
 
 def _plain(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """What has changed since the reference, against time."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -20,7 +21,7 @@ from .._view import (
     number,
 )
 from . import _plots as plots
-from ._drawing import Drawing, Panel
+from ._drawing import Drawing, panel
 
 BUCKETS = 400
 LISTED_ALARMS, LISTED_TERMS = 200, 8
@@ -28,11 +29,12 @@ LISTED_ALARMS, LISTED_TERMS = 200, 8
 SIGNIFICANT = 4.0
 TRACE_LABELS = {"shift": "shift (meV)", "distance": "distance (meV)", "width": "width change (meV)"}
 EPISODES = {"beam lost": plots.QUIET, "notice": plots.PICKED, "alarm": plots.ALARM}
+TIME = ("span", "past")
 NO_REFERENCE = "no reference yet\nDrift is measured once there are bands and a reference."
 
 
-def _time_plot(theme: plots.Theme, y_label: str, from_zero: bool = False) -> figure:
-    plot = plots.make_plot(theme, "", y_label, x_axis_type="datetime")
+def _time_plot(theme: plots.Theme, from_zero: bool = False) -> figure:
+    plot = plots.make_plot(theme, "", "", x_axis_type="datetime")
     plot.xaxis.ticker = plot.xgrid.ticker = DatetimeTicker(desired_num_ticks=4)
     plot.xaxis.formatter = DatetimeTickFormatter(
         milliseconds="%M:%S.%3N",
@@ -51,8 +53,7 @@ def _time_plot(theme: plots.Theme, y_label: str, from_zero: bool = False) -> fig
     plot.line("x", "y", source=plots.source("zero", "x", "y"), color=theme.text, alpha=0.5)
     if from_zero:
         plot.y_range.update(start=0)
-    plots.add_curves(plot)
-    return plot
+    return plots.add_curves(plot)
 
 
 def _episodes(scene: Scene, traces: Traces, alarms: bool) -> dict[str, Any]:
@@ -60,9 +61,8 @@ def _episodes(scene: Scene, traces: Traces, alarms: bool) -> dict[str, Any]:
     gap = (traces["time"][-1] - traces["time"][0]) / BUCKETS
     strips: list[list] = []
     for kind, colour in EPISODES.items():
-        for episode in (
-            e for e in traces.episodes if e.kind == kind and (alarms or kind == "beam lost")
-        ):
+        shown = alarms or kind == "beam lost"
+        for episode in (e for e in traces.episodes if shown and e.kind == kind):
             if strips and strips[-1][2] == colour and episode.start - strips[-1][1] <= gap:
                 strips[-1][1] = episode.end
             else:
@@ -74,9 +74,9 @@ def _episodes(scene: Scene, traces: Traces, alarms: bool) -> dict[str, Any]:
 def _against_time(
     scene: Scene,
     choice: Choice,
-    lines: list[tuple[Key, Key | None, str]],
+    lines: Sequence[tuple[Key, Key | None, str]],
+    y_label: str,
     scale: float = 1000,
-    y_label: str | None = None,
     empty: str = NO_REFERENCE,
     zero: bool = True,
     **words: Any,
@@ -88,84 +88,68 @@ def _against_time(
         raise NothingToDraw(empty if len(whole) else "waiting for electrons")
     traces = whole.take(whole.extremes(keys, max(BUCKETS // len(keys), 60)))
     x, past = scene.on_time_axis(traces["time"]), scene.past_index(choice)
-    curves = [(scale * traces[y], scale * traces[e] if e else None, c) for y, e, c in lines]
-    sources = plots.curves(x, *curves) | {
+    curves = [(x, scale * traces[y], scale * traces[e] if e else None, c) for y, e, c in lines]
+    sources = plots.curves(*curves) | {
         "episodes": _episodes(scene, whole, alarms=keys != ["rate"]),
         "zero": {"x": x[[0, -1]], "y": np.full(2, 0 if zero else np.nan)},
         "past": {"x": [] if past is None else scene.on_time_axis(scene.traces["time"][[past]])},
     }
-    models = {"y_axis": {"axis_label": y_label}} if y_label else {}
-    return Drawing(sources, models, extra={"times": x}, **words)
+    return Drawing(sources, {"y_axis": {"axis_label": y_label}}, extra={"times": x}, **words)
 
 
-def _marks(scene: Scene) -> list[tuple[str, str, str]]:
-    kinds = {episode.kind for episode in scene.traces.episodes}
-    return [(colour, "area", kind) for kind, colour in EPISODES.items() if kind in kinds]
-
-
+@panel("distance", "Drift: distance", partial(_time_plot, from_zero=True), TIME)
 def _draw_distance(scene: Scene, choice: Choice) -> Drawing:
-    drift = scene.row(choice).drift
+    drift, kinds = scene.row(choice).drift, {episode.kind for episode in scene.traces.episodes}
+    marks = [(colour, "area", kind) for kind, colour in EPISODES.items() if kind in kinds]
     return _against_time(
         scene,
         choice,
         [("noise_floor", None, plots.QUIET), ("distance", None, plots.ACCENT)],
+        TRACE_LABELS["distance"],
         reading=f"{mev(drift.distance)}, noise floor {mev(drift.noise_floor)}" if drift else "",
-        legend=[
-            (plots.ACCENT, "line", "distance"),
-            (plots.QUIET, "line", "noise floor"),
-            *_marks(scene),
-        ],
+        legend=[(plots.ACCENT, "line", "distance"), (plots.QUIET, "line", "noise floor"), *marks],
         caption="rigid shift taken off",
     )
 
 
+@panel("shift", "Drift: rigid shift", _time_plot, TIME)
 def _draw_shift(scene: Scene, choice: Choice) -> Drawing:
-    drift = scene.row(choice).drift
+    drift, lines = scene.row(choice).drift, [("shift", "shift_error", plots.ACCENT)]
+    reading = mev(drift.shift, drift.shift_error, signed=True) if drift else ""
+    legend = [(plots.ACCENT, "line", "all bands together ± 1σ")]
+    return _against_time(scene, choice, lines, "shift (meV)", reading=reading, legend=legend)
+
+
+@panel("fermi_level", "Fermi level", _time_plot, TIME, column="fermi_level")
+@panel("fermi_width", "Width of the Fermi edge", _time_plot, TIME, column="fermi_width")
+def _draw_edge(scene: Scene, choice: Choice, column: str) -> Drawing:
+    drift, error, is_width = scene.row(choice).drift, f"{column}_error", column == "fermi_width"
     return _against_time(
         scene,
         choice,
-        [("shift", "shift_error", plots.ACCENT)],
-        reading=mev(drift.shift, drift.shift_error, signed=True) if drift else "",
-        legend=[(plots.ACCENT, "line", "all bands together ± 1σ")],
-    )
-
-
-def _draw_edge(scene: Scene, choice: Choice, name: str) -> Drawing:
-    drift, error = scene.row(choice).drift, f"{name}_error"
-    return _against_time(
-        scene,
-        choice,
-        [(name, error, plots.ACCENT)],
+        [(column, error, plots.ACCENT)],
+        "kT (meV)" if is_width else "level (meV)",
         empty="no Fermi edge\nIt is followed if the reference has one.",
         zero=False,
-        reading=mev(getattr(drift, name), getattr(drift, error)) if drift else "",
-        caption="resolution included" * (name == "fermi_width"),
+        reading=mev(getattr(drift, column), getattr(drift, error)) if drift else "",
+        caption="resolution included" if is_width else "",
     )
 
 
+@panel("rate", "Count rate", partial(_time_plot, from_zero=True), TIME)
 def _draw_rate(scene: Scene, choice: Choice) -> Drawing:
-    rates = scene.traces.last(choice.span)["rate"]
-    top = np.fmax.reduce(rates, initial=0)
+    top = np.fmax.reduce(scene.traces.last(choice.span)["rate"], initial=0)
     scale, unit = (1e-6, "10⁶/s") if top >= 2e6 else (1e-3, "10³/s") if top >= 2e3 else (1, "1/s")
-    return _against_time(
-        scene,
-        choice,
-        [("rate", None, "#35c08a")],
-        scale,
-        f"events ({unit})",
-        caption=f"times are in {scene.local_time[1]}",
-    )
+    lines, caption = [("rate", None, "#35c08a")], f"times are in {scene.local_time[1]}"
+    return _against_time(scene, choice, lines, f"events ({unit})", scale, caption=caption)
 
 
+@panel("traces", "Each band", _time_plot, (*TIME, "trace"))
 def _draw_traces(scene: Scene, choice: Choice) -> Drawing:
     bands = sorted(scene.traces.names(choice.trace))
-    return _against_time(
-        scene,
-        choice,
-        [((choice.trace, band), None, plots.band_colour(band)) for band in bands],
-        y_label=TRACE_LABELS[choice.trace],
-        legend=plots.band_legend(scene, bands),
-    )
+    lines = [((choice.trace, band), None, plots.band_colour(band)) for band in bands]
+    legend = plots.band_legend(scene, bands)
+    return _against_time(scene, choice, lines, TRACE_LABELS[choice.trace], legend=legend)
 
 
 #: The factor and the unit of each kind that is not an energy.
@@ -177,35 +161,33 @@ _TRACKED_UNITS = {
 }
 
 
+@panel("tracked", "Tracked", _time_plot, (*TIME, "tracked"))
 def _draw_tracked(scene: Scene, choice: Choice) -> Drawing:
     track = scene.settings.track
     if not track:
         raise NothingToDraw("nothing is tracked\nName gaps and masses under “track” in the config.")
-    name = choice.tracked if choice.tracked in track else next(iter(track))
-    assert name is not None
-
-    def unit(name: str) -> tuple[float, str]:
-        return _TRACKED_UNITS.get(track[name].kind, (1000, "meV"))
-
-    def reading(name: str) -> str:
+    units = {name: _TRACKED_UNITS.get(track[name].kind, (1000, "meV")) for name in track}
+    readings = dict.fromkeys(track, "unknown")
+    for name, (scale, unit) in units.items():
         value, error = scene.row(choice).tracked.get(name, (np.nan, np.nan))
-        scale, symbol = unit(name)
-        return measured(scale * value, scale * error, symbol) if np.isfinite(value) else "unknown"
-
-    scale, symbol = unit(name)
+        if np.isfinite(value):
+            readings[name] = measured(scale * value, scale * error, unit)
+    name = next((name for name in track if name == choice.tracked), next(iter(track)))
+    scale, unit = units[name]
     return _against_time(
         scene,
         choice,
         [(("tracked", name), ("tracked error", name), plots.ACCENT)],
+        f"{track[name].kind} ({unit})",
         scale,
-        f"{track[name].kind} ({symbol})",
         empty=f"{name} has not been measured yet",
         zero=False,
-        reading=reading(name),
-        caption=" · ".join(f"{other}: {reading(other)}" for other in track),
+        reading=readings[name],
+        caption=" · ".join(f"{other}: {reading}" for other, reading in readings.items()),
     )
 
 
+@panel("alarms", "Alarms and notices")
 def _draw_alarms(scene: Scene, choice: Choice) -> Drawing:
     episodes = scene.traces.episodes
     if not episodes:
@@ -222,6 +204,7 @@ def _draw_alarms(scene: Scene, choice: Choice) -> Drawing:
     return Drawing(table=rows, reading=f"{alarms:,}" if alarms else "none", caption=cut)
 
 
+@panel("terms", "Zernike terms that changed", uses=("past",))
 def _draw_terms(scene: Scene, choice: Choice) -> Drawing:
     row = scene.row(choice)
     if row.drift is None:
@@ -233,50 +216,10 @@ def _draw_terms(scene: Scene, choice: Choice) -> Drawing:
     found = [divmod(int(at), score.shape[1]) for at in ranked if score.flat[at] >= SIGNIFICANT]
     if not found:
         raise NothingToDraw("no term has changed beyond the noise")
-    names, bands = scene.basis.names, row.bands
-    rows = [
-        (
-            scene.label(bands[band]),
-            names[term],
-            mev(change[band, term], error[band, term], signed=True),
-            f"{number(min(score[band, term], 9999), 0)}σ",
-        )
-        for band, term in found
-    ]
+    rows = []
+    for band, term in found:
+        size = mev(change[band, term], error[band, term], signed=True)
+        sigmas = f"{number(min(score[band, term], 9999), 0)}σ"
+        rows.append((scene.label(row.bands[band]), scene.basis.names[term], size, sigmas))
     count = int((score >= SIGNIFICANT).sum())
     return Drawing(table=rows, reading=f"{count} beyond {SIGNIFICANT:g}σ")
-
-
-TIME = ("span", "past")
-PANELS = (
-    Panel(
-        "distance",
-        "Drift: distance",
-        _draw_distance,
-        lambda theme: _time_plot(theme, "distance (meV)", True),
-        TIME,
-    ),
-    Panel(
-        "shift",
-        "Drift: rigid shift",
-        _draw_shift,
-        lambda theme: _time_plot(theme, "shift (meV)"),
-        TIME,
-    ),
-    Panel("rate", "Count rate", _draw_rate, lambda theme: _time_plot(theme, "", True), TIME),
-    Panel(
-        "traces", "Each band", _draw_traces, lambda theme: _time_plot(theme, ""), (*TIME, "trace")
-    ),
-    Panel(
-        "tracked", "Tracked", _draw_tracked, lambda theme: _time_plot(theme, ""), (*TIME, "tracked")
-    ),
-    *(
-        Panel(name, title, partial(_draw_edge, name=name), partial(_time_plot, y_label=label), TIME)
-        for name, title, label in (
-            ("fermi_level", "Fermi level", "level (meV)"),
-            ("fermi_width", "Width of the Fermi edge", "kT (meV)"),
-        )
-    ),
-    Panel("alarms", "Alarms and notices", _draw_alarms),
-    Panel("terms", "Zernike terms that changed", _draw_terms, None, ("past",)),
-)

@@ -9,7 +9,7 @@ from .._view import Choice, NothingToDraw, Scene, number
 from . import _plots as plots
 from ._bands import KX, momentum_plot, zone_marks
 from ._data import ENERGY
-from ._drawing import Drawing, Panel
+from ._drawing import Drawing, panel
 
 UNIT = "minus reference (σ)"
 #: In σ. Noise alone seldom goes further, so the colours span at least this.
@@ -17,13 +17,12 @@ NOISE_REACH = 5.0
 
 
 def _cut_plot(theme: plots.Theme) -> figure:
-    plot = plots.make_plot(theme, KX, ENERGY)
-    plots.add_image(plot, theme, "coolwarm", UNIT)
-    plots.add_curves(plot, 1.5)
-    return plot
+    return plots.add_curves(plots.image_plot(theme, KX, ENERGY, "coolwarm", UNIT), 1.5)
 
 
-def _draw(scene: Scene, choice: Choice, cut: bool) -> Drawing:
+@panel("evidence_cut", "Evidence: cut", _cut_plot, cut=True)
+@panel("evidence_map", "Evidence: map", partial(momentum_plot, colours="coolwarm", unit=UNIT))
+def _draw(scene: Scene, choice: Choice, cut: bool = False) -> Drawing:
     if scene.result is None or (evidence := scene.result.evidence) is None:
         raise NothingToDraw("no comparison with a reference")
     peak = np.unravel_index(np.abs(evidence).argmax(), evidence.shape)
@@ -35,7 +34,7 @@ def _draw(scene: Scene, choice: Choice, cut: bool) -> Drawing:
     _, ky, energy = (a.min + (i + 0.5) * step for a, i, step in zip(axes, at, steps, strict=True))
     up, values = (2, evidence[:, at[1]]) if cut else (1, evidence[..., at[2]])
     box = axes[0].min, axes[up].min, steps[0] * len(values), steps[up] * values.shape[1]
-    sources = {"image": plots.images([(values, *box)])}
+    sources = plots.images((values, *box))
     top = max(plots.ceiling(values, 99.5), NOISE_REACH)
     colours = {"colours": {"low": -top, "high": top}}
     if not cut:
@@ -47,20 +46,9 @@ def _draw(scene: Scene, choice: Choice, cut: bool) -> Drawing:
     lines = zip(bands.masked(before)[..., row], bands.numbers, strict=True)
     words = f"through the strongest {'gain' if strongest > 0 else 'loss'}, {abs(strongest):.0f}σ"
     return Drawing(
-        sources | plots.curves(scene.kx, *((e, None, plots.band_colour(n)) for e, n in lines)),
+        sources | plots.curves(*((scene.kx, e, None, plots.band_colour(n)) for e, n in lines)),
         colours,
         reading=f"ky = {number(ky, 2)} 1/Å",
         caption=words if stands_out else "no single place stands out from the noise",
         legend=[(plots.QUIET, "line", "reference")],
     )
-
-
-PANELS = (
-    Panel("evidence_cut", "Evidence: cut", partial(_draw, cut=True), _cut_plot),
-    Panel(
-        "evidence_map",
-        "Evidence: map",
-        partial(_draw, cut=False),
-        partial(momentum_plot, colours="coolwarm", unit=UNIT),
-    ),
-)

@@ -9,7 +9,7 @@ from ....solver._analysis import Contour, fermi_contours, width_against_energy
 from .._view import Choice, NothingToDraw, Scene, measured, mev
 from . import _data as data
 from . import _plots as plots
-from ._drawing import Drawing, Panel
+from ._drawing import Drawing, panel
 
 
 def _slices(scene: Scene, choice: Choice) -> np.ndarray | None:
@@ -26,11 +26,11 @@ def _contours(scene: Scene, choice: Choice) -> list[Contour]:
 
 def _contour_plot(theme: plots.Theme) -> figure:
     plot = data.slice_plot(theme)
-    lines = plots.source("contours", "xs", "ys", "colour")
-    plot.multi_line("xs", "ys", source=lines, color="colour", line_width=2)
+    plots.add_lines(plot, "contours", line_width=2)
     return plot
 
 
+@panel("contour", "Fermi contour", _contour_plot, ("delay",))
 def _draw_contour(scene: Scene, choice: Choice) -> Drawing:
     contours, numbers = _contours(scene, choice), scene.latest_bands(choice).numbers
     if scene.grid.is_cut:
@@ -59,6 +59,7 @@ def _words(contour: Contour) -> str:
     return f"k_F {measured(contour.k.item(), contour.k_error.item(), '1/Å')}\nv_F {velocity}"
 
 
+@panel("crossings", "At the Fermi level", uses=("delay",))
 def _draw_crossings(scene: Scene, choice: Choice) -> Drawing:
     contours, tuning = _contours(scene, choice), scene.fit.tuning
     level = mev(tuning["fermi_level"], tuning.get("fermi_level_error", np.nan))
@@ -71,28 +72,17 @@ def _draw_crossings(scene: Scene, choice: Choice) -> Drawing:
 
 
 def _widths_plot(theme: plots.Theme) -> figure:
-    plot = plots.make_plot(theme, data.ENERGY, "full width (meV)")
-    plots.add_curves(plot)
-    return plot
+    return plots.add_curves(plots.make_plot(theme, data.ENERGY, "full width (meV)"))
 
 
+@panel("widths", "Line width", _widths_plot, ("delay",))
 def _draw_widths(scene: Scene, choice: Choice) -> Drawing:
     table = width_against_energy(scene.fit, scene.grid.node_axes, _slices(scene, choice))
     if np.isnan(table).all():
         raise NothingToDraw("no line widths were fitted")
-    numbers, sources = scene.latest_bands(choice).numbers, dict[str, dict[str, list]]()
+    numbers, lines = scene.latest_bands(choice).numbers, []
     for band, steps in zip(numbers, table.swapaxes(0, 1), strict=True):
         energy, width, error = steps[:, np.isfinite(steps[0])]
-        curve = plots.curves(energy, (1000 * width, 1000 * error, plots.band_colour(band)))
-        for name, columns in curve.items():
-            for key, rows in columns.items():
-                sources.setdefault(name, {}).setdefault(key, []).extend(rows)
+        lines.append((energy, 1000 * width, 1000 * error, plots.band_colour(band)))
     caption = "along energy, with the resolution"
-    return Drawing(sources, legend=plots.band_legend(scene, numbers), caption=caption)
-
-
-PANELS = (
-    Panel("contour", "Fermi contour", _draw_contour, _contour_plot, ("delay",)),
-    Panel("crossings", "At the Fermi level", _draw_crossings, None, ("delay",)),
-    Panel("widths", "Line width", _draw_widths, _widths_plot, ("delay",)),
-)
+    return Drawing(plots.curves(*lines), legend=plots.band_legend(scene, numbers), caption=caption)

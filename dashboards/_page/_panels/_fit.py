@@ -10,7 +10,7 @@ from bokeh.plotting import figure
 from .._view import Choice, NothingToDraw, Scene, number
 from . import _data as data
 from . import _plots as plots
-from ._drawing import Drawing, Panel
+from ._drawing import Drawing, panel
 
 Kind = Literal["data", "model", "residual"]
 #: The lines are summed in this many parts, since all at once could take a gigabyte.
@@ -50,17 +50,19 @@ def _shared_strip(scene: Scene, choice: Choice) -> Strip:
     return scene.kept("strip", (choice.line, choice.delay), lambda: _strip(scene, choice))
 
 
-def _image_plot(theme: plots.Theme, colours: str) -> figure:
-    plot = plots.make_plot(theme, data.ALONG, data.ENERGY)
-    plots.add_image(plot, theme, colours, "electrons")
+def _image_plot(theme: plots.Theme, colours: str = "inferno") -> figure:
+    plot = plots.image_plot(theme, data.ALONG, data.ENERGY, colours, "electrons")
     cross = plots.source("cross", "x", "y")
     plot.vspan("x", source=cross, color="#35c08a", line_dash="dashed")
     plot.hspan("y", source=cross, color="#35c08a", line_dash="dashed")
     return plot
 
 
+@panel("measured", "Data", _image_plot, data.PLACE, kind="data")
+@panel("model", "Model", _image_plot, data.PLACE, kind="model")
+@panel("residual", "Residual", partial(_image_plot, colours="RdBu_r"), data.PLACE, kind="residual")
 def _draw_image(scene: Scene, choice: Choice, kind: Kind) -> Drawing:
-    strip, axis = _shared_strip(scene, choice), scene.grid.axes["energy"]
+    strip = _shared_strip(scene, choice)
     image = partial(data.pooled_like, strip.counts, limits=(data.CUT_POINTS, data.CUT_ENERGIES))
     values = image(strip.counts)
     limits = 0.0, plots.ceiling(values, 99.8)
@@ -75,16 +77,12 @@ def _draw_image(scene: Scene, choice: Choice, kind: Kind) -> Drawing:
     apart = np.hypot(*(strip.path.at(strip.distance).T - data.chosen_point(scene, choice)).T)
     # The spectrum may be that of a point elsewhere on the map.
     on_path = apart.min() <= np.ptp(strip.distance[:2]) + 1e-9
+    cross = {
+        "x": [strip.distance[apart.argmin()] if on_path else np.nan],
+        "y": [scene.grid.energy[first:stop].mean()],
+    }
     return Drawing(
-        {
-            "image": plots.images(
-                [(values, stations[0], axis.min, np.ptp(stations), axis.max - axis.min)]
-            ),
-            "cross": {
-                "x": [strip.distance[apart.argmin()] if on_path else np.nan],
-                "y": [scene.grid.energy[first:stop].mean()],
-            },
-        },
+        data.over_energy(scene, values, stations[0], np.ptp(stations)) | {"cross": cross},
         {"colours": {"low": limits[0], "high": limits[1]}},
         reading="data − model" if kind == "residual" else "–".join(filter(None, strip.path.names)),
         caption=scene.slice_words(choice) if kind == "data" else "blank where nothing was fitted",
@@ -92,6 +90,7 @@ def _draw_image(scene: Scene, choice: Choice, kind: Kind) -> Drawing:
     )
 
 
+@panel("mdc", "Momentum curve", data.spectrum_plot, ("line", "energy", "delay"))
 def _draw_mdc(scene: Scene, choice: Choice) -> Drawing:
     strip, slab = _shared_strip(scene, choice), slice(*data.chosen_slab(scene, choice))
     sources = {"counts": {"x": strip.distance, "y": strip.counts[:, slab].sum(axis=1)}}
@@ -106,16 +105,3 @@ def _draw_mdc(scene: Scene, choice: Choice) -> Drawing:
         caption=scene.slice_words(choice),
         legend=legend,
     )
-
-
-def _image_panel(name: str, kind: Kind, colours: str) -> Panel:
-    draw, plot = partial(_draw_image, kind=kind), partial(_image_plot, colours=colours)
-    return Panel(name, kind.capitalize(), draw, plot, ("line", "point", "energy", "delay"))
-
-
-PANELS = (
-    _image_panel("measured", "data", "inferno"),
-    _image_panel("model", "model", "inferno"),
-    _image_panel("residual", "residual", "RdBu_r"),
-    Panel("mdc", "Momentum curve", _draw_mdc, data.spectrum_plot, ("line", "energy", "delay")),
-)

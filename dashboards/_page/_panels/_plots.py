@@ -39,6 +39,10 @@ BAND_COLOURS = (
 )
 
 
+#: x, y, the error of y, and a colour.
+Curve = tuple[np.ndarray, np.ndarray, np.ndarray | None, str]
+
+
 @dataclass(frozen=True)
 class Theme:
     """The colours of text, of grid lines, and of a curve that must stand out."""
@@ -100,8 +104,11 @@ def make_plot(theme: Theme, x_label: str, y_label: str, **options: Any) -> figur
     return plot
 
 
-def add_image(plot: figure, theme: Theme, colours: str, unit: str | None = None) -> GlyphRenderer:
-    """An image that sets the plot's extent, with a colour bar if it has a ``unit``."""
+def image_plot(
+    theme: Theme, x_label: str, y_label: str, colours: str, unit: str, **options: Any
+) -> figure:
+    """An image that sets the plot's extent, with a colour bar. `images` fills it."""
+    plot = make_plot(theme, x_label, y_label, **options)
     mapper = LinearColorMapper(
         palette=palette(colours), low=0, high=1, nan_color="#0000", name="colours"
     )
@@ -111,12 +118,11 @@ def add_image(plot: figure, theme: Theme, colours: str, unit: str | None = None)
     plot.grid.visible = False
     for span in (plot.x_range, plot.y_range):
         span.update(renderers=[image], range_padding=0)
-    if unit is not None:
-        bar = ColorBar(color_mapper=mapper, title=unit, name="bar", width=10, padding=4)
-        bar.update(background_fill_color=None, major_tick_line_color=None)
-        bar.update(**_font("major_label", theme, SMALL), **_font("title", theme, SMALL))
-        plot.add_layout(bar, "right")
-    return image
+    bar = ColorBar(color_mapper=mapper, title=unit, name="bar", width=10, padding=4)
+    bar.update(background_fill_color=None, major_tick_line_color=None)
+    bar.update(**_font("major_label", theme, SMALL), **_font("title", theme, SMALL))
+    plot.add_layout(bar, "right")
+    return plot
 
 
 def add_labels(plot: figure, name: str, **options: Any) -> GlyphRenderer:
@@ -129,13 +135,17 @@ def add_labels(plot: figure, name: str, **options: Any) -> GlyphRenderer:
     return plot.text("x", "y", "text", text_color="colour", source=data, **style | options)
 
 
-def add_curves(plot: figure, width: float = 2) -> None:
+def add_lines(plot: figure, name: str, **style: Any) -> None:
+    plot.multi_line("xs", "ys", source=source(name, "xs", "ys", "colour"), color="colour", **style)
+
+
+def add_curves(plot: figure, width: float = 2) -> figure:
     """Lines over their error ribbons, filled by `curves`."""
     ribbons = source("ribbons", "xs", "ys", "colour")
     plot.patches("xs", "ys", source=ribbons, fill_color="colour", fill_alpha=0.28, line_color=None)
-    lines = source("lines", "xs", "ys", "colour")
-    plot.multi_line("xs", "ys", source=lines, color="colour", line_width=width, line_join="round")
+    add_lines(plot, "lines", line_width=width, line_join="round")
     plot.scatter("x", "y", source=source("dots", "x", "y", "colour"), color="colour", size=5)
+    return plot
 
 
 def add_hover(plot: figure, *tips: tuple[str, str]) -> None:
@@ -145,15 +155,13 @@ def add_hover(plot: figure, *tips: tuple[str, str]) -> None:
     plot.add_tools(hover)
 
 
-def curves(
-    x: np.ndarray, *lines: tuple[np.ndarray, np.ndarray | None, str], dots: bool = False
-) -> dict[str, dict[str, Any]]:
-    """The sources of `add_curves` from (y, error, colour). NaN breaks a line.
+def curves(*lines: Curve, dots: bool = False) -> dict[str, dict[str, Any]]:
+    """The sources of `add_curves`. NaN breaks a line.
 
     A point with no neighbour would not show, so it gets a dot; with ``dots`` every point does.
     """
     ribbons, marked = [], []
-    for y, error, colour in lines:
+    for x, y, error, colour in lines:
         known = np.pad(np.isfinite(y), 1)
         alone = known[1:-1] & (dots | ~(known[:-2] | known[2:]))
         marked += [(a, b, colour) for a, b in zip(x[alone], y[alone], strict=True)]
@@ -164,7 +172,7 @@ def curves(
             around = np.append((y - error)[part], (y + error)[part][::-1])
             ribbons.append((np.append(x[part], x[part][::-1]), around, colour))
     return {
-        "lines": columns([(x, y, colour) for y, _, colour in lines], "xs", "ys", "colour"),
+        "lines": columns([(x, y, colour) for x, y, _, colour in lines], "xs", "ys", "colour"),
         "ribbons": columns(ribbons, "xs", "ys", "colour"),
         "dots": columns(marked, "x", "y", "colour"),
     }
@@ -174,9 +182,10 @@ def columns(rows: list[tuple], *names: str) -> dict[str, Any]:
     return {name: [row[i] for row in rows] for i, name in enumerate(names)}
 
 
-def images(rows: list[tuple]) -> dict[str, Any]:
-    """The source of `add_image` from (values indexed [x, y], left, bottom, width, height)."""
-    return columns([(values.T, *box) for values, *box in rows], "image", "x", "y", "dw", "dh")
+def images(*tiles: tuple) -> dict[str, Any]:
+    """The sources of `image_plot` from (values indexed [x, y], left, bottom, width, height)."""
+    rows = [(values.T, *box) for values, *box in tiles]
+    return {"image": columns(rows, "image", "x", "y", "dw", "dh")}
 
 
 def thinned(values: np.ndarray, *limits: int) -> np.ndarray:

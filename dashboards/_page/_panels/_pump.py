@@ -8,8 +8,8 @@ from ....monitor._contracts import Dynamics
 from ....monitor._drift import before_time_zero
 from .._view import Choice, NothingToDraw, Scene, measured
 from . import _plots as plots
-from ._data import ALONG, CUT_ENERGIES, ENERGY, chosen_path, strip_nodes
-from ._drawing import Drawing, Panel
+from ._data import ALONG, CUT_ENERGIES, ENERGY, chosen_path, over_energy, strip_nodes
+from ._drawing import Drawing, panel
 
 DELAY = "delay (ps)"
 #: The colours end at this many deviations.
@@ -32,8 +32,7 @@ def _curves_plot(theme: plots.Theme) -> figure:
     points = plots.source("points", "x", "y", "low", "high", "colour", "alpha")
     plot.segment("x", "low", "x", "high", source=points, color="colour", alpha="alpha")
     plot.scatter("x", "y", source=points, color="colour", alpha="alpha", size=5)
-    fits = plots.source("fits", "xs", "ys", "colour")
-    plot.multi_line("xs", "ys", source=fits, color="colour", line_width=2)
+    plots.add_lines(plot, "fits", line_width=2)
     return plot
 
 
@@ -52,6 +51,7 @@ def _curves(found: Dynamics, delays: np.ndarray, curves: list[tuple]) -> dict[st
     }
 
 
+@panel("population", "Population", _curves_plot)
 def _draw_population(scene: Scene, choice: Choice) -> Drawing:
     (found, delays), curves, legend = _dynamics(scene), [], []
     rest = found.exposure * (found.unpumped | ~found.unpumped.any())
@@ -69,6 +69,7 @@ def _draw_population(scene: Scene, choice: Choice) -> Drawing:
     return Drawing(_curves(found, delays, curves), label, reading=reading, legend=legend)
 
 
+@panel("temperature", "Electron temperature", _curves_plot)
 def _draw_temperature(scene: Scene, choice: Choice) -> Drawing:
     found, delays = _dynamics(scene)
     if np.isnan(found.temperature).all():
@@ -82,9 +83,7 @@ def _draw_temperature(scene: Scene, choice: Choice) -> Drawing:
 
 
 def _pumped_plot(theme: plots.Theme) -> figure:
-    plot = plots.make_plot(theme, DELAY, ENERGY)
-    plots.add_image(plot, theme, "RdBu_r", "σ")
-    return plot
+    return plots.image_plot(theme, DELAY, ENERGY, "RdBu_r", "σ")
 
 
 def _cut(scene: Scene, k: np.ndarray, delay: int) -> np.ndarray:
@@ -97,9 +96,10 @@ def _summed(values: np.ndarray, axis: int) -> np.ndarray:
     return np.maximum(ndimage.convolve1d(values, box, axis, mode="constant"), 0)
 
 
+@panel("pumped", "Pumped − unpumped", _pumped_plot, ("pumped", "line", "delay"))
 def _draw_pumped(scene: Scene, choice: Choice) -> Drawing:
     """The difference at equal exposure, in units of its noise."""
-    (found, delays), energy = _dynamics(scene), scene.grid.axes["energy"]
+    found, delays = _dynamics(scene)
     early, zero = found.unpumped, "time zero"
     if not early.any():
         early = np.array(before_time_zero(scene.grid.node_axes, scene.settings.drift.time_zero))
@@ -111,7 +111,7 @@ def _draw_pumped(scene: Scene, choice: Choice) -> Drawing:
         k, ratio = path.at(path.samples(scene)), found.exposure[index] / exposure
         pumped = _cut(scene, k, index)
         rest = np.sum([_cut(scene, k, i) for i in np.flatnonzero(early).tolist()], axis=0)
-        left, width, label, what = 0, path.stations[-1], ALONG, scene.slice_words(choice)
+        left, width, label, what = path.start, path.length, ALONG, scene.slice_words(choice)
     else:
         pumped, rest = found.spectrum, found.spectrum[early].sum(axis=0)
         ratio, step = found.exposure[:, None] / exposure, np.ptp(delays) / max(len(delays) - 1, 1)
@@ -119,22 +119,8 @@ def _draw_pumped(scene: Scene, choice: Choice) -> Drawing:
     pumped, rest = _summed(pumped, -1), _summed(rest, -1)
     variance = (scene.fit.tuning.get("noise_scale") or 1.0) * ratio * (pumped + rest + 1)
     deviations = (pumped - ratio * rest) / np.sqrt(np.where(variance > 0, variance, np.nan))
-    image = (
-        plots.thinned(deviations, CUT_ENERGIES),
-        left,
-        energy.min,
-        width,
-        energy.max - energy.min,
-    )
     return Drawing(
-        {"image": plots.images([image])},
+        over_energy(scene, plots.thinned(deviations, CUT_ENERGIES), left, width),
         {"colours": {"low": -_LOUDEST, "high": _LOUDEST}, "x_axis": {"axis_label": label}},
         caption=f"{what}, less the bins before {zero}",
     )
-
-
-PANELS = (
-    Panel("population", "Population", _draw_population, _curves_plot),
-    Panel("temperature", "Electron temperature", _draw_temperature, _curves_plot),
-    Panel("pumped", "Pumped − unpumped", _draw_pumped, _pumped_plot, ("pumped", "line", "delay")),
-)

@@ -7,7 +7,7 @@ from bokeh.plotting import figure
 from ....monitor._contracts import RawView
 from .._view import Choice, NothingToDraw, Scene
 from . import _plots as plots
-from ._drawing import Drawing, Panel
+from ._drawing import Drawing, panel
 
 
 def _raw(scene: Scene) -> RawView:
@@ -21,17 +21,17 @@ def _caption(raw: RawView, shown: float) -> str:
 
 
 def _detector_plot(theme: plots.Theme) -> figure:
-    plot = plots.make_plot(theme, "x (steps)", "y (steps)", match_aspect=True)
-    plots.add_image(plot, theme, "viridis", "events")
+    plot = plots.image_plot(theme, "x (steps)", "y (steps)", "viridis", "events", match_aspect=True)
     plots.add_hover(plot, ("x", "$x{0}"), ("y", "$y{0}"), ("events", "@image{0}"))
     return plot
 
 
+@panel("detector", "Detector image", _detector_plot)
 def _draw_detector(scene: Scene, choice: Choice) -> Drawing:
     raw = _raw(scene)
     width, height = float(np.ptp(raw.x)), float(np.ptp(raw.y))
     return Drawing(
-        {"image": plots.images([(raw.image, raw.x[0], raw.y[0], width, height)])},
+        plots.images((raw.image, raw.x[0], raw.y[0], width, height)),
         {"colours": {"high": plots.ceiling(raw.image, 99.8)}},
         caption=_caption(raw, raw.image.sum()),
         shape=width / height,
@@ -41,17 +41,11 @@ def _draw_detector(scene: Scene, choice: Choice) -> Drawing:
 def _flight_plot(theme: plots.Theme) -> figure:
     plot = plots.make_plot(theme, "flight time (steps)", "events")
     plot.xaxis.formatter = BasicTickFormatter(use_scientific=False)
-    plots.add_curves(plot, 1.5)
-    return plot
+    return plots.add_curves(plot, 1.5)
 
 
+@panel("flight", "Flight-time spectrum", _flight_plot)
 def _draw_flight(scene: Scene, choice: Choice) -> Drawing:
     raw = _raw(scene)
-    curve = plots.curves((raw.tof[1:] + raw.tof[:-1]) / 2, (raw.spectrum, None, plots.ACCENT))
+    curve = plots.curves(((raw.tof[1:] + raw.tof[:-1]) / 2, raw.spectrum, None, plots.ACCENT))
     return Drawing(curve, caption=_caption(raw, raw.spectrum.sum()))
-
-
-PANELS = (
-    Panel("detector", "Detector image", _draw_detector, _detector_plot),
-    Panel("flight", "Flight-time spectrum", _draw_flight, _flight_plot),
-)

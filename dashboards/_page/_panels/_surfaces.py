@@ -6,7 +6,7 @@ import numpy as np
 
 from .._view import Choice, NothingToDraw, Scene
 from . import _plots as plots
-from ._drawing import Drawing, Panel
+from ._drawing import Drawing, panel
 
 #: About how many nodes are sent, over all bands, and at most how many along an axis.
 NODES, SIDE = 40_000, 96
@@ -20,6 +20,7 @@ def _depth_inside(corners: np.ndarray, kx: np.ndarray, ky: np.ndarray) -> np.nda
     return depth
 
 
+@panel("surfaces", "Band surfaces", uses=("delay", "past"), early=True)
 def _draw(scene: Scene, choice: Choice) -> Drawing:
     bands, zone = scene.bands(choice), scene.settings.zone
     if not (bands.supported & scene.in_zone).any():
@@ -36,16 +37,8 @@ def _draw(scene: Scene, choice: Choice) -> Drawing:
         outline = corners.tolist() if scene.covers(*corners.T).all() else []
     points = [[name, *at] for name, at in scene.points.items()]
     surfaces = [
-        {
-            "name": scene.label(band, ""),
-            "colour": plots.band_colour(band),
-            "energy": z,
-            "shown": share,
-        }
-        for band, z, share in zip(bands.numbers, energy, shown, strict=True)
+        {"name": scene.label(b, ""), "colour": plots.band_colour(b), "energy": z, "shown": share}
+        for b, z, share in zip(bands.numbers, energy, shown, strict=True)
     ]
     extra = {"surfaces": surfaces, "kx": kx, "ky": ky, "zone": outline, "points": points}
     return Drawing(caption=bands.caption, extra=extra | {"palette": plots.palette("viridis")})
-
-
-PANEL = Panel("surfaces", "Band surfaces", _draw, None, ("delay", "past"), early=True)

@@ -7,7 +7,7 @@ import logging
 from dataclasses import dataclass, field
 from typing import Any
 
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel, ValidationError
 from tornado.web import HTTPError, RequestHandler
 from tornado.websocket import WebSocketClosedError, WebSocketHandler
@@ -15,10 +15,10 @@ from tornado.websocket import WebSocketClosedError, WebSocketHandler
 from ....monitor._contracts import Command, MonitorView
 from ....solver._core import InputError
 from .._view import Choice
-from ._access import Access, Right, cookie_for
-from ._attempts import MEMORY_SECONDS, FailedLogins
+from ._access import MEMORY_SECONDS, Access, FailedLogins, Right, cookie_for
 from ._feed import Feed, Viewer
-from ._html import login_html, page_html
+from ._html import build_id, render
+from ._metrics import metrics_text
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +34,6 @@ class Site:
     view: MonitorView
     feed: Feed
     access: Access
-    registry: CollectorRegistry
     #: Empty, or a path such as "/bandwatch".
     prefix: str
     #: Browsers share cookies among the ports of a host, so each server has a name of its own.
@@ -100,7 +99,7 @@ class Page(Route):
         wall = self.get_query_argument("read-only", None) is not None
         signing_in = token is None and self.get_query_argument("sign-in", None) is not None
         if right is Right.NONE or signing_in:
-            self.finish(login_html(self.get_status()))
+            self.finish(render("login.html", status=self.get_status()))
         elif token is not None:
             self._remember(token)
             self.redirect("./?read-only" if wall else "./", status=303)
@@ -110,7 +109,9 @@ class Page(Route):
             upgrade = bool(access.control_token) and not (control or wall or access.read_only)
             framing = "; frame-ancestors 'self'" if control else ""
             self.set_header("Content-Security-Policy", CONTENT_POLICY + framing)
-            self.finish(page_html(await self.site.plots, control, upgrade))
+            # The page holds nothing of any run: all of that comes over the websocket.
+            parts = {"plots": await self.site.plots, "build": build_id()}
+            self.finish(render("page.html", control=control, offer_sign_in=upgrade, **parts))
 
     post = head = get
 
@@ -146,7 +147,7 @@ class Metrics(Route):
             )
         else:
             self.set_header("Content-Type", CONTENT_TYPE_LATEST)
-            self.finish(generate_latest(self.site.registry))
+            self.finish(metrics_text(self.site.view, len(self.site.sockets)))
 
 
 class Missing(Route):

@@ -2,37 +2,29 @@
 
 import hashlib
 from functools import cache
-from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import bokeh
 from bokeh.document import Document
-from jinja2 import Environment, FunctionLoader, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from .._panels import PANELS, Theme
 
-_PAGE = files(__name__.rsplit(".", 2)[0])
-_FOLDERS = {
-    "html": _PAGE / "web" / "templates",
-    "css": _PAGE / "web" / "styles",
-    "js": _PAGE / "web" / "scripts",
-}
+_PAGE = Path(__file__).parents[1]
+_LOADER = FileSystemLoader([_PAGE / "web" / name for name in ("templates", "styles", "scripts")])
+_TEMPLATES = Environment(
+    loader=_LOADER, auto_reload=False, autoescape=True, undefined=StrictUndefined
+)
+# Bokeh defines each model where it first appears, so the order of keys matters.
+_TEMPLATES.policies["json.dumps_kwargs"] = {"sort_keys": False}
+_TEMPLATES.globals["panels"] = PANELS
+_TEMPLATES.globals["inline"] = lambda name: Markup(_LOADER.get_source(_TEMPLATES, name)[0])
 
 
 def render(template: str, **values: Any) -> str:
-    return _templates().get_template(template).render(**values)
-
-
-def page_html(plots: dict[str, Any], control: bool, offer_sign_in: bool) -> str:
-    """The page holds nothing of any run: all of that comes over the websocket."""
-    return render(
-        "page.html", plots=plots, control=control, offer_sign_in=offer_sign_in, build=build_id()
-    )
-
-
-def login_html(status: int) -> str:
-    return render("login.html", status=status)
+    return _TEMPLATES.get_template(template).render(**values)
 
 
 @cache
@@ -51,23 +43,7 @@ def empty_plots(theme: Theme) -> dict[str, Any]:
 def build_id() -> str:
     """Changes with the page's code, so that a page left open over an upgrade reloads itself."""
     digest = hashlib.sha256(bokeh.__version__.encode())
-    for folder in (_PAGE / "_server", _PAGE / "_panels", _PAGE / "_view", *_FOLDERS.values()):
-        for file in sorted(folder.iterdir(), key=lambda file: file.name):
-            if file.is_file():
-                digest.update(file.read_bytes())
+    for file in sorted(_PAGE.rglob("*")):
+        if file.suffix in (".py", ".html", ".css", ".js"):
+            digest.update(file.read_bytes())
     return digest.hexdigest()[:16]
-
-
-def _read(name: str) -> str:
-    return (_FOLDERS[name.rpartition(".")[2]] / name).read_text(encoding="utf-8")
-
-
-@cache
-def _templates() -> Environment:
-    templates = Environment(
-        loader=FunctionLoader(_read), autoescape=True, undefined=StrictUndefined
-    )
-    # Bokeh defines each model where it first appears, so the order of keys matters.
-    templates.policies["json.dumps_kwargs"] = {"sort_keys": False}
-    templates.globals |= {"inline": lambda name: Markup(_read(name)), "panels": PANELS}
-    return templates

@@ -22,7 +22,6 @@ from ._access import Access
 from ._feed import Feed
 from ._handlers import HealthCheck, Metrics, Missing, Page, Site, Socket
 from ._html import empty_plots
-from ._metrics import make_registry
 
 logger = logging.getLogger(__name__)
 
@@ -94,12 +93,11 @@ class PageServer:
 
     async def _serve(self, listener: socket.socket) -> None:
         with Feed(self._view) as feed:
-            registry = make_registry(self._view, lambda: len(site.sockets))
-            cookie = f"bandwatch-{self.port}"
             plots = asyncio.create_task(
                 asyncio.to_thread(lambda: {} if self._headless else empty_plots(DARK))
             )
-            site: Site = Site(self._view, feed, self._access, registry, self._prefix, cookie, plots)
+            cookie = f"bandwatch-{self.port}"
+            site = Site(self._view, feed, self._access, self._prefix, cookie, plots)
             server = HTTPServer(_application(site, self._headless), max_body_size=MAX_REQUEST_BYTES)
             server.add_socket(listener)
             closing = asyncio.wrap_future(self._closing)

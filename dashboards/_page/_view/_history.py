@@ -131,18 +131,13 @@ def _values(row: Row) -> dict[Key, float]:
 
 def _follow(episodes: list[Episode], row: Row) -> None:
     texts: dict[str, str] = {}
-    for alarm in row.drift.alarms + row.drift.notices if row.drift else ():
-        begun = texts.get(
-            alarm.kind, "Notice:" * (row.drift is not None and alarm in row.drift.notices)
-        )
-        texts[alarm.kind] = f"{begun} {alarm.text}".strip()
-    kind = (
-        "alarm"
-        if row.alarm
-        else "beam lost"
-        if row.state == "beam lost"
-        else "notice" * bool(texts)
-    )
+    if drift := row.drift:
+        for alarm in drift.alarms + drift.notices:
+            begun = texts.get(alarm.kind, "Notice:" if alarm in drift.notices else "")
+            texts[alarm.kind] = f"{begun} {alarm.text}".strip()
+    kind = "notice" if texts else ""
+    if row.alarm or row.state == "beam lost":
+        kind = "alarm" if row.alarm else "beam lost"
     if episodes and episodes[-1].ongoing:
         if episodes[-1].kind == kind:
             episodes[-1] = replace(

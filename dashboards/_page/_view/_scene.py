@@ -57,7 +57,7 @@ class Scene:
         preview: Result | None = None,
     ) -> None:
         #: What the panels of data and bands show instead, while a cold start runs.
-        self.early = preview and Scene(settings, preview, traces, find_row)
+        self.early = Scene(settings, preview, traces, find_row) if preview else None
         self.coarse = result.coarse if result else None
         self.settings, self.result, self.traces = settings, result, traces
         self.grid = settings.grid

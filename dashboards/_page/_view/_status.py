@@ -81,13 +81,12 @@ def _outlook(result: Result | None, settings: Settings) -> tuple[str, str]:
 
 
 def _rows(values: Mapping[str, object]) -> list[list[str]]:
-    def text(value: object) -> str:
-        return (
-            value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)
-        )
-
-    items = list(values.items())[:MAX_METADATA]
-    return [[str(key)[:MAX_TEXT], text(value)[:MAX_TEXT]] for key, value in items]
+    rows = []
+    for key, value in list(values.items())[:MAX_METADATA]:
+        if not isinstance(value, str):
+            value = json.dumps(value, default=str, ensure_ascii=False)
+        rows.append([str(key)[:MAX_TEXT], value[:MAX_TEXT]])
+    return rows
 
 
 def _setup(status: Status, result: Result | None, settings: Settings) -> dict[str, Any]:
