@@ -11,8 +11,9 @@ from bandwatch.dashboards import PageServer, plot_bands
 from bandwatch.dashboards._page import PANELS, Choice
 from bandwatch.dashboards._reports import report_html
 from bandwatch.dashboards._reports._residuals import fit_images
-from bandwatch.monitor import EventBatch, Monitor, Settings, reconstruct
+from bandwatch.monitor import Axis, EventBatch, Monitor, Settings, reconstruct
 from bandwatch.solver import Seed
+from bandwatch.solver._core import Counts
 from tests.dashboards.page_support import START, Beamline, opened
 from tests.dashboards.test_page_drawings import scene_of
 
@@ -105,3 +106,12 @@ def test_the_momentum_curve_of_a_cut_holds_each_node_once():
         monitor.feed(EventBatch(dict.fromkeys(axes, np.zeros(1)), START + second))
     curve = PANELS["mdc"].render(scene_of(monitor, monitor.latest()), Choice()).sources["counts"]
     np.testing.assert_allclose(curve["x"], monitor.settings.grid.node_axes[0])
+
+
+def test_the_pumped_difference_of_a_cut_lies_on_the_momenta_of_the_cut():
+    beamline = Beamline(delays=4)
+    result, axes = beamline.measure(), beamline.monitor.settings.axes
+    row = replace(result, counts=Counts.from_dense(result.counts.dense()[:, 12:13]))
+    scene = scene_of(beamline.monitor, row, axes=axes | {"ky": Axis(min=0, max=0.125, bins=1)})
+    image = PANELS["pumped"].render(scene, Choice(pumped="cut")).sources["image"]
+    assert (image["x"], image["dw"]) == ([-1.5], [3.0])
