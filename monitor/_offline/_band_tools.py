@@ -29,7 +29,7 @@ from ...solver._core import InputError, Seed, Symmetry, Zone
 from .._contracts import Settings
 from .._drift import before_time_zero
 from ._cubes import axis_name, standard_cube
-from ._labelled import fit_of, node_axes, seed_of, standard_bands, stored_settings
+from ._labelled import fit_of, node_axes, seed_of, standard_bands, stored_json, stored_settings
 
 log = logging.getLogger(__name__)
 
@@ -212,5 +212,4 @@ def _plane(data: xr.Dataset, purpose: str) -> tuple[np.ndarray, ...]:
 
 
 def _noted(bands: xr.Dataset, step: str, value: object) -> xr.Dataset:
-    tuning = json.loads(bands.attrs.get("tuning", "{}"))
-    return bands.assign_attrs(tuning=json.dumps(tuning | {step: value}))
+    return bands.assign_attrs(tuning=json.dumps(stored_json(bands, "tuning") | {step: value}))

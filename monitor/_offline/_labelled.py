@@ -99,7 +99,7 @@ def fit_of(bands: xr.Dataset) -> BandFit:
     if all(f"lines_{name}" in bands for name in names):
         stored = (name for name in LINES_DIMENSIONS if f"lines_{name}" in bands)
         lines = Lines(**{name: bands[f"lines_{name}"].to_numpy() for name in stored})
-    tuning = json.loads(bands.attrs.get("tuning", "{}"))
+    tuning = stored_json(bands, "tuning")
     if "correlated_nodes" in bands:
         tuning["correlated_nodes"] = bands["correlated_nodes"].to_numpy().tolist()
     return BandFit(
@@ -133,12 +133,17 @@ def with_sections(settings: Settings | None, sections: Mapping[str, Any]) -> Set
         raise InputError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
 
 
+def stored_json(bands: xr.Dataset, name: str) -> dict[str, Any]:
+    """The mapping in an attribute; empty if another program has put its own notes there."""
+    try:
+        return dict(json.loads(bands.attrs.get(name, "{}")))
+    except (ValueError, TypeError):
+        return {}
+
+
 def stored_settings(bands: xr.Dataset, **sections: Any) -> Settings:
     """The geometry that ``bands`` were made with, unless ``sections`` give another."""
-    try:
-        stored = json.loads(bands.attrs.get("settings", "{}"))
-    except ValueError:
-        stored = {}  # Another program's notes.
+    stored = stored_json(bands, "settings")
     kept = {name: stored[name] for name in ("symmetry", "zone", "drift") if name in stored}
     given = {name: section for name, section in sections.items() if section is not None}
     return with_sections(None, kept | given)
@@ -167,14 +172,14 @@ def standard_bands(bands: xr.Dataset | xr.DataArray) -> xr.Dataset:
         elif name != "band":
             check_axis(name, bands[name].to_numpy())
     energy, attrs = bands["energy"].astype(float), dict(bands["energy"].attrs)
-    to_ev = conversion("the bands' energy", attrs.get("units"), "energy").factor
-    if (factor := to_ev * stated_sign(energy.to_numpy(), attrs)) != 1:
+    error = bands.get("uncertainty", xr.zeros_like(energy))
+    unit, sign = attrs.get("units"), stated_sign(energy.to_numpy(), attrs)
+    if (factor := sign * conversion("the bands' energy", unit, "energy").factor) != 1:
         energy = energy.copy(data=factor * energy.data)
-        energy.attrs = attrs | {"units": "eV"}
-        bands = bands.assign(uncertainty=to_ev * bands.get("uncertainty", xr.zeros_like(energy)))
+        energy.attrs = attrs | _EV
+    to_ev = conversion("the bands' uncertainty", error.attrs.get("units", unit), "energy").factor
+    error = error if to_ev == 1 else (to_ev * error).assign_attrs(_EV)
     supported = (abs(energy) < np.inf) & bands.get("supported", np.True_).astype(bool)
     return bands.assign(
-        energy=energy,
-        uncertainty=bands.get("uncertainty", xr.zeros_like(energy)),
-        supported=(energy.dims, supported.to_numpy()),
+        energy=energy, uncertainty=error, supported=(energy.dims, supported.to_numpy())
     )

@@ -221,3 +221,20 @@ def test_the_largest_terms_approximate_a_band_with_the_stated_errors():
     assert np.allclose(result["relative_error"].sel(terms=6), average / size)
     assert (result["average_error"].diff("terms") < 0).all()
     assert (average < result["average_error"].sel(terms=1) / 5).all()
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("eV", 1), ("meV", 1000)])
+def test_errors_are_taken_in_the_unit_that_they_state(unit, factor):
+    energy = mapped(valley, (-0.2, 0.2, 30))
+    expected = local_parameters(measured(energy, 0.002), (0, 0))
+    bands = measured((factor * energy).assign_attrs(units=unit), 2.0)
+    bands["uncertainty"].attrs["units"] = "meV"
+    xr.testing.assert_allclose(local_parameters(bands, (0, 0)), expected)
+    xr.testing.assert_allclose(local_parameters(smooth(bands, 0), (0, 0)), expected)
+
+
+@pytest.mark.parametrize("note", ["by hand", "3", 3])
+def test_another_programs_notes_are_passed_over(note):
+    bands = measured(mapped(valley, (-0.2, 0.2, 30)), 0.002)
+    found = local_parameters(smooth(bands.assign_attrs(tuning=note, settings=note), 0), (0, 0))
+    xr.testing.assert_allclose(found, local_parameters(bands, (0, 0)))
