@@ -1,8 +1,9 @@
 """The event message, as functions that touch no socket. docs/reference/wire.md defines it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Literal, TypeVar, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar, get_args
 
 import msgpack
 import numpy as np
@@ -10,7 +11,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ...monitor._contracts import EventBatch
 from ...solver._core import InputError
-from ._frames import FrameLayout, layout_of
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 VERSION = 1
 MAX_MESSAGE_BYTES = 256 * 2**20
@@ -25,17 +28,47 @@ Count = Annotated[int, Field(ge=0, lt=2**62)]
 Model = TypeVar("Model", bound=BaseModel)
 
 
-class _Column(BaseModel):
+class _Strict(BaseModel):
+    # Unknown keys are ignored, which leaves room to add some within a version.
     model_config = ConfigDict(strict=True)
 
+
+class _Column(_Strict):
     name: Name
     dtype: DType
 
 
-class _Header(BaseModel):
-    # Unknown keys are ignored, which leaves room to add some within a version.
-    model_config = ConfigDict(strict=True)
+class _Axis(_Strict):
+    name: str
+    centres: list[float]
+    attrs: dict[str, str] = Field(default_factory=dict)
+    energy_shift: list[float] | None = None
 
+
+class _Frame(_Strict):
+    """The layout of an analyser's image, whose counts travel as a column."""
+
+    axes: list[_Axis] = Field(min_length=2, max_length=4)
+    header: dict[str, str | int | float | list[int]] = Field(default_factory=dict)
+
+    def filled(self, counts: np.ndarray) -> "xr.DataArray":
+        # Senders of events need not wait for xarray to load.
+        import xarray as xr
+
+        shape = [len(axis.centres) for axis in self.axes]
+        if math.prod(shape) != len(counts):
+            raise InputError(f"the frame holds {len(counts):,} values, but its axes give {shape}")
+        coords: dict[str, Any] = {a.name: (a.name, a.centres, a.attrs) for a in self.axes}
+        for axis in (axis for axis in self.axes if axis.energy_shift):
+            coords["energy_shift"] = axis.name, axis.energy_shift
+        try:
+            names = [axis.name for axis in self.axes]
+            return xr.DataArray(counts.reshape(shape), coords, names, attrs=self.header)
+        except ValueError as error:
+            raise InputError(f"the frame's axes do not fit together ({str(error)[:200]})") from None
+
+
+class _Header(_Strict):
     stream: Name
     run: Name = ""
     sequence: Count
@@ -44,7 +77,7 @@ class _Header(BaseModel):
     values: dict[Name, float] = Field(default_factory=dict)
     first_event: Count | None = None
     end: bool = False
-    frame: FrameLayout | None = None
+    frame: _Frame | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +120,24 @@ def encode(message: Message) -> list[Any]:
         "end": message.end,
     }
     if batch.frame is not None:
-        header["frame"] = layout_of(batch.frame)
+        header["frame"] = _layout_of(batch.frame)
     return [msgpack.packb(header), *(array.data for array in arrays)]
+
+
+def _layout_of(frame: "xr.DataArray") -> dict[str, Any]:
+    """A `_Frame` as plain data. Of the attributes, numbers and texts are kept."""
+    if not 2 <= frame.ndim <= 4 or not {*frame.dims} <= {*frame.coords}:
+        raise InputError("a frame needs two to four axes, each with its coordinates")
+    axes = []
+    for name in frame.dims:
+        attrs = {key: text for key, text in frame[name].attrs.items() if isinstance(text, str)}
+        axes.append({"name": name, "centres": frame[name].data.tolist(), "attrs": attrs})
+        if "energy_shift" in frame[name].coords:
+            axes[-1]["energy_shift"] = frame["energy_shift"].data.tolist()
+    given = frame.attrs | {name: c.item() for name, c in frame.coords.items() if not c.ndim}
+    plain = {str(k): v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
+    kept = {k: v for k, v in plain.items() if type(v) in (str, int, float) or k == "fully_swept"}
+    return {"axes": axes, "header": kept}
 
 
 def decode(frames: Sequence[Any]) -> Message:
