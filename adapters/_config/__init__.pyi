@@ -10,6 +10,6 @@ from ._sed_writer import replacing as replacing
 from ._sed_writer import unit_tube as unit_tube
 from ._starter import first_light_config as first_light_config
 from ._starter import starter_config as starter_config
+from ._starter import sweep_config as sweep_config
 from ._starter import take_raw_sample as take_raw_sample
 from ._starter import take_sample as take_sample
-from ._sweep_starter import sweep_config as sweep_config

@@ -1,4 +1,4 @@
-"""A first config, with axes that fit a sample of the events."""
+"""A first config, with axes that fit a sample of the events or an analyser's first sweep."""
 
 import json
 import logging
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from ...monitor._contracts import (
     TIME_COLUMN,
@@ -18,12 +19,13 @@ from ...monitor._contracts import (
     Loss,
     RawView,
     Settings,
+    printable,
 )
 from ...monitor._ingest import Binner, Calibration, FirstLight
 from ...solver._core import InputError
 
 SAMPLE_EVENTS = 2_000_000
-WINDOW_SECONDS = 60
+WINDOW_SECONDS, WINDOW_SWEEPS = 60, 3
 #: A window should bring about this many electrons to each momentum bin.
 ELECTRONS_PER_SPECTRUM = 250
 K_BINS = (24, 128)
@@ -91,9 +93,7 @@ def first_light_config(source: str, calibration: Path | None, merge: bool = True
         f"# Written by `bandwatch init` for the raw events of {_text(source)}.",
         "# With no axes and no bands, `run` and `replay` show the events as they are. Once",
         "# `bandwatch calibrate` has written a sed config, run `init` again with it.",
-        "version: 1",
-        *([f"calibration: {_text(calibration.as_posix())}"] if calibration else []),
-        *([] if merge else ["merge_calibration: false"]),
+        *_opening(calibration, merge),
         f"window: {{seconds: {WINDOW_SECONDS}}}",
         "refresh: {seconds: 1}",
     ]
@@ -112,9 +112,7 @@ def starter_config(
     lines = [
         f"# Written by `bandwatch init` from {sample.events:,} events of {_text(source)}.",
         "# Paths are relative to this file.",
-        "version: 1",
-        *([f"calibration: {_text(calibration.as_posix())}"] if calibration else []),
-        *([] if merge else ["merge_calibration: false"]),
+        *_opening(calibration, merge),
         "",
         "# min and max are the outer edges. They hold the bulk of the events; narrow the energy",
         "# range to the bands that you want to watch.",
@@ -145,6 +143,49 @@ def starter_config(
         "solver: {method: refined, backend: auto}",
     ]
     return "\n".join(lines) + "\n"
+
+
+def sweep_config(cube: xr.DataArray, source: str) -> str:
+    """``cube`` comes from `to_momentum`."""
+    geometry = json.loads(cube.attrs["geometry"])
+    # Sweeps vary a little, so a map is one that is nearly complete.
+    sweeps = 0.99 if "ky" in cube.dims else WINDOW_SWEEPS - 0.5
+    electrons = float(cube.where(cube["covered"]).sum()) / geometry.get("counts_per_electron", 1)
+    lines = [
+        f"# Written by `bandwatch init` from {printable(source)}.",
+        "version: 1",
+        "",
+        *(f"# {printable(note)}" for note in cube.attrs["assumptions"].splitlines()),
+        "geometry:",
+        *(f"  {key}: {json.dumps(value)}" for key, value in geometry.items()),
+        "",
+        "# min and max are the outer edges, in 1/Å and in eV from the Fermi level. Narrow them to",
+        "# the bands that you want to watch.",
+        "axes:",
+        *(_swept_axis(cube, str(name)) for name in cube.dims),
+        "",
+        "# The bands come from the latest sweeps that together hold this many electrons.",
+        f"window: {{events: {max(round(sweeps * electrons), 1)}}}",
+        "",
+        "# Find this many bands in the data. Better, where you know them: give a seed.",
+        "bands: {count: 1}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _swept_axis(cube: xr.DataArray, name: str) -> str:
+    centres, covered = cube[name].to_numpy(), cube["covered"]
+    half = np.ptp(centres) / (len(centres) - 1) / 2
+    if name in covered.dims and covered.any():
+        centres = centres[covered.any([dim for dim in covered.dims if dim != name])]
+    bins = len(centres) // -(-len(centres) // ENERGY_BINS[1])
+    low, high = centres[0] - half, centres[-1] + half
+    return f"  {name}: {{min: {low:.6f}, max: {high:.6f}, bins: {bins}}}"
+
+
+def _opening(calibration: Path | None, merge: bool) -> list[str]:
+    named = [f"calibration: {_text(calibration.as_posix())}"] if calibration else []
+    return ["version: 1", *named, *([] if merge else ["merge_calibration: false"])]
 
 
 def _text(name: str) -> str:

@@ -147,15 +147,9 @@ def _sliced(
             )
         return _unrolled(theory, theory.points)
     frame = _frame(wanted, zone, vectors if theory.points is None else None)
-    log.info(
-        "%s: the normal is %s, kx runs along %s, and kz is %g 1/Å",
-        *(
-            theory.name,
-            (frame[2].round(3) + 0).tolist(),
-            (frame[0].round(3) + 0).tolist(),
-            wanted.kz,
-        ),
-    )
+    along, _, normal = (frame.round(3) + 0).tolist()
+    placement = f"the normal is {normal}, kx runs along {along}, and kz is {wanted.kz:g} 1/Å"
+    log.info("%s: %s", theory.name, placement)
     if theory.points is not None and "k" not in axes:
         own = theory.points @ vectors @ frame.T
         axes, plane = _nodes({"kx": own[:, 0], "ky": own[:, 1]})
