@@ -1,12 +1,11 @@
 """The demo's detector: a model crystal that goes through the same troubles again and again."""
 
 import itertools
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 
+from .._io import Service
 from .._zmq import Publisher
 from ._catalogue import model
 from ._scene import settings_for
@@ -25,44 +24,39 @@ _STORY = (
 )
 
 
-class Demo:
-    def __init__(self, time_resolved: bool = False) -> None:
+class Demo(Service):
+    """Sends from ``address`` once it is entered. The troubles wait until ``ready`` says so.
+
+    On the first start the solver has to be compiled, and a reference taken after the sample had
+    begun to change would turn the story upside down.
+    """
+
+    def __init__(self, time_resolved: bool, ready: Callable[[], bool]) -> None:
         self._crystal = crystal = model("wse2-pumped" if time_resolved else "wse2")
-        self.seed = crystal.seed
+        self.seed, self._ready = crystal.seed, ready
         self.story = "The top band drops by 40 meV at time zero. " * time_resolved + _STORY
         # One whole sweep of the stage, where there is one.
         window, refresh = (10, 2) if time_resolved else (6, 1)
         track = {"gap at K": {"kind": "gap", "at": "K", "bands": (0, 1)}}
         self.settings = settings_for(crystal, window, refresh, track=track)
 
-    @contextmanager
-    def sending(self, ready: Callable[[], bool]) -> Iterator[str]:
-        """Send from the address yielded. The troubles wait until ``ready`` says so.
-
-        On the first start the solver has to be compiled, and a reference taken after the sample had
-        begun to change would turn the story upside down.
-        """
-        stop = threading.Event()
+    def _serve(self) -> None:
         with Publisher("tcp://127.0.0.1:0", run="demo") as publisher:
-            thread = threading.Thread(target=self._send, args=(publisher, ready, stop), daemon=True)
-            thread.start()
-            try:
-                yield publisher.address
-            finally:
-                stop.set()
-                thread.join()
+            self.address = publisher.address
+            self._started.set()
+            self._send(publisher)
 
-    def _send(self, publisher: Publisher, ready: Callable[[], bool], stop: threading.Event) -> None:
+    def _send(self, publisher: Publisher) -> None:
         while not publisher.wait_for_monitor(0.1):
-            if stop.is_set():
+            if self._stop.is_set():
                 return
         now, sent = time.time(), 0
         for cycle in itertools.count():
             simulator = Simulator(self._crystal, 1e5, _TROUBLES if cycle else (), cycle, now)
-            while simulator.elapsed < _CYCLE_SECONDS if cycle else not ready():
+            while simulator.elapsed < _CYCLE_SECONDS if cycle else not self._ready():
                 batch = simulator.advance(_BATCH_SECONDS)
                 now = simulator.start_time + simulator.elapsed
-                if stop.wait(max(0.0, now - time.time())):
+                if self._stop.wait(max(0.0, now - time.time())):
                     return
                 publisher.send_batch(replace(batch, first_event=sent))
                 sent += len(batch)

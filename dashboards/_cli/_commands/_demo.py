@@ -22,13 +22,15 @@ def command(time_resolved: bool, out: Path | None, overwrite: bool, page: PageOp
     from .. import _wiring as wiring
 
     out = out or Path(tempfile.mkdtemp(prefix="bandwatch-demo-")) / "demo.h5"
-    demo = _simulator.Demo(time_resolved)
+
+    def has_reference() -> bool:
+        return (result := monitor.latest()) is not None and bool(result.row.drift)
+
+    demo = _simulator.Demo(time_resolved, ready=has_reference)
     monitor, archive = wiring.build_monitor(demo.settings, None, demo.seed, out, overwrite)
     with (
-        demo.sending(
-            ready=lambda: (result := monitor.latest()) is not None and bool(result.row.drift)
-        ) as address,
-        _zmq.Subscriber(address) as source,
+        demo,
+        _zmq.Subscriber(demo.address) as source,
         # Last, so that the first electrons gather while Bokeh loads.
         page.serving(monitor),
     ):
