@@ -5,13 +5,12 @@ with the other causes for the difference between two windows, so that each chang
 """
 
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...solver._change import ChangeModel, Contest, WindowPair
 from .._contracts import AlarmKind
-from ._causes import Finding, threshold
+from ._causes import Diagnosis, Finding, threshold
 
 #: The tests that share the rate: shift, image, new state, weight, the edge's level and its width,
 #: and the shift of bands and edge together.
@@ -26,22 +25,6 @@ KEENER = 2.0
 _ANOTHER_SPECTRUM = 0.15
 
 
-@dataclass(frozen=True, eq=False)
-class Diagnosis:
-    """A cause, with the fields that its `Alarm` will have."""
-
-    kind: AlarmKind
-    size: float
-    error: float
-    band: int | None = None
-    details: dict[str, float] = field(default_factory=dict)
-    #: What it amounts to in eV, where the smallest size applies to it.
-    energy: float = math.inf
-
-
-Named = Finding | Diagnosis
-
-
 class Attribution:
     """The causes of one window's difference from the reference. Some are the lines' findings."""
 
@@ -51,7 +34,7 @@ class Attribution:
         self._pair, self._rate, d = pair, rate / _TESTS, pair.difference
         self._sigmas = math.sqrt(threshold(1, self._rate))
         moved, warmed = self._edge_changes()
-        contest = Contest(d.lines, d.whole, d.noise, d.relit(), ("shift", "image"))
+        contest = Contest(d.lines, d.whole, d.noise, d.relit())
         contest.enter("shift", [d.raised], 0 if moved else threshold(1, self._rate))
         contest.enter("background", d.background, threshold(1, self._rate))
         contest.enter("image", d.displaced + d.model_displaced, threshold(6, self._rate))
@@ -106,11 +89,11 @@ class Attribution:
             tested("temperature", change.width, change.width_error, min(moves, 2 * edge.width)),
         )
 
-    def _against_edge(self, causes: list[Named], moved: list[Diagnosis]) -> list[Named]:
+    def _against_edge(self, causes: list[Diagnosis], moved: list[Diagnosis]) -> list[Diagnosis]:
         """What the bands have done and the Fermi edge has not is doping."""
         if (edge := self._pair.edge_change) is None:
             return causes
-        level, named = sum(cause.size for cause in moved), list[Named]()
+        level, named = sum(cause.size for cause in moved), list[Diagnosis]()
         for cause in causes:
             size, error = cause.size, cause.error
             if cause.kind == "shift":
@@ -127,11 +110,14 @@ class Attribution:
         """Sought first without the lines' findings, which may mimic it, and then beside them."""
         d, state = self._pair.difference, None
         least = threshold(1, self._rate / d.residual.size)
+        tried: list[list] = []
         for given in (
             lambda name: name in ("shift", "background"),
             lambda name: name != "new_state",
         ):
-            others = list(filter(given, contest.taken))
+            if (others := list(filter(given, contest.taken))) in tried:
+                break
+            tried.append(others)
             state = d.new_state(contest.left(others), least + contest.allowance(others))
             if state or "new_state" in contest.taken:
                 contest.enter("new_state", state.patterns if state else [], least)
@@ -176,6 +162,8 @@ class Attribution:
         for component, share in enumerate(d.shares):
             contest.enter(component, [share], least)
         contest.run()
+        if not contest.taken:
+            return []
         changed = np.array([n in contest.taken for n in range(len(d.shares))])
         sizes = d.brightening(changed).tolist()
         # The last component is the background, whose change is no news.

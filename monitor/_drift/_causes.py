@@ -1,17 +1,15 @@
 """Which few causes explain a change, each tested at its share of the false-alarm rate."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
-from typing import Literal
 
 import numpy as np
 from scipy.special import chdtri, ndtr
 
-from ...solver._change import LINE, SURFACE, ChangeModel, Evidence
-
-Kind = Literal["shift", "band", "shape", "width"]
+from ...solver._change import LINE, SHAPE, SURFACE, ChangeModel, Evidence
+from .._contracts import AlarmKind
 
 #: Each test's share of the false-alarm rate: for all bands together, and divided among the single
 #: bands. Shape is tested twice, on the few lowest terms and on all, and has that share each time.
@@ -25,66 +23,61 @@ _OVERSHADOWED = {"shift": 0.05, "band": 0.05, "shape": 0.05, "width": 0.25}
 
 @dataclass(frozen=True, eq=False)
 class Cause:
-    kind: Kind
+    kind: AlarmKind
     #: None for all bands together.
     band: int | None
     share: float
     #: The entries of the flattened change that it touches, and how: (entry, parameter).
-    entries: np.ndarray
+    entries: slice
     pattern: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
-    """A significant cause. ``size`` is signed, except for a shape: an RMS with the noise off."""
+class Diagnosis:
+    """A significant cause, with the fields that its `Alarm` will have."""
+
+    kind: AlarmKind
+    size: float
+    error: float
+    band: int | None = None
+    details: dict[str, float] = field(default_factory=dict)
+    #: What it amounts to in eV, where the smallest size applies to it.
+    energy: float = math.inf
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Finding(Diagnosis):
+    """One that the lines' tests have found. The size of a shape is an RMS with the noise off."""
 
     cause: Cause
     parameters: np.ndarray
     #: The part of the change that it explains, flattened.
     change: np.ndarray
-    size: float
-    error: float
     #: χ² as a multiple of the threshold.
     strength: float
-
-    @property
-    def kind(self) -> Kind:
-        return self.cause.kind
-
-    @property
-    def band(self) -> int | None:
-        return self.cause.band
 
 
 def possible_causes(model: ChangeModel) -> list[Cause]:
     """Everything that is tested, the rigid shift first."""
-    entry = np.arange(math.prod(model.shape)).reshape(model.shape)
+    whole, columns = model.whole, model.shape[1]
     bases = {band: basis for band, basis in enumerate(model.bases) if basis}
-    bands, terms = list(bases), len(model.whole.orders) - 1
     # A shape that all bands share is a sum of terms of the whole region, seen in each band's own.
-    common = np.vstack(
-        [
-            (basis.values.T * basis.area) @ model.whole.values[basis.region[model.whole.region], 1:]
-            for basis in bases.values()
-        ]
-    )
-    alike, one = np.ones((len(bands), 1)), np.ones((1, 1))
-    tests: list[tuple[Kind, slice, np.ndarray, np.ndarray]] = [
-        ("shift", np.s_[:1], alike, one),
-        ("width", LINE, np.kron(alike, np.eye(2)), np.eye(2)),
-    ]
-    for count in sorted({min(terms, _LOW_TERMS), terms} - {0}):
-        tests.append(("shape", SURFACE, common[:, :count], np.eye(terms + 1, count, -1)))
+    alone, common = np.eye(columns), np.zeros((*model.shape, columns))
+    for band, basis in bases.items():
+        common[band], terms = alone, whole.values[basis.region[whole.region], 1:]
+        common[band, SURFACE, SHAPE] = (basis.values.T * basis.area) @ terms
+    shapes = len(whole.orders) - 1
+    tests: list[tuple[AlarmKind, slice]] = [("shift", np.s_[:1]), ("width", LINE)]
+    tests += [("shape", np.s_[1 : 1 + n]) for n in sorted({min(shapes, _LOW_TERMS), shapes} - {0})]
     causes = []
-    for kind, columns, together, alone in tests:
+    for kind, tested in tests:
         for_all, for_each = _SHARES[kind]
-        share = for_all + (for_each if len(bands) == 1 else 0)
-        causes.append(Cause(kind, None, share, entry[bands, columns].ravel(), together))
-        if len(bands) > 1:
-            name: Kind = "band" if kind == "shift" else kind
-            causes += [
-                Cause(name, b, for_each / len(bands), entry[b, columns], alone) for b in bands
-            ]
+        share = for_all + (for_each if len(bases) == 1 else 0)
+        causes.append(Cause(kind, None, share, np.s_[:], common.reshape(-1, columns)[:, tested]))
+        for band in bases if len(bases) > 1 else ():
+            name: AlarmKind = "band" if kind == "shift" else kind
+            entries = slice(band * columns, (band + 1) * columns)
+            causes.append(Cause(name, band, for_each / len(bases), entries, alone[:, tested]))
     return causes
 
 
@@ -134,18 +127,19 @@ def rigid_shift(
     """
     if not compared.any():
         return math.nan, math.nan
-    others = [finding.cause for finding in findings if finding.cause.kind != "shift"]
+    others = [finding.cause for finding in findings if finding.kind != "shift"]
     design, _, solve = _solver(evidence, [causes[0], *others])
     offsets = design[:: len(design) // len(compared)]
-    mean = compared @ offsets @ solve / compared.sum()
-    return float(mean @ evidence.score), math.sqrt(max(mean @ evidence.variance @ mean, 0))
+    weights = compared @ offsets / compared.sum()
+    variance = weights @ solve @ evidence.variance @ solve.T @ weights
+    return float(weights @ (solve @ evidence.score)), math.sqrt(max(variance, 0))
 
 
 def worth_naming(findings: list[Finding]) -> list[Finding]:
     # A change of a line's tails alone is what a change of the background looks like.
-    findings = [f for f in findings if f.cause.kind != "width" or abs(f.size) > 2.5 * f.error]
+    findings = [f for f in findings if f.kind != "width" or abs(f.size) > 2.5 * f.error]
     largest = max((abs(finding.size) for finding in findings), default=0.0)
-    return [f for f in findings if abs(f.size) >= _OVERSHADOWED[f.cause.kind] * largest]
+    return [f for f in findings if abs(f.size) >= _OVERSHADOWED[f.kind] * largest]
 
 
 @lru_cache(maxsize=1024)
@@ -161,7 +155,7 @@ def _chi_squared(value: np.ndarray, covariance: np.ndarray, scale: float) -> tup
 
 
 def _within(matrix: np.ndarray, cause: Cause) -> np.ndarray:
-    return cause.pattern.T @ matrix[np.ix_(cause.entries, cause.entries)] @ cause.pattern
+    return cause.pattern.T @ matrix[cause.entries, cause.entries] @ cause.pattern
 
 
 def _margin(rest: Evidence, whole: Evidence, cause: Cause, rate: float) -> float:
@@ -213,5 +207,17 @@ def _fitted(evidence: Evidence, causes: list[Cause], rate: float) -> list[Findin
             size = math.sqrt(max(value @ value - np.trace(own), value @ value / 4))
         error = math.sqrt(max(direction @ own @ direction, 0))
         strength = chi_squared / threshold(freedom, rate * cause.share)
-        findings.append(Finding(cause, value, design[:, span] @ value, size, error, strength))
+        findings.append(
+            Finding(
+                cause.kind,
+                size,
+                error,
+                cause.band,
+                energy=abs(size),
+                cause=cause,
+                parameters=value,
+                change=design[:, span] @ value,
+                strength=strength,
+            )
+        )
     return findings

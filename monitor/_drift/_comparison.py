@@ -5,14 +5,24 @@ from functools import partial
 
 import numpy as np
 
-from ...solver._change import LINE, SURFACE, Estimate, Evidence, Scorer, Scores, Spectra, WindowPair
-from ...solver._core import BandFit
+from ...solver._change import (
+    LINE,
+    SURFACE,
+    CoarseCounts,
+    CoarseTemplate,
+    Estimate,
+    Evidence,
+    Scorer,
+    Scores,
+    WindowPair,
+)
+from ...solver._core import BandFit, side_by_side
 from .._contracts import DriftSettings, Window
-from ._attribution import KEENER, Attribution, Diagnosis, Named
-from ._causes import Finding, diagnose, looks_per_window, rigid_shift, worth_naming
+from ._attribution import KEENER, Attribution
+from ._causes import Diagnosis, Finding, diagnose, looks_per_window, rigid_shift, worth_naming
 from ._creep import CreepTest
-from ._follow import Follower, Match
-from ._reference import ReferenceWindow, thin_slices
+from ._follow import Follower, Match, Reading
+from ._reference import ReferenceWindow
 from ._slices import Sweep
 
 #: The shares of the false-alarm rate: of the cumulative test; and of the rest, that of the tests on
@@ -29,7 +39,7 @@ class Outcome:
     estimate: Estimate
     #: The rigid shift and its error.
     shift: tuple[float, float]
-    causes: list[Named] = field(default_factory=list)
+    causes: list[Diagnosis] = field(default_factory=list)
     #: Whether the cumulative test found them.
     creeping: bool = False
     #: False when the spectrum is not the reference's with its bands moved or broadened.
@@ -42,6 +52,8 @@ class Comparison:
         self, reference: ReferenceWindow, axes: tuple[np.ndarray, ...], settings: DriftSettings
     ) -> None:
         self.reference, self._settings, self._axes = reference, settings, axes
+        self._least = settings.min_size_mev / 1e3
+        self._coarse: CoarseTemplate | None = None
         self._sweep = Sweep(axes[2], settings.time_zero, reference.model) if len(axes) > 2 else None
         self._filling = np.zeros(len(reference.known), bool)
         self._follower = Follower(reference)
@@ -51,18 +63,21 @@ class Comparison:
         #: What stands, and whether the cumulative test found it.
         self._findings: list[Finding] = []
         self._creeping = False
-        self._causes: list[Named] = []
+        self._causes: list[Diagnosis] = []
         #: As last measured, since a window may have no electrons to measure it on.
         self.dispersion = 1.0
 
-    def observe(self, window: Window, fit: BandFit, spectra: Spectra) -> Outcome:
-        rate, pair = self._rate(window), self._paired(window, spectra)
-        outcome, own = self._lines(window, fit, rate * (1 - _COUNTS_SHARE))
+    def observe(self, window: Window, fit: BandFit, spectra: CoarseCounts) -> Outcome:
+        start, pair = side_by_side(
+            lambda: self._follower.start(window.counts, fit), lambda: self._paired(window, spectra)
+        )
+        rate = self._rate(window)
+        outcome, own = self._lines(window, fit, start, rate * (1 - _COUNTS_SHARE))
         if window.beam_lost:
             return replace(outcome, pair=pair)
         if pair:
             outcome = self._attributed(window, fit, outcome, own, pair, rate * _COUNTS_SHARE)
-        elif any(isinstance(cause, Diagnosis) for cause in self._causes):
+        elif not all(isinstance(cause, Finding) for cause in self._causes):
             # A window that could not have seen them cannot clear them.
             outcome = replace(outcome, causes=self._causes)
         self._causes = outcome.causes
@@ -70,12 +85,12 @@ class Comparison:
             self._complete_reference(spectra)
         return replace(outcome, pair=pair)
 
-    def _paired(self, window: Window, now: Spectra) -> WindowPair | None:
+    def _paired(self, window: Window, now: CoarseCounts) -> WindowPair | None:
         reference, then = self.reference, self.reference.spectra
         if then is None or np.minimum(now.exposure, then.exposure)[then.kept].sum() < _FEWEST:
             return None
-        template, shared = reference.model.template, reference.shared(window)
-        pair = WindowPair(now, then, template, self._axes, shared, reference.edges)
+        self._coarse = self._coarse or CoarseTemplate(reference.model.template, self._axes, then)
+        pair = WindowPair(now, then, self._coarse, reference.shared(window), reference.edges)
         self.dispersion = pair.difference.dispersion
         return pair
 
@@ -90,16 +105,11 @@ class Comparison:
     ) -> Outcome:
         """``own`` are the findings against the reference window, even where bands were given."""
         found = Attribution(pair, self.reference.model, own, rate)
-        least = self._settings.min_size_mev / 1e3
-        causes = [
-            c
-            for c in found.causes
-            if (c.energy if isinstance(c, Diagnosis) else abs(c.size)) >= least
-        ]
+        causes = [c for c in found.causes if c.energy >= self._least]
         if not (outcome.recognised if found.complete is None else found.complete):
             return self._unrecognised(fit)
         if self.reference.offset:
-            news = [c for c in causes if isinstance(c, Diagnosis) and c.kind != "shift"]
+            news = [c for c in causes if not isinstance(c, Finding) and c.kind != "shift"]
             renamed = [f.cause for f in own if any(c.kind != "weight" for c in news)]
             standing = [f for f in self._findings if f.cause not in renamed]
             return replace(outcome, causes=[*standing, *news])
@@ -112,17 +122,19 @@ class Comparison:
         )
         return replace(outcome, causes=causes, shift=shift, recognised=True)
 
-    def _complete_reference(self, now: Spectra) -> None:
+    def _complete_reference(self, now: CoarseCounts) -> None:
         """Give the reference the counts of the slices that it lacks."""
         then = self.reference.spectra
         if (filled := then.filled_in(now) if then else now) is not then:
             self.reference = replace(self.reference, spectra=filled)
 
-    def _lines(self, window: Window, fit: BandFit, rate: float) -> tuple[Outcome, list[Finding]]:
+    def _lines(
+        self, window: Window, fit: BandFit, start: Reading, rate: float
+    ) -> tuple[Outcome, list[Finding]]:
         """What the lines' tests say, and their findings against the reference window."""
         reference, offset, causes = self.reference, self.reference.offset, self._follower.causes
         compare = partial(self._against_reference, window)
-        if (match := self._follower.read(window.counts, fit, compare, rate)) is None:
+        if (match := self._follower.follow(window.counts, start, compare, rate)) is None:
             self._creep.forget()
             return self._unrecognised(fit), []
         evidence, findings = self._from_reference(match.evidence), match.findings
@@ -218,7 +230,7 @@ class Comparison:
         A slow stage goes on filling a slice until it leaves, so that the slice's span is not split
         between the reference and what is compared with it.
         """
-        seen, lacking = piece.per_slice > 0, thin_slices(self.reference.scores)
+        seen, lacking = piece.per_slice > 0, self.reference.scores.thin_slices
         slow = not seen[~lacking].all()
         self._filling = seen & (lacking | (self._filling & slow))
         if not self._filling.any():
@@ -234,8 +246,7 @@ class Comparison:
         return share + 2 * error > 1 and error > 0.25
 
     def _large_enough(self, findings: list[Finding]) -> list[Finding]:
-        least = self._settings.min_size_mev / 1e3
-        return [finding for finding in worth_naming(findings) if abs(finding.size) >= least]
+        return [finding for finding in worth_naming(findings) if finding.energy >= self._least]
 
 
 def _still_apart(findings: list[Finding], from_reference: Evidence) -> list[Finding]:

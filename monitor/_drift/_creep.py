@@ -6,8 +6,7 @@ up its own error, the same every time, until that raised an alarm for certain.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
+from itertools import accumulate
 
 from ...solver._change import Evidence, Scores
 from .._contracts import Extent, Window
@@ -65,19 +64,20 @@ class CreepTest:
         for i in range(len(blocks) - 3, -1, -1):
             if i + 2 < len(blocks) and blocks[i][0] == blocks[i + 2][0]:
                 blocks[i : i + 2] = [(2 * blocks[i][0], blocks[i][1] + blocks[i + 1][1])]
-        splits, windows, tested = [], 0, 0
-        for i in reversed(range(len(blocks))):
-            windows += blocks[i][0]
+        sizes, sums = zip(*blocks, strict=True)
+        splits, tested = [], 0
+        for count, windows in enumerate(accumulate(reversed(sizes)), 1):
             if windows >= max(2, _STRIDE * tested):
-                splits.append(i)
+                splits.append(count)
                 tested = windows
-        sums = [scores for _, scores in blocks]
+        latest = (s for count, s in enumerate(accumulate(reversed(sums)), 1) if count in splits)
+        before = accumulate(sums[:-1], initial=reference)
+        earliest = [s for count, s in enumerate(before) if len(sums) - count in splits]
         # As for a single window, holding an alarm takes less than raising one.
         rate /= 1 if self._creep else max(len(splits), 1)
         self._creep, strongest = None, 0.0
         shorter: list[Scores] = []
-        for i in splits:
-            recent, earlier = reduce(add, sums[i:]), reduce(add, sums[:i], reference)
+        for recent, earlier in zip(latest, reversed(earliest), strict=True):
             found = diagnose(self._compare(recent, earlier), self._causes, rate)
             if found and found[0].strength > strongest:
                 self._creep, strongest = Creep(found, recent, earlier), found[0].strength

@@ -26,7 +26,7 @@ def delay_response(
     """
     if len(problem.axes) < 3:
         return None
-    electrons = counts.per_node().sum(axis=(0, 1))
+    electrons = counts.node_totals.sum(axis=(0, 1))
     if not counts.are_counts:
         per_electron = np.float32(fit.tuning.get("noise_scale") or 1.0)
         counts = replace(counts, value=counts.value / per_electron)

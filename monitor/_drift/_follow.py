@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...solver._change import SURFACE, Evidence, Profile, Scorer, Scores, Voxels, in_slices
+from ...solver._change import SURFACE, Evidence, Profile, Scorer, Scores, in_slices
 from ...solver._core import BandFit, Counts
 from ._causes import Finding, diagnose, possible_causes
 from ._reference import ReferenceWindow
@@ -24,12 +24,20 @@ Compare = Callable[[Scores, np.ndarray], Evidence]
 
 
 @dataclass(frozen=True, eq=False)
-class Match:
+class Reading:
+    """A window's scores under the template moved by a change."""
+
+    move: np.ndarray
+    scorer: Scorer
+    scores: Scores
+
+
+@dataclass(frozen=True, eq=False)
+class Match(Reading):
+    """A reading that leaves no significant move."""
+
     evidence: Evidence
     findings: list[Finding]
-    #: The change that the template was moved by.
-    move: np.ndarray
-    scores: Scores
 
 
 class Follower:
@@ -43,33 +51,39 @@ class Follower:
         self._known = reference.known
         self.causes = possible_causes(reference.model)
         self._still = np.zeros(reference.model.shape)
-        #: The last window's move and its scorer, which is slow to make.
-        self._last: tuple[np.ndarray, Scorer] | None = None
+        #: The last window's, if it was moved. Its scorer is slow to make.
+        self._last: Reading | None = None
 
-    def read(self, counts: Counts, fit: BandFit, compare: Compare, rate: float) -> Match | None:
+    def start(self, counts: Counts, fit: BandFit) -> Reading:
+        return self._read(counts, self._jump(counts, fit))
+
+    def follow(self, counts: Counts, start: Reading, compare: Compare, rate: float) -> Match | None:
         """None when no move of the template suits the counts."""
-        move = self._jump(counts, fit)
-        last, self._last = self._last, None
+        move, last = start.move, self._last
         for steps_left in reversed(range(_MOST_STEPS)):
-            if last and move is last[0]:
-                scorer = last[1]
-            else:
-                scorer = Scorer(self._model.changed(move)) if move.any() else self._model.scorer
-            scores = scorer.scores(counts)
-            evidence = compare(scores, scorer.slope).plus(move)
+            reading = start if move is start.move else self._read(counts, move)
+            evidence = compare(reading.scores, reading.scorer.slope).plus(move)
             findings = diagnose(evidence, self.causes, rate)
             explained = sum((f.change.reshape(move.shape) for f in findings), self._still)
             ahead = self._widths(explained - move)
             if self._settled(evidence, move, explained) or (not steps_left and ahead < _REACH):
-                self._last = (move, scorer) if move.any() else None
-                return Match(evidence, findings, move, scores)
-            if last and not move.any() and self._widths(explained - last[0]) < ahead:
-                move = last[0]
+                self._last = reading if move.any() else None
+                return Match(move, reading.scorer, reading.scores, evidence, findings)
+            if last and not move.any() and self._widths(explained - last.move) < ahead:
+                move = last.move
             elif findings and ahead > _LONGEST_STEP:
                 move = move + (explained - move) * _LONGEST_STEP / ahead
             else:
                 move = explained
+        self._last = None
         return None
+
+    def _read(self, counts: Counts, move: np.ndarray) -> Reading:
+        if self._last and move is self._last.move:
+            scorer = self._last.scorer
+        else:
+            scorer = Scorer(self._model.changed(move)) if move.any() else self._model.scorer
+        return Reading(move, scorer, scorer.scores(counts))
 
     def solver_view(self, fit: BandFit) -> np.ndarray | None:
         """The change from the template to the fit, where that supports enough of any band."""
@@ -92,21 +106,23 @@ class Follower:
         That the template would suit them better is no reason: it may never have been right.
         """
         model, template = self._model, self._model.template
-        sample, middle = Voxels.of(counts, template, self._known), len(template.energy)
-        if not len(sample.value):
-            far = self._last and self._widths(self._last[0]) > _REACH
-            return self._last[0] if self._last and far else self._still
-        scan = Profile.of(sample, template).mismatch(self._profile, template)
+        profile, middle = Profile.of(counts, template, self._known), len(template.energy)
+        if not profile.intensity.any():
+            far = self._last and self._widths(self._last.move) > _REACH
+            return self._last.move if self._last and far else self._still
+        scan = profile.mismatch(self._profile, template)
+        if scan[:, middle].sum() < _CLEAR_GAIN:
+            return self._still
         rigid = self._still.copy()
         rigid[:, 0] = (scan.sum(axis=0).argmin() - middle) * template.step
         options = [(rigid, _BETTER_MATCH), (self.solver_view(fit), _BETTER_MATCH)]
         if self._last:
-            options.insert(0, (self._last[0], 1.0))
+            options.insert(0, (self._last.move, 1.0))
         best, most = self._still, _CLEAR_GAIN
         for move, factor in options:
             if move is None or self._widths((move - best)[:, SURFACE]) < _REACH:
                 continue
-            profile = Profile.of(sample, template, model.surfaces(move))
+            profile = Profile.of(counts, template, self._known, model.surfaces(move))
             left = profile.mismatch(self._profile, template)[:, middle]
             far = np.linalg.norm(move[:, SURFACE], axis=1) > _REACH * template.width
             gain = np.sum(scan[:, middle] - left)

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...solver._analysis import EdgeFit
-from ...solver._change import SURFACE, ChangeModel, Profile, Scorer, Scores, Spectra, Template
+from ...solver._change import SURFACE, ChangeModel, CoarseCounts, Profile, Scorer, Scores, Template
 from .._contracts import Extent, Window
 
-#: Later windows fill in the slices that hold less than this share of the fullest one's electrons.
-_THIN_SLICE = 0.25
 _EDGES = "stated_edge", "found_edge"
 
 
@@ -47,7 +45,7 @@ class ReferenceWindow:
     extent: Extent | None = None
     offset: Offset | None = None
     #: Its counts, which older files lack, and its Fermi edge.
-    spectra: Spectra | None = None
+    spectra: CoarseCounts | None = None
     edges: tuple[EdgeFit, EdgeFit] | None = None
 
     def shared(self, window: Window) -> int:
@@ -86,13 +84,9 @@ class ReferenceWindow:
             from_arrays("profile", Profile, state),
             state["bands"],
             offset=from_arrays("offset", Offset, state),
-            spectra=from_arrays("spectra", Spectra, state),
+            spectra=from_arrays("spectra", CoarseCounts, state),
             edges=(stated, found) if found else None,
         )
-
-
-def thin_slices(scores: Scores) -> np.ndarray:
-    return scores.per_slice < _THIN_SLICE * scores.per_slice.max()
 
 
 def offset_from(

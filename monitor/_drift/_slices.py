@@ -29,6 +29,8 @@ def at_rest(
     axes: tuple[np.ndarray, ...], time_zero: float, maps: np.ndarray, supported: np.ndarray
 ) -> np.ndarray:
     """(band, kx, ky[, slice]) maps as (band, kx, ky): their mean over the baseline."""
+    if len(axes) < 3:
+        return maps
     usable = in_slices(supported).max(axis=(0, 1, 2))
     chosen = baseline_slices(axes, time_zero, usable | ~usable.any())
     return in_slices(maps)[..., chosen].mean(axis=3)

@@ -9,10 +9,9 @@ from ...solver._analysis import EdgeFit, follow_edge, zone_basis
 from ...solver._change import (
     SURFACE,
     ChangeModel,
+    CoarseCounts,
     HotSpot,
     Profile,
-    Spectra,
-    Voxels,
     hot_spots,
     masked_counts,
     significance,
@@ -28,7 +27,6 @@ from ._reference import (
     as_arrays,
     from_arrays,
     offset_from,
-    thin_slices,
 )
 from ._slices import at_rest, before_time_zero
 from ._summary import summarise
@@ -131,7 +129,14 @@ class DriftWatch:
         axes = self._problem.axes
         self._given = from_arrays("given", GivenBands, state)
         reference = ReferenceWindow.of_arrays(state, axes, self._settings.order)
-        self._comparison = Comparison(reference, axes, self._settings) if reference else None
+        self._comparison = None
+        if reference:
+            self._compare_with(reference)
+
+    def _compare_with(self, reference: ReferenceWindow) -> None:
+        self._comparison = Comparison(reference, self._problem.axes, self._settings)
+        bands = self._given.energy if self._given else reference.bands
+        self._terms = reference.model.coefficients(bands)[:, SURFACE]
 
     def _wants_reference(self, window: Window) -> bool:
         if window.beam_lost:
@@ -158,8 +163,8 @@ class DriftWatch:
         if given:
             uncertainty = self._at_rest(fit.uncertainty, fit.supported)
             offset = offset_from(given, model, scores, bands, uncertainty)
-        known = ~thin_slices(scores)
-        profile = Profile.of(Voxels.of(window.counts, model.template, known), model.template)
+        known = ~scores.thin_slices
+        profile = Profile.of(window.counts, model.template, known)
         self._lines = None
         spectra, edges = self._spectra(window.counts, masked), None
         if "fermi_width" in fit.tuning:
@@ -171,7 +176,7 @@ class DriftWatch:
         reference = ReferenceWindow(
             model, scores, known, profile, bands, window.extent, offset, spectra, edges
         )
-        self._comparison = Comparison(reference, problem.axes, settings)
+        self._compare_with(reference)
 
     def _hot_spots(self, counts: Counts) -> tuple[list[HotSpot], np.ndarray]:
         """With the (kx, ky) map of the nodes that they mask."""
@@ -180,11 +185,15 @@ class DriftWatch:
             spots = hot_spots(counts, reference.spectra.totals)
         return spots, np.any([np.zeros(counts.shape[:2]), *(s.nodes for s in spots)], axis=0)
 
-    def _spectra(self, counts: Counts, masked: np.ndarray, like: Spectra | None = None) -> Spectra:
+    def _spectra(
+        self, counts: Counts, masked: np.ndarray, like: CoarseCounts | None = None
+    ) -> CoarseCounts:
         """Of the slices before time zero, since what the pump does is no change of the sample."""
         early = before_time_zero(self._problem.axes, self._settings.time_zero)
         kept = np.ones(1, bool) if early is None else early | ~early.any()
-        return Spectra.of(counts, *((like.kept, masked, like.block) if like else (kept, masked, 0)))
+        return CoarseCounts.of(
+            counts, *((like.kept, masked, like.block) if like else (kept, masked, 0))
+        )
 
     def _drift(
         self, window: Window, fit: BandFit, raw: Counts, spots: list[HotSpot], masked: np.ndarray
@@ -193,9 +202,7 @@ class DriftWatch:
             return None, None
         spectra = self._spectra(window.counts, masked, comparison.reference.spectra)
         outcome, reference = comparison.observe(window, fit, spectra), comparison.reference
-        bands = self._given.energy if self._given else reference.bands
-        terms = reference.model.coefficients(bands)[:, SURFACE]
-        drift = summarise(outcome.estimate, outcome.shift, terms, len(self._basis.orders))
+        drift = summarise(outcome.estimate, outcome.shift, self._terms, len(self._basis.orders))
         alarms = alarms_for(outcome.causes, self._basis.names, self._labels, outcome.creeping)
         if not outcome.recognised and not window.beam_lost:
             alarms = (unrecognised(drift.distance),)
@@ -206,11 +213,11 @@ class DriftWatch:
             known = all(np.isnan(reference.spectra.totals[spot.peak]) for spot in spots)
             quiet |= {"detector"} if known or window.beam_lost else set()
             spectra = self._spectra(raw, np.zeros_like(masked), spectra)
+            drift = replace(drift, masked=round(raw.total - window.counts.total))
         drift = replace(
             drift,
             alarms=tuple(alarm for alarm in alarms if alarm.kind not in quiet),
             notices=tuple(alarm for alarm in alarms if alarm.kind in quiet),
-            masked=round(raw.total - window.counts.total),
         )
         if (pair := outcome.pair) is None:
             return drift, None

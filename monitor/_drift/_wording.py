@@ -6,15 +6,14 @@ import numpy as np
 
 from ...solver._change import HotSpot
 from .._contracts import Alarm
-from ._attribution import Diagnosis, Named
-from ._causes import Finding
+from ._causes import Diagnosis, Finding
 
 #: A Zernike term is named if it has this share of the leading one's size. At most three are.
 _NOTABLE = 0.4
 
 
 def alarms_for(
-    findings: list[Named], names: tuple[str, ...], labels: tuple[str, ...], creep: bool
+    findings: list[Diagnosis], names: tuple[str, ...], labels: tuple[str, ...], creep: bool
 ) -> tuple[Alarm, ...]:
     """``names`` are the Zernike terms'; ``labels`` are the bands', as they begin a sentence."""
     common = {finding.kind for finding in findings if finding.band is None}
@@ -22,12 +21,11 @@ def alarms_for(
 
 
 def _alarm(
-    finding: Named, names: tuple[str, ...], labels: tuple[str, ...], creep: bool, common: set
+    finding: Diagnosis, names: tuple[str, ...], labels: tuple[str, ...], creep: bool, common: set
 ) -> Alarm:
-    kind, band = finding.kind, finding.band
+    kind, band, details = finding.kind, finding.band, finding.details
     digits = 1 if finding.error >= 1e-4 else 2
     amount = f"{1e3 * abs(finding.size):.{digits}f} ± {1e3 * finding.error:.{digits}f} meV"
-    details = finding.details if isinstance(finding, Diagnosis) else {}
     creep &= isinstance(finding, Finding)
     way, slowly = "up" if finding.size > 0 else "down", " slowly" * creep
     one = labels[band or 0] if band is not None or len(labels) == 1 else ""

@@ -1,3 +1,5 @@
+from ._coarse import CoarseCounts as CoarseCounts
+from ._coarse import CoarseTemplate as CoarseTemplate
 from ._contest import Contest as Contest
 from ._difference import significance as significance
 from ._estimate import LINE as LINE
@@ -12,9 +14,7 @@ from ._hot_spots import hot_spots as hot_spots
 from ._hot_spots import masked_counts as masked_counts
 from ._pair import WindowPair as WindowPair
 from ._profile import Profile as Profile
-from ._profile import Voxels as Voxels
 from ._scores import Scorer as Scorer
 from ._scores import Scores as Scores
-from ._spectra import Spectra as Spectra
 from ._template import Template as Template
 from ._template import in_slices as in_slices

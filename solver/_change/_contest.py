@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ._difference import Projection
+from ._projection import Projection, inverse_products
 
 #: No pattern describes a change perfectly. What it leaves may have this share of its χ², and is no
 #: second cause. Less is left by a shift, which is undone on the counts, and by a matrix element.
@@ -17,30 +17,26 @@ class Contest:
     """Takes, one by one, the causes that explain most of a residual beyond what noise could."""
 
     def __init__(
-        self,
-        project: Projection,
-        residual: np.ndarray,
-        noise: float,
-        relit: float = 0.0,
-        simple: tuple[Hashable, ...] = (),
+        self, project: Projection, residual: np.ndarray, noise: float, relit: float = 0.0
     ) -> None:
-        """``relit`` is the χ² that the projection has taken off. The ``simple`` are tried first."""
-        self._simple = simple
-        self._project, self._residual, self._noise, self._relit = project, residual, noise, relit
-        self._entries: dict[Hashable, tuple[list[np.ndarray], np.ndarray, float]] = {}
+        """``relit`` is the χ² that the projection has taken off."""
+        self._project, self._noise, self._relit = project, noise, relit
+        self._residual = residual.astype(float)
+        self._entries: dict[Hashable, tuple[list[np.ndarray], list[np.ndarray], float]] = {}
+        self._explained: dict[frozenset[Hashable], float] = {}
         self.taken: list[Hashable] = []
 
     def enter(self, name: Hashable, patterns: list[np.ndarray], least: float) -> None:
         """``least`` is the χ² that it must explain."""
-        columns = np.reshape([self._project(p) for p in patterns], (-1, len(self._residual)))
-        sizes = np.linalg.norm(columns, axis=1, keepdims=True)
-        self._entries[name] = patterns, columns / np.maximum(sizes, 1e-30), least
+        self._entries[name] = patterns, [self._project(p) for p in patterns], least
+        self._explained.clear()
 
     def run(self) -> None:
+        """A shift and a move of the image are the simplest causes, and are tried first."""
         self.taken = []
-        for name in self._simple:
-            if self._margin(name) > 0:
-                self.taken.append(name)
+        for simple in ("shift", "image"):
+            if simple in self._entries and self._margin(simple) > 0:
+                self.taken.append(simple)
         while margins := {n: self._margin(n) for n in self._entries if n not in self.taken}:
             if margins[best := max(margins, key=margins.__getitem__)] <= 0:
                 break
@@ -53,19 +49,25 @@ class Contest:
         return [pattern for name in names for pattern in self._entries[name][0]]
 
     def left(self, names: list[Hashable]) -> np.ndarray:
-        if not names:
-            return self._residual
-        columns = np.vstack([self._entries[name][1] for name in names])
-        fitted = np.linalg.pinv(columns @ columns.T, 1e-9) @ (columns @ self._residual)
-        return self._residual - fitted @ columns
+        columns = self._columns(names)
+        return self._residual - inverse_products(columns) @ (columns @ self._residual) @ columns
 
     def explained(self, names: list[Hashable]) -> float:
-        return float(np.sum((self._residual - self.left(names)) ** 2) / self._noise)
+        key = frozenset(names)
+        if key not in self._explained:
+            columns = self._columns(names)
+            overlap = columns @ self._residual
+            self._explained[key] = overlap @ inverse_products(columns) @ overlap / self._noise
+        return self._explained[key]
 
     def allowance(self, names: list[Hashable]) -> float:
         """The χ² that these causes may leave unexplained."""
         rigid = self.explained([name for name in names if name == "shift"])
         return _LEFT_BY_EXACT * (self._relit + rigid) + _LEFT_OVER * (self.explained(names) - rigid)
+
+    def _columns(self, names: list[Hashable]) -> np.ndarray:
+        columns = [column for name in names for column in self._entries[name][1]]
+        return np.array(columns, float).reshape(-1, len(self._residual))
 
     def _margin(self, name: Hashable) -> float:
         others = [other for other in self.taken if other != name]

@@ -5,7 +5,10 @@ line's full width and of its Lorentzian share times that width.
 Matrices act on that array flattened.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -88,15 +91,20 @@ class ChangeModel:
             if region.any() and region.tobytes() not in made:
                 made[region.tobytes()] = zone_basis(axes, None, order, region)
         self.bases = [made.get(region.tobytes()) for region in regions]
-        bands, terms = self.shape = (len(regions), len(self.whole.orders) + LINE_TERMS)
-        #: (cell, band, column): what each unknown amounts to in each cell.
-        self._design = np.stack([self._cell_means(basis) for basis in self.bases], axis=1)
+        self.shape = (len(regions), len(self.whole.orders) + LINE_TERMS)
+        #: (band, column, cell): what each unknown amounts to in each cell.
+        self._design = np.array([self._cell_means(basis) for basis in self.bases])
         # Outside its region a band is not measured, but its offset still disturbs its neighbours.
         self._reach = self._design.copy()
-        self._reach[..., 0] = self._reach[..., LINE] = 1.0
-        self._least_variance = scorer.slope.mean(axis=0) * _LEAST_ELECTRONS / len(self._design)
-        kind = np.maximum(np.arange(terms) - (terms - 1 - LINE_TERMS), 0)
-        self._unknown = np.arange(bands)[:, None] + bands * kind
+        self._reach[:, 0] = self._reach[:, LINE] = 1.0
+        self._least_variance = (
+            scorer.slope.mean(axis=0) * _LEAST_ELECTRONS / len(self.template.share)
+        )
+        #: The columns and the scorer's unknowns that stand for a move, and for each line term.
+        self._kinds = [
+            (columns, slice(kind * len(regions), (kind + 1) * len(regions)))
+            for kind, columns in enumerate((SURFACE, np.s_[WIDTH:-1], np.s_[-1:]))
+        ]
 
     @classmethod
     def of(
@@ -114,7 +122,7 @@ class ChangeModel:
         scores = scorer.scores(counts)
         # Symmetry can support nodes that no electron reached, and they say nothing of a change.
         own = np.einsum("scbb,sc->bc", scorer.slope, scores.electrons)[: len(supported)]
-        density = own / template.cell_sums(np.ones(template.cell.shape))
+        density = own / np.bincount(template.cell[template.cell >= 0])
         regions = np.zeros_like(supported)
         for band, values in enumerate(density[:, template.cell]):
             if (lit := supported[band] & (values > 0)).any():
@@ -181,26 +189,29 @@ class ChangeModel:
         of_then = of_cell + extra
         of_now = 1 - of_then
         slope = self.scorer.slope if slope is None else slope
-        slope = of_now[..., None] * slope * np.tile(now.brightness, 1 + LINE_TERMS)[..., None, :]
+        brightness = np.tile(now.brightness, 1 + LINE_TERMS)
         score = of_now * now.score - of_then * then.score
-        variance = _variance(now, then, of_now, of_then, shared)
-        # The weights are noisy too, which matters where the template is far off and scores large.
-        swayed = extra * (now.score + then.score)
-        variance += swayed[..., None] * swayed[..., None, :]
         trust = np.ones(len(score))
         if doubt is not None:
             # A slice in doubt counts as if it had so few electrons that its errors covered that.
-            information = np.einsum("scbb->sb", slope)[:, : self.shape[0]]
+            information = np.einsum("scb,scbb,scb->sb", of_now, slope, brightness)[
+                :, : self.shape[0]
+            ]
             trust /= 1 + np.sum(np.maximum(information, 0) * doubt**2, axis=1)
-        evidence = Evidence(
-            np.sum(self._design * np.tensordot(trust, score, 1)[:, self._unknown], axis=0).ravel(),
-            self._projected(np.tensordot(trust, slope, 1), self._reach),
-            self._projected(np.tensordot(trust, variance, 1) + self._least_variance, self._design),
-        )
-        crosstalk = evidence.slope * (
-            relit * _brightness_change(now, then) * self._in_widths(_CROSSTALK)
-        )
-        return replace(evidence, variance=evidence.variance + crosstalk @ crosstalk.T)
+        trusted = trust[:, None, None]
+        # The weights are noisy too, which matters where the template is far off and scores large.
+        swayed = extra * (now.score + then.score)
+        variance = np.einsum("sci,scj->cij", trusted * swayed, swayed) + self._least_variance
+        for side, part, weight in _noise_sources(now, then, of_now, of_then, shared):
+            variance += _weighted(trusted * part * weight, side.variance, weight)
+        slope = self._projected(_weighted(trusted * of_now, slope, brightness), self._reach)
+        variance = self._projected(variance, self._design)
+        if relit:
+            crosstalk = slope * relit * _brightness_change(now, then) * self._in_widths(_CROSSTALK)
+            variance += crosstalk @ crosstalk.T
+        score = np.tensordot(trust, score, 1)
+        terms = [np.einsum("btc,cb->bt", self._design[:, t], score[:, u]) for t, u in self._kinds]
+        return Evidence(np.hstack(terms).ravel(), slope, variance)
 
     def estimate(self, evidence: Evidence, near: np.ndarray | None = None) -> Estimate:
         """Every term of the change. What the data leave open stays at ``near``, or at zero."""
@@ -221,9 +232,9 @@ class ChangeModel:
         part = _share_of(now, then)
         excess = np.sum((1 - part) * now.under - part * then.under, axis=0)
         variance = np.sum((1 - part) ** 2 * now.under + part**2 * then.under, axis=0)
-        terms = self._design[..., SURFACE]
-        spread = np.einsum("cb,cbt->bt", np.abs(variance), terms**2) + 1
-        power = np.mean(np.einsum("cb,cbt->bt", excess, terms) ** 2 / spread, axis=1).max()
+        terms = self._design[:, SURFACE]
+        spread = np.einsum("cb,btc->bt", np.abs(variance), terms**2) + 1
+        power = np.mean(np.einsum("cb,btc->bt", excess, terms) ** 2 / spread, axis=1).max()
         return 1 - _RELIT / max(float(power), _RELIT)
 
     def _in_widths(self, sizes: tuple[float, float, float]) -> np.ndarray:
@@ -232,33 +243,39 @@ class ChangeModel:
         return np.outer(self.template.width, columns).ravel()
 
     def _cell_means(self, basis: ZernikeBasis | None) -> np.ndarray:
-        means = np.zeros((len(self.template.share), self.shape[1]))
+        means = np.zeros((self.shape[1], len(self.template.share)))
         if basis:
-            cell = self.template.cell[basis.region]
-            sums = np.array([np.bincount(cell, term, len(means)) for term in basis.values.T]).T
-            nodes = np.bincount(cell, minlength=len(means))
-            means[:, SURFACE] = sums / np.maximum(nodes, 1)[:, None]
-            means[nodes > 0, LINE] = 1.0
+            cell, cells = self.template.cell[basis.region], means.shape[1]
+            nodes = np.bincount(cell, minlength=cells)
+            means[SURFACE] = [np.bincount(cell, term, cells) for term in basis.values.T]
+            means[LINE] = nodes
+            means /= np.maximum(nodes, 1)
         return means
 
     def _projected(self, matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Each cell's (unknown, unknown) matrix, carried over to the terms and summed."""
-        bands, left = self.shape[0], self._design
-        lines, out = self._unknown[:, LINE], np.empty(self.shape * 2)
-        # A line's terms are the same in every cell of the band's region, which saves most products.
-        to_lines = matrices[:, :, lines] * right[:, None, :, LINE]
-        from_lines = matrices[:, lines, :bands] * left[:, :, LINE, None]
-        out[:, LINE, :, LINE] = np.einsum("cbl,cbldm->bldm", left[..., LINE], to_lines[:, lines])
-        terms = np.ascontiguousarray(right[..., SURFACE])
-        for band in range(bands):
-            own = left[:, band, SURFACE]
-            moves = matrices[:, band, :bands, None] * terms
-            out[band, SURFACE, :, SURFACE] = np.tensordot(own, moves, (0, 0))
-            out[band, SURFACE, :, LINE] = np.tensordot(own, to_lines[:, band], (0, 0))
-            out[:, LINE, band, SURFACE] = np.tensordot(
-                from_lines[..., band], terms[:, band], (0, 0)
-            )
-        return out.reshape(self._unknown.size, -1)
+        matrices, out = np.moveaxis(matrices, 0, -1).copy(), np.empty(self.shape * 2)
+        for (rows, i), (columns, j) in product(self._kinds, repeat=2):
+            left = self._design[:, rows]
+            out[:, rows, :, columns] = _over_cells(left, matrices[i, j], right[:, columns])
+        return out.reshape(math.prod(self.shape), -1)
+
+
+def _over_cells(left: np.ndarray, middle: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(band, t, cell), (band, other, cell) and (other, u, cell) to (band, t, other, u)."""
+    if left.shape[1] < right.shape[1]:
+        # Weighting the side with fewer terms saves most products.
+        return _over_cells(right, middle.swapaxes(0, 1), left).transpose(2, 3, 0, 1)
+    sums = [
+        terms @ (weights[:, None] * right).reshape(-1, right.shape[2]).T
+        for terms, weights in zip(left, middle, strict=True)
+    ]
+    return np.reshape(sums, left.shape[:2] + right.shape[:2])
+
+
+def _weighted(rows: np.ndarray, matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """(slice, cell) matrices with their rows and columns weighted, summed over the slices."""
+    return np.einsum("sci,scij,scj->cij", rows, matrices, columns)
 
 
 def _terms(order: int) -> int:
@@ -286,26 +303,17 @@ def _brightness_change(now: Scores, then: Scores) -> float:
     return float(np.sqrt(np.sum(excess**2 / weight) / weight.sum()))
 
 
-def _variance(
+def _noise_sources(
     now: Scores, then: Scores, of_now: np.ndarray, of_then: np.ndarray, shared: float
-) -> np.ndarray:
-    """The variance of the weighted difference. An electron in both windows has both weights."""
-
-    def weighted(variance: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        return variance * weight[..., None] * weight[..., None, :]
-
-    if not shared:
-        return weighted(now.variance, of_now) + weighted(then.variance, of_then)
+) -> Iterator[tuple[Scores, np.ndarray, np.ndarray]]:
+    """Independent parts of each side's electrons, and their weight in the difference."""
     # Only the number shared is known. They are taken to lie where both windows have electrons.
     room = np.minimum(now.electrons, then.electrons)
     total = room.sum() + np.minimum(now.elsewhere, then.elsewhere).sum()
     both = room * min(shared / max(total, 1e-9), _MOST_SHARED)
-    in_now, in_then = (
-        side.variance * (both / np.maximum(side.electrons, 1e-9))[..., None, None]
-        for side in (now, then)
-    )
-    return (
-        weighted(now.variance - in_now, of_now)
-        + weighted(then.variance - in_then, of_then)
-        + weighted((in_now + in_then) / 2, of_now - of_then)
-    )
+    for side, weight in ((now, of_now), (then, of_then)):
+        part = (both / np.maximum(side.electrons, 1e-9))[..., None]
+        yield side, 1 - part, weight
+        if shared:
+            # An electron in both windows has both weights, and half its variance from each.
+            yield side, part / 2, of_now - of_then

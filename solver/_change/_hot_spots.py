@@ -34,15 +34,17 @@ def hot_spots(counts: Counts, before: np.ndarray) -> list[HotSpot]:
     A state of the sample is narrow in energy and has some extent in momentum. A spot that lacks
     either is the detector's.
     """
-    now, before = counts.per_node().reshape(*before.shape, -1).sum(axis=2), np.nan_to_num(before)
+    now, before = counts.node_totals.reshape(*before.shape, -1).sum(axis=2), np.fmax(before, 0)
     scale = now.sum() / max(before.sum(), 1)
     # A node that was empty by chance, or masked, is expected to be like its neighbours.
     expected = scale * np.maximum(before, ndimage.uniform_filter(before, 3))
     excess = now - expected
     deviations = excess / np.sqrt(np.maximum(now + scale * expected, 1))
+    if not (hot := (deviations > _CERTAIN) & (now > _BRIGHTER * expected)).any():
+        return []
     labels, _ = ndimage.label(deviations > _RIM, np.ones((3, 3)))
     spots = []
-    for label in np.unique(labels[(deviations > _CERTAIN) & (now > _BRIGHTER * expected)]):
+    for label in np.unique(labels[hot]):
         inside = labels == label
         nodes = ndimage.binary_dilation(inside, np.ones((3, 3)))
         around, share = now[nodes & ~inside], excess[inside].sum() / now.sum()

@@ -6,9 +6,8 @@ import numpy as np
 from scipy import fft
 
 from .._analysis import EdgeFit, fit_edge, follow_edge
+from ._coarse import CoarseCounts, CoarseTemplate
 from ._difference import Difference
-from ._spectra import Spectra
-from ._template import Template
 
 #: A shift is undone, in at most so many steps, if it exceeds so many of its errors.
 _MOST_STEPS, _SIGNIFICANT = 5, 3.5
@@ -21,17 +20,16 @@ _WARMING_ERROR = 0.06
 class WindowPair:
     def __init__(
         self,
-        now: Spectra,
-        then: Spectra,
-        template: Template,
-        axes: tuple[np.ndarray, ...],
+        now: CoarseCounts,
+        then: CoarseCounts,
+        model: CoarseTemplate,
         shared: int,
         edges: tuple[EdgeFit, EdgeFit] | None,
     ) -> None:
         """``shared`` electrons are in both. ``edges`` are the reference's Fermi edge as the solver
         states it, and as `follow_edge` does, which knows no lines and so serves only for changes.
         """
-        edge = edges and edges[1]
+        edge, template = edges and edges[1], model.template
         self.now, self.then, self._energy = now, then, template.energy
         unshared = now.unshared(then, shared)
 
@@ -41,7 +39,7 @@ class WindowPair:
                 reach = _EDGE_REACH * max(edge.width, other.width)
                 levels = edge.level, other.level - shift
                 rows = min(levels) - reach, max(levels) + reach
-            return Difference((now, then), template, axes, unshared, shift, rows)
+            return Difference((now, then), model, unshared, shift, rows)
 
         d = aligned(0.0)
         if abs(far := self._best_match()) > template.width.min() / 2:
@@ -64,8 +62,9 @@ class WindowPair:
     def _best_match(self) -> float:
         """The shift in whole bins at which the nodes' spectra correlate best."""
         bins, roots = len(self._energy), [np.sqrt(side.cube) for side in (self.now, self.then)]
-        now, then = (fft.rfft(r - r.mean(axis=3, keepdims=True), 2 * bins) for r in roots)
-        match = np.roll(fft.irfft(np.sum(now * then.conj(), axis=(0, 1, 2))), bins // 2)[:bins]
+        size = fft.next_fast_len(bins + bins // 2 + 1, real=True)
+        now, then = (fft.rfft(r - r.mean(axis=3, keepdims=True), size) for r in roots)
+        match = np.roll(fft.irfft(np.sum(now * then.conj(), (0, 1, 2)), size), bins // 2)[:bins]
         return float((match.argmax() - bins // 2) * (self._energy[1] - self._energy[0]))
 
     def _edges(
@@ -73,10 +72,8 @@ class WindowPair:
     ) -> tuple[EdgeFit | None, EdgeFit | None]:
         (stated, known), energy = edges, self._energy
         # Only what lies on the axis in both windows is fitted, as a shift carries the rest off it.
-        step, ends = (
-            d.template.step,
-            (energy.min() + max(self.shift, 0), energy.max() + min(self.shift, 0)),
-        )
+        step = abs(energy[1] - energy[0])
+        ends = energy.min() + max(self.shift, 0), energy.max() + min(self.shift, 0)
         in_now, in_then = (
             np.clip(np.minimum(at - ends[0], ends[1] - at) / step - 1, 0, 1)
             for at in (energy, energy + self.shift)

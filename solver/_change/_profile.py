@@ -19,28 +19,6 @@ _REACH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Voxels:
-    """Some of the occupied voxels in a template's cells. The values sum to 1."""
-
-    node: np.ndarray
-    energy: np.ndarray
-    value: np.ndarray
-
-    @classmethod
-    def of(cls, counts: Counts, template: Template, slices: np.ndarray) -> "Voxels":
-        """``slices`` is a mask of those to look at."""
-        entries = np.arange(len(counts.bin), step=1 + len(counts.bin) // _SAMPLE)
-        if len(entries) > 1:
-            # Even steps through full spectra would keep meeting the same energies.
-            entries = entries[:-1] + np.random.default_rng(0).integers(0, np.diff(entries))
-        nodes = np.searchsorted(counts.start, entries, side="right") - 1
-        inside = (template.cell.ravel()[nodes // len(slices)] >= 0) & slices[nodes % len(slices)]
-        value = counts.value[entries[inside]].astype(float)
-        energy = template.energy[counts.bin[entries[inside]]]
-        return cls(nodes[inside], energy, value / (value.sum() or 1.0))
-
-
-@dataclass(frozen=True, eq=False)
 class Profile:
     """(band, offset) arrays, in energy bins from minus to plus the whole range."""
 
@@ -48,17 +26,27 @@ class Profile:
     variance: np.ndarray
 
     @classmethod
-    def of(cls, sample: Voxels, template: Template, moves: np.ndarray | None = None) -> "Profile":
-        """Along the template's bands, each displaced by its (kx, ky) map in ``moves``."""
-        bins, slices = len(template.energy), template.bands.shape[3]
+    def of(
+        cls, counts: Counts, template: Template, slices: np.ndarray, moves: np.ndarray | None = None
+    ) -> "Profile":
+        """In a mask of ``slices``, along the template's bands displaced by (kx, ky) ``moves``."""
+        entries = np.arange(len(counts.bin), step=1 + len(counts.bin) // _SAMPLE)
+        if len(entries) > 1:
+            # Even steps through full spectra would keep meeting the same energies.
+            entries = entries[:-1] + np.random.default_rng(0).integers(0, np.diff(entries))
+        nodes = np.searchsorted(counts.start, entries, side="right") - 1
+        inside = (template.cell.ravel()[nodes // len(slices)] >= 0) & slices[nodes % len(slices)]
+        entries, nodes, bins = entries[inside], nodes[inside], len(template.energy)
+        value, energy = counts.value[entries].astype(float), template.energy[counts.bin[entries]]
+        value /= value.sum() or 1.0
         intensity, variance = np.zeros((2, len(template.bands), 2 * bins + 1))
         for b, band in enumerate(template.bands):
-            away = sample.energy - band.ravel()[sample.node]
+            away = energy - band.ravel()[nodes]
             if moves is not None:
-                away -= moves[b].ravel()[sample.node // slices]
+                away -= moves[b].ravel()[nodes // len(slices)]
             at = np.clip(np.rint(away / template.step) + bins, 0, 2 * bins).astype(int)
-            intensity[b] = np.bincount(at, sample.value, 2 * bins + 1)
-            variance[b] = np.bincount(at, sample.value**2, 2 * bins + 1)
+            intensity[b] = np.bincount(at, value, 2 * bins + 1)
+            variance[b] = np.bincount(at, value**2, 2 * bins + 1)
         return cls(intensity, variance)
 
     def mismatch(self, then: "Profile", template: Template) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit
 
 from .._core import Counts, in_blocks, pseudo_voigt
-from ._template import Template
+from ._template import THIN_SLICE, Template, cell_sums
 
 #: A line may change its full width, and at a given full width its Lorentzian share.
 LINE_TERMS = 2
@@ -91,6 +91,10 @@ class Scores:
     def per_slice(self) -> np.ndarray:
         return self.electrons.sum(axis=1) + self.elsewhere
 
+    @property
+    def thin_slices(self) -> np.ndarray:
+        return self.per_slice < THIN_SLICE * self.per_slice.max()
+
 
 class Scorer:
     """Takes the scores of histograms under one template."""
@@ -119,8 +123,8 @@ class Scorer:
 
     def scores(self, counts: Counts) -> Scores:
         sums, moments = self._sum(counts, *self._nodes)
-        per_node = np.moveaxis(counts.per_node().reshape(self.template.bands.shape[1:]), 2, 0)
-        electrons = self.template.cell_sums(per_node)
+        per_node = np.moveaxis(counts.node_totals.reshape(self.template.bands.shape[1:]), 2, 0)
+        electrons = cell_sums(per_node, self.template.cell)
         return Scores(
             score=(self._orthogonal @ sums[..., None])[..., 0],
             variance=self._orthogonal @ moments @ self._orthogonal.mT,

@@ -26,6 +26,8 @@ _PARAMETERS = 0.8
 _TRUSTED_ELECTRONS = 20
 #: No line or background is taken as fainter than this share of its usual intensity.
 _FAINTEST = 0.03
+#: Later windows fill in the slices that hold less than this share of the fullest one's electrons.
+THIN_SLICE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,7 @@ class Template:
         widths = lines.width if lines else np.full(len(fit.energy), _USUAL_WIDTH_BINS * step)
         maps = map(in_slices, (fit.energy, fit.seed, fit.uncertainty, fit.supported))
         # The bias from following the noise, in errors, grows as parameters over √electrons.
-        electrons = counts.per_node()[region].sum() / len(widths)
+        electrons = counts.node_totals[region].sum() / len(widths)
         most = max(4, math.sqrt(_PARAMETERS * math.sqrt(electrons) * problem.symmetry.order))
         bands = np.array(
             [
@@ -79,17 +81,14 @@ class Template:
     def step(self) -> float:
         return float(abs(self.energy[1] - self.energy[0]))
 
-    def cell_sums(self, maps: np.ndarray) -> np.ndarray:
-        """(..., kx, ky) to (..., cell)."""
-        return _cell_sums(maps, self.cell)
-
 
 def in_slices(maps: np.ndarray) -> np.ndarray:
     """(band, kx, ky[, slice]) with the last axis always there."""
     return maps.reshape(*maps.shape[:3], -1)
 
 
-def _cell_sums(maps: np.ndarray, cell: np.ndarray) -> np.ndarray:
+def cell_sums(maps: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """(..., kx, ky) to (..., cell)."""
     sums = [np.bincount(cell.ravel() + 1, row)[1:] for row in maps.reshape(-1, cell.size)]
     return np.reshape(sums, (*maps.shape[:-2], cell.max() + 1))
 
@@ -107,10 +106,10 @@ def _cut(region: np.ndarray, cells: int) -> np.ndarray:
 
 def _intensities(lines: Lines, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's lines and background per electron, drawn towards those of the whole region."""
-    amplitude = np.maximum(_cell_sums(in_slices(lines.amplitude).sum(axis=3), cell).T, 0)
+    amplitude = np.maximum(cell_sums(in_slices(lines.amplitude).sum(axis=3), cell).T, 0)
     background = np.zeros((len(amplitude), len(lines.edge)))
     if len(lines.shapes):
-        terms = _cell_sums(in_slices(lines.background).sum(axis=3), cell)
+        terms = cell_sums(in_slices(lines.background).sum(axis=3), cell)
         background = np.maximum(terms.T @ lines.shapes, 0)
     bands = amplitude.shape[1]
     parts = np.hstack([amplitude, background])

@@ -56,3 +56,4 @@ from ._seed import Seed as Seed
 from ._threads import CORES as CORES
 from ._threads import in_blocks as in_blocks
 from ._threads import serial_blas as serial_blas
+from ._threads import side_by_side as side_by_side

@@ -51,6 +51,11 @@ class Counts:
         return float(self.value.sum(dtype=np.float64))
 
     @cached_property
+    def node_totals(self) -> np.ndarray:
+        """`per_node` over all energies. It is shared, and must not be changed."""
+        return self.per_node()
+
+    @cached_property
     def are_counts(self) -> bool:
         """Whether the values are whole and not negative, as counted electrons are."""
         # In parts, since a full window has tens of millions of values.

@@ -16,6 +16,7 @@ import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before the contr
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 #: Every core that the process may use, unless NUMBA_NUM_THREADS says otherwise.
 CORES: int = numba.config.NUMBA_NUM_THREADS
@@ -35,6 +36,14 @@ def in_blocks(work: Callable[[int, int], T], size: int, grain: int = 1) -> list[
     for span, future in zip(rest, futures, strict=True):
         done.append(work(*span) if future.cancel() else future.result())
     return done
+
+
+def side_by_side(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+    """The results of two independent jobs, which run at once if there is a core for each."""
+    if CORES < 2:
+        return first(), second()
+    future = _POOL.submit(second)
+    return first(), second() if future.cancel() else future.result()
 
 
 class _SerialBlas(ContextDecorator):
