@@ -21,7 +21,7 @@ from bandwatch.adapters._simulator._excited import PocketCrystal
 from bandwatch.adapters._simulator._scene import histogram
 from bandwatch.monitor import Dynamics, reconstruct
 from bandwatch.monitor._contracts._grid import Axis, Grid
-from bandwatch.monitor._drift._dynamics import measure_dynamics
+from bandwatch.monitor._drift._delay import measure_dynamics
 from bandwatch.monitor._offline._labelled import fit_of
 from bandwatch.solver._core import Counts, Lines
 from bandwatch.solver._core._fit import BandFit

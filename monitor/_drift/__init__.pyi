@@ -1,4 +1,4 @@
 from ._delay import delay_response as delay_response
-from ._dynamics import measure_dynamics as measure_dynamics
+from ._delay import measure_dynamics as measure_dynamics
 from ._slices import before_time_zero as before_time_zero
 from ._watch import DriftWatch as DriftWatch

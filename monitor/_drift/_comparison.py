@@ -21,7 +21,7 @@ from .._contracts import DriftSettings, Window
 from ._attribution import KEENER, Attribution
 from ._causes import Diagnosis, Finding, diagnose, looks_per_window, rigid_shift, worth_naming
 from ._creep import CreepTest
-from ._follow import Follower, Match, Reading
+from ._follow import Follower, Scored
 from ._reference import ReferenceWindow
 from ._slices import Sweep
 
@@ -52,6 +52,7 @@ class Comparison:
         self, reference: ReferenceWindow, axes: tuple[np.ndarray, ...], settings: DriftSettings
     ) -> None:
         self.reference, self._settings, self._axes = reference, settings, axes
+        self._offset = reference.offset.change if reference.offset else 0.0
         self._least = settings.min_size_mev / 1e3
         self._coarse: CoarseTemplate | None = None
         self._sweep = Sweep(axes[2], settings.time_zero, reference.model) if len(axes) > 2 else None
@@ -82,7 +83,9 @@ class Comparison:
             outcome = replace(outcome, causes=self._causes)
         self._causes = outcome.causes
         if not outcome.causes and outcome.recognised:
-            self._complete_reference(spectra)
+            # The reference gets the counts of the slices that it lacks.
+            then = self.reference.spectra
+            self.reference.spectra = then.filled_in(spectra) if then else spectra
         return replace(outcome, pair=pair)
 
     def _paired(self, window: Window, now: CoarseCounts) -> WindowPair | None:
@@ -122,33 +125,30 @@ class Comparison:
         )
         return replace(outcome, causes=causes, shift=shift, recognised=True)
 
-    def _complete_reference(self, now: CoarseCounts) -> None:
-        """Give the reference the counts of the slices that it lacks."""
-        then = self.reference.spectra
-        if (filled := then.filled_in(now) if then else now) is not then:
-            self.reference = replace(self.reference, spectra=filled)
-
     def _lines(
-        self, window: Window, fit: BandFit, start: Reading, rate: float
+        self, window: Window, fit: BandFit, start: Scored, rate: float
     ) -> tuple[Outcome, list[Finding]]:
         """What the lines' tests say, and their findings against the reference window."""
         reference, offset, causes = self.reference, self.reference.offset, self._follower.causes
         compare = partial(self._against_reference, window)
-        if (match := self._follower.follow(window.counts, start, compare, rate)) is None:
+        if (found := self._follower.follow(window.counts, start, compare, rate)) is None:
             self._creep.forget()
             return self._unrecognised(fit), []
-        evidence, findings = self._from_reference(match.evidence), match.findings
+        scored, evidence, own = found
+        evidence, findings = self._from_reference(evidence), own
         if offset:
             findings = diagnose(evidence, causes, rate) or _still_apart(findings, evidence)
-        estimate = reference.model.estimate(evidence, match.move + (offset.change if offset else 0))
+        estimate = reference.model.estimate(evidence, scored.move + self._offset)
         shift = rigid_shift(evidence, causes, findings, estimate.compared)
         if window.beam_lost:
             return Outcome(estimate, shift), []
-        slow = self._accumulate(window, match)
+        if own and own[0].strength > _PLAIN:
+            self._creep.forget()
+        slow = [] if scored.move.any() else self._accumulate(window, scored.scores)
         if findings or slow or not self._blind(evidence):
             findings, slow = self._large_enough(findings), self._large_enough(slow)
             self._findings, self._creeping = findings or slow, bool(slow and not findings)
-        own = worth_naming(match.findings) or ([] if offset else self._findings)
+        own = worth_naming(own) or ([] if offset else self._findings)
         return Outcome(estimate, shift, [*self._findings], self._creeping), own
 
     def _against_reference(self, window: Window, scores: Scores, slope: np.ndarray) -> Evidence:
@@ -173,10 +173,9 @@ class Comparison:
 
     def _unrecognised(self, fit: BandFit) -> Outcome:
         """All that is left is the solver's word, without errors."""
-        model, offset = self.reference.model, self.reference.offset
-        seen = self._follower.solver_view(fit)
+        model, seen = self.reference.model, self._follower.solver_view(fit)
         compared = model.regions.max(axis=(1, 2)) & (seen is not None)
-        change = np.zeros(model.shape) if seen is None else seen + (offset.change if offset else 0)
+        change = np.zeros(model.shape) if seen is None else seen + self._offset
         change[:, LINE] = np.nan
         estimate = Estimate(change, np.full((change.size,) * 2, np.nan), compared)
         shift = change[compared, 0].mean() if compared.any() else np.nan
@@ -205,21 +204,17 @@ class Comparison:
         standing = any(cause.kind != "weight" for cause in self._causes)
         return rate if standing and not self._creeping else rate / self._looks
 
-    def _accumulate(self, window: Window, match: Match) -> list[Finding]:
+    def _accumulate(self, window: Window, scores: Scores) -> list[Finding]:
         """Feed the cumulative test, and return what it has found."""
-        if match.findings and match.findings[0].strength > _PLAIN:
-            self._creep.forget()
-        if match.move.any():
-            return []
         reference = self.reference
         least = reference.scores.per_slice.sum()
-        piece = self._creep.unseen(window, match.scores, least) if window.full else None
+        piece = self._creep.unseen(window, scores, least) if window.full else None
         if piece is not None:
             if not self._findings and not reference.shared(window):
                 piece = self._fill_in(piece)
             rate = self._settings.false_alarm_rate * _CREEP_SHARE
             self._creep.add(piece, self.reference.scores, rate)
-        if (creep := self._creep.present(match.scores)) is None:
+        if (creep := self._creep.present(scores)) is None:
             return []
         evidence = self._from_reference(self._compare(creep.recent, self.reference.scores))
         return _still_apart(creep.findings, evidence)
@@ -235,7 +230,8 @@ class Comparison:
         self._filling = seen & (lacking | (self._filling & slow))
         if not self._filling.any():
             return piece
-        self.reference = self.reference.filled_in(piece.only(self._filling))
+        self.reference.scores += piece.only(self._filling)
+        self.reference.extent = None
         return piece.only(~self._filling)
 
     def _blind(self, evidence: Evidence) -> bool:

@@ -24,20 +24,12 @@ Compare = Callable[[Scores, np.ndarray], Evidence]
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Scored:
     """A window's scores under the template moved by a change."""
 
     move: np.ndarray
     scorer: Scorer
     scores: Scores
-
-
-@dataclass(frozen=True, eq=False)
-class Match(Reading):
-    """A reading that leaves no significant move."""
-
-    evidence: Evidence
-    findings: list[Finding]
 
 
 class Follower:
@@ -52,23 +44,25 @@ class Follower:
         self.causes = possible_causes(reference.model)
         self._still = np.zeros(reference.model.shape)
         #: The last window's, if it was moved. Its scorer is slow to make.
-        self._last: Reading | None = None
+        self._last: Scored | None = None
 
-    def start(self, counts: Counts, fit: BandFit) -> Reading:
-        return self._read(counts, self._jump(counts, fit))
+    def start(self, counts: Counts, fit: BandFit) -> Scored:
+        return self._score(counts, self._jump(counts, fit))
 
-    def follow(self, counts: Counts, start: Reading, compare: Compare, rate: float) -> Match | None:
-        """None when no move of the template suits the counts."""
+    def follow(
+        self, counts: Counts, start: Scored, compare: Compare, rate: float
+    ) -> tuple[Scored, Evidence, list[Finding]] | None:
+        """The scores that leave no significant move; None if no move suits the counts."""
         move, last = start.move, self._last
         for steps_left in reversed(range(_MOST_STEPS)):
-            reading = start if move is start.move else self._read(counts, move)
-            evidence = compare(reading.scores, reading.scorer.slope).plus(move)
+            scored = start if move is start.move else self._score(counts, move)
+            evidence = compare(scored.scores, scored.scorer.slope).plus(move)
             findings = diagnose(evidence, self.causes, rate)
             explained = sum((f.change.reshape(move.shape) for f in findings), self._still)
             ahead = self._widths(explained - move)
             if self._settled(evidence, move, explained) or (not steps_left and ahead < _REACH):
-                self._last = reading if move.any() else None
-                return Match(move, reading.scorer, reading.scores, evidence, findings)
+                self._last = scored if move.any() else None
+                return scored, evidence, findings
             if last and not move.any() and self._widths(explained - last.move) < ahead:
                 move = last.move
             elif findings and ahead > _LONGEST_STEP:
@@ -78,12 +72,12 @@ class Follower:
         self._last = None
         return None
 
-    def _read(self, counts: Counts, move: np.ndarray) -> Reading:
+    def _score(self, counts: Counts, move: np.ndarray) -> Scored:
         if self._last and move is self._last.move:
             scorer = self._last.scorer
         else:
             scorer = Scorer(self._model.changed(move)) if move.any() else self._model.scorer
-        return Reading(move, scorer, scorer.scores(counts))
+        return Scored(move, scorer, scorer.scores(counts))
 
     def solver_view(self, fit: BandFit) -> np.ndarray | None:
         """The change from the template to the fit, where that supports enough of any band."""
@@ -106,18 +100,16 @@ class Follower:
         That the template would suit them better is no reason: it may never have been right.
         """
         model, template = self._model, self._model.template
+        last = self._last.move if self._last else self._still
         profile, middle = Profile.of(counts, template, self._known), len(template.energy)
         if not profile.intensity.any():
-            far = self._last and self._widths(self._last.move) > _REACH
-            return self._last.move if self._last and far else self._still
+            return last if self._widths(last) > _REACH else self._still
         scan = profile.mismatch(self._profile, template)
         if scan[:, middle].sum() < _CLEAR_GAIN:
             return self._still
         rigid = self._still.copy()
         rigid[:, 0] = (scan.sum(axis=0).argmin() - middle) * template.step
-        options = [(rigid, _BETTER_MATCH), (self.solver_view(fit), _BETTER_MATCH)]
-        if self._last:
-            options.insert(0, (self._last.move, 1.0))
+        options = (last, 1.0), (rigid, _BETTER_MATCH), (self.solver_view(fit), _BETTER_MATCH)
         best, most = self._still, _CLEAR_GAIN
         for move, factor in options:
             if move is None or self._widths((move - best)[:, SURFACE]) < _REACH:

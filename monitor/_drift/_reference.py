@@ -1,7 +1,7 @@
 """What drift is measured from: a window's electrons, and perhaps bands from elsewhere."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -30,9 +30,12 @@ class Offset:
     covariance: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
+_RECORDS = {"scores": Scores, "profile": Profile, "offset": Offset, "spectra": CoarseCounts}
+
+
+@dataclass(eq=False)
 class ReferenceWindow:
-    """A window that later ones are compared with, electron by electron."""
+    """A window that later ones are compared with. They fill in the slices that it lacks."""
 
     model: ChangeModel
     scores: Scores
@@ -55,20 +58,13 @@ class ReferenceWindow:
         own = self.extent
         return own is not None and own.electrons == window.electrons == window.shared(own)
 
-    def filled_in(self, scores: Scores) -> "ReferenceWindow":
-        return replace(self, scores=self.scores + scores, extent=None)
-
     def arrays(self) -> dict[str, np.ndarray]:
-        own = {
-            "bands": self.bands,
-            "regions": self.model.regions,
-            "known": self.known,
-        }
-        own |= as_arrays("template", self.model.template) | as_arrays("scores", self.scores)
-        own |= as_arrays("spectra", self.spectra)
-        for name, edge in zip(_EDGES, self.edges or (), strict=False):
-            own |= as_arrays(name, edge)
-        return own | as_arrays("profile", self.profile) | as_arrays("offset", self.offset)
+        records = {name: getattr(self, name) for name in _RECORDS}
+        records |= dict(zip(_EDGES, self.edges or (), strict=False), template=self.model.template)
+        own = {"bands": self.bands, "regions": self.model.regions, "known": self.known}
+        for name, record in records.items():
+            own |= as_arrays(name, record)
+        return own
 
     @classmethod
     def of_arrays(
@@ -79,13 +75,10 @@ class ReferenceWindow:
         stated, found = (from_arrays(name, EdgeFit, state) for name in _EDGES)
         return cls(
             ChangeModel(axes, order, Scorer(template), np.asarray(state["regions"], bool)),
-            from_arrays("scores", Scores, state),
-            np.asarray(state["known"], bool),
-            from_arrays("profile", Profile, state),
-            state["bands"],
-            offset=from_arrays("offset", Offset, state),
-            spectra=from_arrays("spectra", CoarseCounts, state),
+            known=np.asarray(state["known"], bool),
+            bands=state["bands"],
             edges=(stated, found) if found else None,
+            **{name: from_arrays(name, kind, state) for name, kind in _RECORDS.items()},
         )
 
 
@@ -118,9 +111,7 @@ def offset_from(
 
 
 def as_arrays(prefix: str, record: Any) -> dict[str, np.ndarray]:
-    if record is None:
-        return {}
-    return {f"{prefix}_{field.name}": getattr(record, field.name) for field in fields(record)}
+    return {f"{prefix}_{name}": value for name, value in vars(record).items()} if record else {}
 
 
 def from_arrays(prefix: str, kind: type, state: Mapping[str, np.ndarray]) -> Any:

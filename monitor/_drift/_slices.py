@@ -17,9 +17,7 @@ def baseline_slices(
     axes: tuple[np.ndarray, ...], time_zero: float, usable: np.ndarray
 ) -> np.ndarray:
     """The usable slices that lie wholly before time zero, or else the lowest usable one."""
-    if (early := before_time_zero(axes, time_zero)) is None:
-        return np.ones(1, bool)
-    before = usable & early
+    before = usable & np.array(before_time_zero(axes, time_zero))
     if not before.any() and usable.any():
         before[np.argmin(np.where(usable, axes[2], np.inf))] = True
     return before

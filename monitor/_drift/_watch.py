@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,10 +11,9 @@ from ...solver._change import (
     SURFACE,
     ChangeModel,
     CoarseCounts,
-    HotSpot,
+    Masking,
     Profile,
     hot_spots,
-    masked_counts,
     significance,
 )
 from ...solver._core import BandFit, Counts, InputError, Lines, Problem, serial_blas
@@ -21,13 +21,7 @@ from ...solver._refine import fit_lines
 from .._contracts import DelayResponse, Drift, Settings, Window, band_label
 from ._comparison import Comparison
 from ._delay import delay_response
-from ._reference import (
-    GivenBands,
-    ReferenceWindow,
-    as_arrays,
-    from_arrays,
-    offset_from,
-)
+from ._reference import GivenBands, ReferenceWindow, as_arrays, from_arrays, offset_from
 from ._slices import at_rest, before_time_zero
 from ._summary import summarise
 from ._wording import alarms_for, hot_spot, unrecognised
@@ -53,6 +47,7 @@ class DriftWatch:
         self._numbers = numbers or tuple(range(problem.seed.count))
         self._labels = tuple(band_label(n, settings.band_names, "Band ") for n in self._numbers)
         self._basis = zone_basis(problem.axes, settings.zone, settings.drift.order)
+        self._at_rest = partial(at_rest, problem.axes, settings.drift.time_zero)
         self._given: GivenBands | None = None
         self._comparison: Comparison | None = None
         self._lines: tuple[int, Lines] | None = None
@@ -66,31 +61,30 @@ class DriftWatch:
 
     def usable(self, counts: Counts) -> Counts:
         """``counts`` without the detector's hot spots."""
-        return masked_counts(counts, self._hot_spots(counts)[1])
+        return self._masking(counts).usable
 
     @serial_blas
     def observe(self, window: Window, fit: BandFit) -> Observation:
         """``fit`` is of the window's `usable` counts."""
-        counts, (spots, masked) = window.counts, self._hot_spots(window.counts)
-        window = replace(window, counts=masked_counts(counts, masked))
+        masking, problem, settings = self._masking(window.counts), self._problem, self._settings
+        window, response = replace(window, counts=masking.usable), None
         if self._wants_reference(window):
-            self._take_reference(window, fit, masked)
-        drift, evidence = self._drift(window, fit, counts, spots, masked)
-        return Observation(
-            self._basis.coefficients(self._at_rest(fit.energy, fit.supported)),
-            drift,
-            self._response(window, fit) if len(self._problem.axes) > 2 else None,
-            evidence,
-        )
+            self._take_reference(window, fit, masking.nodes)
+        drift, evidence = self._drift(window, fit, masking)
+        if len(problem.axes) > 2:
+            lined = replace(fit, lines=self.lines(window, fit))
+            response = delay_response(
+                problem, window.counts, lined, self._zone, settings.order, settings.time_zero
+            )
+        coefficients = self._basis.coefficients(self._at_rest(fit.energy, fit.supported))
+        return Observation(coefficients, drift, response, evidence)
 
     @serial_blas
     def set_reference(self, window: Window, fit: BandFit) -> None:
         """Measure from this window; from the next full one if it supports no band in the zone."""
-        masked = self._hot_spots(window.counts)[1]
+        masking = self._masking(window.counts)
         self.clear_reference()
-        self._take_reference(
-            replace(window, counts=masked_counts(window.counts, masked)), fit, masked
-        )
+        self._take_reference(replace(window, counts=masking.usable), fit, masking.nodes)
 
     def reference_from_bands(
         self,
@@ -154,9 +148,8 @@ class DriftWatch:
         if given:
             shown = given.supported.reshape(given.supported.shape + (1,) * (len(problem.axes) - 2))
             fit = replace(fit, supported=fit.supported & shown)
-        if (
-            made := ChangeModel.of(problem, window.counts, fit, self._zone, settings.order)
-        ) is None:
+        made = ChangeModel.of(problem, window.counts, fit, self._zone, settings.order)
+        if made is None:
             return
         model, scores = made
         bands, offset = self._at_rest(fit.energy, fit.supported), None
@@ -168,9 +161,8 @@ class DriftWatch:
         self._lines = None
         spectra, edges = self._spectra(window.counts, masked), None
         if "fermi_width" in fit.tuning:
-            level, error, width = (
-                fit.tuning[f"fermi_{n}"] for n in ("level", "level_error", "width")
-            )
+            level, width = fit.tuning["fermi_level"], fit.tuning["fermi_width"]
+            error = fit.tuning["fermi_level_error"]
             found = follow_edge(spectra.summed(spectra), model.template.energy, (level,), width)
             edges = (EdgeFit(level, width, error, found.width_error), found) if found else None
         reference = ReferenceWindow(
@@ -178,12 +170,9 @@ class DriftWatch:
         )
         self._compare_with(reference)
 
-    def _hot_spots(self, counts: Counts) -> tuple[list[HotSpot], np.ndarray]:
-        """With the (kx, ky) map of the nodes that they mask."""
-        reference, spots = self._comparison and self._comparison.reference, []
-        if reference and reference.spectra:
-            spots = hot_spots(counts, reference.spectra.totals)
-        return spots, np.any([np.zeros(counts.shape[:2]), *(s.nodes for s in spots)], axis=0)
+    def _masking(self, counts: Counts) -> Masking:
+        then = self._comparison.reference.spectra if self._comparison else None
+        return Masking(counts, hot_spots(counts, then.totals) if then else [])
 
     def _spectra(
         self, counts: Counts, masked: np.ndarray, like: CoarseCounts | None = None
@@ -196,24 +185,25 @@ class DriftWatch:
         )
 
     def _drift(
-        self, window: Window, fit: BandFit, raw: Counts, spots: list[HotSpot], masked: np.ndarray
+        self, window: Window, fit: BandFit, masking: Masking
     ) -> tuple[Drift | None, np.ndarray | None]:
         if (comparison := self._comparison) is None:
             return None, None
-        spectra = self._spectra(window.counts, masked, comparison.reference.spectra)
+        spectra = self._spectra(window.counts, masking.nodes, comparison.reference.spectra)
         outcome, reference = comparison.observe(window, fit, spectra), comparison.reference
         drift = summarise(outcome.estimate, outcome.shift, self._terms, len(self._basis.orders))
         alarms = alarms_for(outcome.causes, self._basis.names, self._labels, outcome.creeping)
         if not outcome.recognised and not window.beam_lost:
             alarms = (unrecognised(drift.distance),)
         quiet = set() if self._settings.weight_alarm else {"weight"}
-        if spots and reference.spectra:
-            alarms = (hot_spot(spots, self._problem.axes, raw.total - window.counts.total), *alarms)
+        if (spots := masking.spots) and reference.spectra:
+            masked = masking.raw.total - window.counts.total
+            drift = replace(drift, masked=round(masked))
+            alarms = (hot_spot(spots, self._problem.axes, masked), *alarms)
             # Whoever set a reference with the spots in it knows of them.
             known = all(np.isnan(reference.spectra.totals[spot.peak]) for spot in spots)
             quiet |= {"detector"} if known or window.beam_lost else set()
-            spectra = self._spectra(raw, np.zeros_like(masked), spectra)
-            drift = replace(drift, masked=round(raw.total - window.counts.total))
+            spectra = self._spectra(masking.raw, np.zeros_like(masking.nodes), spectra)
         drift = replace(
             drift,
             alarms=tuple(alarm for alarm in alarms if alarm.kind not in quiet),
@@ -221,11 +211,10 @@ class DriftWatch:
         )
         if (pair := outcome.pair) is None:
             return drift, None
-        edge = (
-            {f"fermi_{name}": value for name, value in vars(pair.edge).items()} if pair.edge else {}
-        )
+        if pair.edge:
+            drift = replace(drift, **{f"fermi_{name}": x for name, x in vars(pair.edge).items()})
         evidence = significance(spectra, pair.then, pair.difference.noise, reference.model.template)
-        return replace(drift, dispersion=comparison.dispersion, **edge), evidence
+        return replace(drift, dispersion=comparison.dispersion), evidence
 
     def lines(self, window: Window, fit: BandFit) -> Lines:
         """The fit's own, or else earlier ones: they are slow to fit, and roughly right will do."""
@@ -234,13 +223,3 @@ class DriftWatch:
         if self._lines is None or window.electrons > 2 * self._lines[0]:
             self._lines = window.electrons, fit_lines(self._problem, window.counts, fit.energy)
         return self._lines[1]
-
-    def _response(self, window: Window, fit: BandFit) -> DelayResponse | None:
-        problem, settings = self._problem, self._settings
-        fit = replace(fit, lines=self.lines(window, fit))
-        return delay_response(
-            problem, window.counts, fit, self._zone, settings.order, settings.time_zero
-        )
-
-    def _at_rest(self, maps: np.ndarray, supported: np.ndarray) -> np.ndarray:
-        return at_rest(self._problem.axes, self._settings.time_zero, maps, supported)

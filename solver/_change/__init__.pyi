@@ -10,8 +10,8 @@ from ._estimate import ChangeModel as ChangeModel
 from ._estimate import Estimate as Estimate
 from ._estimate import Evidence as Evidence
 from ._hot_spots import HotSpot as HotSpot
+from ._hot_spots import Masking as Masking
 from ._hot_spots import hot_spots as hot_spots
-from ._hot_spots import masked_counts as masked_counts
 from ._pair import WindowPair as WindowPair
 from ._profile import Profile as Profile
 from ._scores import Scorer as Scorer

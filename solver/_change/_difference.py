@@ -8,8 +8,7 @@ is a relative change of intensity, shaped (slice, x, y, energy).
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import ndimage
@@ -80,18 +79,17 @@ class Difference:
         self.lines = Projection(self._variance, self.shares, self._rows)
         self.residual = self.lines(self.observed)
         self._left_variance = self._variance * self.lines.variance
-        self._slopes: dict[tuple, np.ndarray] = {}
+        blocks, nodes = (self._scatter(self.residual, side) for side in (_NOISE_BLOCK, 1))
+        #: The variance of `residual`, as measured; and over that of independent electrons.
+        self.noise = max(min(blocks, _STRUCTURE * nodes), self._unshared)
+        self.dispersion = self.noise / self._unshared
+        #: Both windows' counts, blurred. The search for a blur makes most of those that are wanted.
+        self._summed = cache(partial(blurred, both))
 
     @cached_property
     def weights(self) -> Projection:
         """Blind only to each node's brightness as a whole."""
         return Projection(self._variance, np.ones_like(self.shares[:1]), self._rows)
-
-    @cached_property
-    def noise(self) -> float:
-        """The variance of `residual`, as measured."""
-        blocks, nodes = (self._scatter(self.residual, side) for side in (_NOISE_BLOCK, 1))
-        return max(min(blocks, _STRUCTURE * nodes), self._unshared)
 
     def relit(self) -> float:
         """The χ², beyond noise, of the changes of brightness to which `lines` is blind."""
@@ -110,11 +108,6 @@ class Difference:
     def whole(self) -> np.ndarray:
         """`residual`, with the shift that was taken off put back as a pattern."""
         return self.residual + self.shift * self.lines(self.raised) if self.shift else self.residual
-
-    @property
-    def dispersion(self) -> float:
-        """The variance of the counts over that of independent electrons."""
-        return self.noise / self._unshared
 
     def _scatter(self, residual: np.ndarray, block: int) -> float:
         """The variance of a residual, from blocks of nodes, with one of its errors to spare."""
@@ -194,7 +187,7 @@ class Difference:
         scale = (now + self.now.sum() / self.then.sum()) / (then + 1)
         added = (self.now - scale * self.then) * region
         error = np.sqrt(np.sum((self.now + scale**2 * self.then) * region) * self.noise)
-        pooled = blurred(self._both, _SHARPEST) + 1e-9
+        pooled = self._summed(_SHARPEST) + 1e-9
         # Each voxel's pattern comes from its neighbours alone, or it would explain its own noise.
         spike, patterns, wide = np.zeros(shape), [], added
         spike[0, shape[1] // 2, shape[2] // 2, shape[3] // 2] = 1
@@ -220,12 +213,6 @@ class Difference:
     def _relative(self, blur: tuple[float, float], axis: int, order: int = 1) -> np.ndarray:
         """A derivative of the summed counts, per voxel, over their value."""
         return self._summed(blur, axis, order) / (self._summed(blur) + 1e-9)
-
-    def _summed(self, *how: Any) -> np.ndarray:
-        """Both windows' counts, `blurred`. The search for a blur has made most that are wanted."""
-        if how not in self._slopes:
-            self._slopes[how] = blurred(self._both, *how)
-        return self._slopes[how]
 
     @cached_property
     def _blur(self) -> tuple[float, float]:

@@ -114,9 +114,8 @@ class ChangeModel:
         supported = in_slices(fit.supported).any(axis=3) & zone_nodes(problem.axes, zone)
         if not supported.any():
             return None
-        cells = _CELLS_A_TERM[len(problem.axes) > 2] * _terms(
-            max(_within_limit(order, len(supported)), 4)
-        )
+        terms = _terms(max(_within_limit(order, len(supported)), 4))
+        cells = _CELLS_A_TERM[len(problem.axes) > 2] * terms
         template = Template.of(problem, counts, fit, supported.any(axis=0), cells)
         scorer = Scorer(template)
         scores = scorer.scores(counts)
@@ -183,7 +182,11 @@ class ChangeModel:
         ``slope`` is that of the scorer that took ``now``. ``doubt`` is (slice, band) in eV: how far
         the two may differ in a slice for reasons that are no change of the sample.
         """
-        of_cell, relit = _share_of(now, then), self._relit(now, then)
+        # The part of both windows' electrons that is in the first, for each (slice, cell, 1).
+        # One more electron, shared as the whole slice's are, steadies cells that are nearly empty.
+        exposure = (now.per_slice / np.maximum(now.per_slice + then.per_slice, 1e-9))[:, None]
+        of_cell = ((now.electrons + exposure) / (now.electrons + then.electrons + 1))[..., None]
+        relit = self._relit(now, then, of_cell)
         of_line = (now.brightness + of_cell) / (now.brightness + then.brightness + 1)
         extra = np.tile(relit * (of_line - of_cell), 1 + LINE_TERMS)
         of_then = of_cell + extra
@@ -207,7 +210,8 @@ class ChangeModel:
         slope = self._projected(_weighted(trusted * of_now, slope, brightness), self._reach)
         variance = self._projected(variance, self._design)
         if relit:
-            crosstalk = slope * relit * _brightness_change(now, then) * self._in_widths(_CROSSTALK)
+            change = relit * _brightness_change(now, then, of_cell)
+            crosstalk = slope * change * self._in_widths(_CROSSTALK)
             variance += crosstalk @ crosstalk.T
         score = np.tensordot(trust, score, 1)
         terms = [np.einsum("btc,cb->bt", self._design[:, t], score[:, u]) for t, u in self._kinds]
@@ -224,12 +228,11 @@ class ChangeModel:
         compared = (spread[:, 0] < (width / 2) ** 2) & self.regions.any(axis=(1, 2))
         return Estimate(near + step.reshape(self.shape), covariance, compared)
 
-    def _relit(self, now: Scores, then: Scores) -> float:
+    def _relit(self, now: Scores, then: Scores, part: np.ndarray) -> float:
         """From 0 to 1, how clearly lines have brightened or dimmed relative to their cells.
 
         Until they have, weights go by whole cells, which is exact however wrong the template is.
         """
-        part = _share_of(now, then)
         excess = np.sum((1 - part) * now.under - part * then.under, axis=0)
         variance = np.sum((1 - part) ** 2 * now.under + part**2 * then.under, axis=0)
         terms = self._design[:, SURFACE]
@@ -288,16 +291,8 @@ def _within_limit(order: int, bands: int) -> int:
     return order
 
 
-def _share_of(now: Scores, then: Scores) -> np.ndarray:
-    """(slice, cell, 1): the part of both windows' electrons that is in the first."""
-    # One more electron, shared as the whole slice's are, steadies cells that are nearly empty.
-    exposure = now.per_slice / np.maximum(now.per_slice + then.per_slice, 1e-9)
-    return ((now.electrons + exposure[:, None]) / (now.electrons + then.electrons + 1))[..., None]
-
-
-def _brightness_change(now: Scores, then: Scores) -> float:
+def _brightness_change(now: Scores, then: Scores, part: np.ndarray) -> float:
     """The RMS relative change of the lines' brightness, beyond that of their whole cells."""
-    part = _share_of(now, then)
     excess = ((1 - part) * now.brightness - part * then.brightness).sum(axis=0)
     weight = (part * (1 - part) * (now.brightness + then.brightness)).sum(axis=0) + 1
     return float(np.sqrt(np.sum(excess**2 / weight) / weight.sum()))

@@ -60,14 +60,18 @@ def hot_spots(counts: Counts, before: np.ndarray) -> list[HotSpot]:
     return sorted(spots, key=lambda spot: -spot.share)
 
 
-def masked_counts(counts: Counts, masked: np.ndarray) -> Counts:
-    """``counts`` without the nodes that the (kx, ky) map marks."""
-    if not masked.any():
-        return counts
-    sizes = np.diff(counts.start)
-    rows = np.repeat(~masked.ravel(), len(sizes) // masked.size)
-    kept, start = np.repeat(rows, sizes), np.append(0, np.cumsum(sizes * rows))
-    return Counts(counts.shape, start, counts.bin[kept], counts.value[kept])
+class Masking:
+    """Counts with and without their hot spots."""
+
+    def __init__(self, raw: Counts, spots: list[HotSpot]) -> None:
+        self.raw, self.usable, self.spots = raw, raw, spots
+        #: (kx, ky): which are left out of the usable counts.
+        self.nodes = np.any([np.zeros(raw.shape[:2], bool), *(s.nodes for s in spots)], axis=0)
+        if spots:
+            sizes = np.diff(raw.start)
+            rows = np.repeat(~self.nodes.ravel(), len(sizes) // self.nodes.size)
+            kept, start = np.repeat(rows, sizes), np.append(0, np.cumsum(sizes * rows))
+            self.usable = Counts(raw.shape, start, raw.bin[kept], raw.value[kept])
 
 
 def _is_point(excess: np.ndarray) -> bool:

@@ -6,7 +6,8 @@ the same electrons give directly, whatever the solver did and whatever the true 
 """
 
 import math
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numba import njit
@@ -52,15 +53,15 @@ class Scores:
     #: (slice,): the electrons in no cell.
     elsewhere: np.ndarray
 
-    def arrays(self) -> list[np.ndarray]:
-        return [getattr(self, field.name) for field in fields(self)]
+    def _map(self, function: Callable[..., np.ndarray], *others: "Scores") -> "Scores":
+        return Scores(*map(function, *(vars(scores).values() for scores in (self, *others))))
 
     def __add__(self, other: "Scores") -> "Scores":
-        return Scores(*(a + b for a, b in zip(self.arrays(), other.arrays(), strict=True)))
+        return self._map(np.add, other)
 
     def since(self, earlier: "Scores") -> "Scores":
         """The sums of the electrons that have been added to ``earlier``."""
-        added = Scores(*(a - b for a, b in zip(self.arrays(), earlier.arrays(), strict=True)))
+        added = self._map(np.subtract, earlier)
         # The variances are sampled, and their difference would be mostly noise.
         part = added.electrons / np.maximum(self.electrons, 1e-9)
         brightness = np.maximum(added.brightness, 0)
@@ -68,11 +69,11 @@ class Scores:
 
     def pooled(self, slices: np.ndarray) -> "Scores":
         """The chosen slices as one."""
-        return Scores(*(a[slices].sum(axis=0, keepdims=True) for a in self.arrays()))
+        return self._map(lambda sums: sums[slices].sum(axis=0, keepdims=True))
 
     def only(self, slices: np.ndarray) -> "Scores":
         """The same with the other slices emptied."""
-        return Scores(*((a.T * slices).T for a in self.arrays()))
+        return self._map(lambda sums: (sums.T * slices).T)
 
     def converted(self, own: np.ndarray, other: np.ndarray) -> "Scores":
         """From the ``own`` slope of the scorer that took them to that of another scorer.
@@ -111,10 +112,8 @@ class Scorer:
         sample = _by_cell(_sample(template))
         _, moments = self._sum(None, *sample)
         moments /= np.diff(sample[0])[:, None, None]
-        self._free = moments[..., unknowns:, unknowns:].copy()
-        each = np.arange(self._free.shape[-1])
-        self._free[..., each, each] *= 1 + _RIDGE
-        self._free[..., each, each] += 1e-12
+        free = moments[..., unknowns:, unknowns:]
+        self._free = free + np.eye(free.shape[-1]) * (_RIDGE * free + 1e-12)
         leak = np.linalg.solve(self._free, moments[..., unknowns:, :unknowns]).mT
         own = np.broadcast_to(np.eye(unknowns), (*leak.shape[:-1], unknowns))
         self._orthogonal = np.concatenate([own, -leak], axis=-1)
