@@ -8,12 +8,13 @@ Matrices act on that array flattened.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 
 from .._analysis import ZernikeBasis, zone_basis, zone_nodes
-from .._core import BandFit, Counts, Problem, Zone
+from .._core import BandFit, Counts, Problem, Zone, side_by_side
 from ._scores import LINE_TERMS, Scorer, Scores
 from ._template import Template, in_slices
 
@@ -207,8 +208,10 @@ class ChangeModel:
         variance = np.einsum("sci,scj->cij", trusted * swayed, swayed) + self._least_variance
         for side, part, weight in _noise_sources(now, then, of_now, of_then, shared):
             variance += _weighted(trusted * part * weight, side.variance, weight)
-        slope = self._projected(_weighted(trusted * of_now, slope, brightness), self._reach)
-        variance = self._projected(variance, self._design)
+        slope, variance = side_by_side(
+            partial(self._projected, _weighted(trusted * of_now, slope, brightness), self._reach),
+            partial(self._projected, variance, self._design),
+        )
         if relit:
             change = relit * _brightness_change(now, then, of_cell)
             crosstalk = slope * change * self._in_widths(_CROSSTALK)
