@@ -1,5 +1,7 @@
 from ._compiling import compiling as compiling
 from ._counts import Counts as Counts
+from ._domain import EVERY_CELL as EVERY_CELL
+from ._domain import Cells as Cells
 from ._domain import Domain as Domain
 from ._domain import Sites as Sites
 from ._domain import cubic_spline as cubic_spline
@@ -55,5 +57,6 @@ from ._protocol import Tracker as Tracker
 from ._seed import Seed as Seed
 from ._threads import CORES as CORES
 from ._threads import in_blocks as in_blocks
+from ._threads import map_on_cores as map_on_cores
 from ._threads import serial_blas as serial_blas
 from ._threads import side_by_side as side_by_side

@@ -78,6 +78,38 @@ class Counts:
         """Each node's sum over the energy bins ``first`` to ``stop - 1``."""
         return _sum_rows(self.start, self.bin, self.value, first, stop).reshape(self.nodes)
 
+    def merged(self, factor: int) -> "Counts":
+        """Every ``factor`` energy bins as one. The first few are left out if they are left over."""
+        if factor == 1:
+            return self
+        bins, spare = divmod(self.shape[-1], factor)
+        target = (np.arange(self.shape[-1]) - spare) // factor
+        out = np.zeros_like(self.start), np.empty_like(self.bin), np.zeros_like(self.value)
+        _merge_bins(self.start, self.bin, self.value, target, *out)
+        return Counts((*self.nodes, bins), out[0], out[1][: out[0][-1]], out[2][: out[0][-1]])
+
+
+@njit(cache=True, nogil=True)
+def _merge_bins(
+    start: np.ndarray,
+    bins: np.ndarray,
+    values: np.ndarray,
+    target: np.ndarray,
+    out_start: np.ndarray,
+    out_bins: np.ndarray,
+    out_values: np.ndarray,
+) -> None:
+    used = 0
+    for node in range(len(start) - 1):
+        last = -1
+        for at in range(start[node], start[node + 1]):
+            new = target[bins[at]]
+            if new >= 0:
+                used += new != last
+                out_bins[used - 1], last = new, new
+                out_values[used - 1] += values[at]
+        out_start[node + 1] = used
+
 
 @njit(cache=True, nogil=True)
 def _count_occupied(rows: np.ndarray, out: np.ndarray) -> None:

@@ -6,7 +6,6 @@ from itertools import product
 
 import numpy as np
 from numba import njit
-from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from ._counts import Counts
@@ -16,6 +15,9 @@ from ._threads import in_blocks
 
 #: The most lattice points that carry the modes, by dimension. Their eigenproblem is cubic.
 _LATTICE = {1: 600, 2: 1200}
+#: The numbers of some cells, or `EVERY_CELL`.
+Cells = np.ndarray | slice
+EVERY_CELL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +29,32 @@ class Sites:
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """Sum (cell, column) over the cells of each site."""
-        return np.stack([np.bincount(self.of_cell, column) for column in values.T], axis=1)
+        out = np.zeros((self.of_cell.max() + 1, values.shape[1]))
+        _add_rows(np.ascontiguousarray(values), self.of_cell, out)
+        return out
+
+
+@njit(cache=True, nogil=True)
+def _add_rows(values: np.ndarray, target: np.ndarray, out: np.ndarray) -> None:
+    for i, row in enumerate(target):
+        for j in range(values.shape[1]):
+            out[row, j] += values[i, j]
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _interpolate(
+    knots: np.ndarray, weights: np.ndarray, lattice: np.ndarray, out: np.ndarray, back: bool
+) -> None:
+    """Add to (cell, field) from (knot, field), or ``back`` by the transpose."""
+    for i in range(len(knots)):
+        for k in range(knots.shape[1]):
+            knot, weight = knots[i, k], weights[i, k]
+            if back:
+                for j in range(out.shape[1]):
+                    lattice[knot, j] += weight * out[i, j]
+            else:
+                for j in range(out.shape[1]):
+                    out[i, j] += weight * lattice[knot, j]
 
 
 class Domain:
@@ -61,8 +88,9 @@ class Domain:
             self.node_of, self.cell_of = np.unique(first[cell], return_inverse=True)
         self.points = folded[self.node_of]
         self.cells = len(self.points)
-        lattice, self.spline = _lattice(self.points, self._step)
-        self.modes = _modes(lattice, group, self.spline)
+        lattice, self._knots, self._weights = _lattice(self.points, self._step)
+        share = np.bincount(self._knots.ravel(), self._weights.ravel()) / self.cells
+        self.modes = _modes(lattice, group, share)
         #: Cells that the symmetry brings within a node's distance of each other.
         self.orbits = Sites(*_distinct(self._boxes(self._step)))
         #: The length of a cut, or the area of the wedge, in the axes' units.
@@ -85,18 +113,26 @@ class Domain:
             self._sites[level] = Sites(cells, of_cell)
         return self._sites[level]
 
-    def modes_at(self, cells: np.ndarray | slice, count: int) -> np.ndarray:
+    def modes_at(self, cells: Cells, count: int) -> np.ndarray:
         """The first ``count`` modes as (cell, mode)."""
-        return self.spline[cells] @ np.ascontiguousarray(self.modes[:, :count])
+        return self._from_lattice(np.ascontiguousarray(self.modes[:, :count]), cells)
 
-    def field(self, coefficients: np.ndarray) -> np.ndarray:
+    def field(self, coefficients: np.ndarray, cells: Cells) -> np.ndarray:
         """Sums of modes as (cell, field), from (field, mode)."""
         used = self.modes[:, : coefficients.shape[1]]
-        return self.spline @ (used @ coefficients.T.astype(np.float32))
+        return self._from_lattice(used @ coefficients.T.astype(np.float32), cells)
 
-    def project(self, values: np.ndarray, count: int) -> np.ndarray:
+    def project(self, values: np.ndarray, count: int, cells: Cells) -> np.ndarray:
         """The transpose of `field`: (field, mode) from (cell, field)."""
-        return (self.spline.T @ values).T @ self.modes[:, :count]
+        lattice = np.zeros((len(self.modes), values.shape[1]), np.float32)
+        _interpolate(self._knots[cells], self._weights[cells], lattice, values, True)
+        return lattice.T @ self.modes[:, :count]
+
+    def _from_lattice(self, lattice: np.ndarray, cells: Cells) -> np.ndarray:
+        knots = self._knots[cells]
+        out = np.zeros((len(knots), lattice.shape[1]), np.float32)
+        _interpolate(knots, self._weights[cells], lattice, out, False)
+        return out
 
     def fold(self, counts: Counts) -> Counts:
         """The counts as (cell, slice, energy), with one slice if there is no fourth axis."""
@@ -108,7 +144,7 @@ class Domain:
 
     def unfold(self, maps: np.ndarray, nodes: tuple[int, ...]) -> np.ndarray:
         """(map, cell, slice) as (map, *nodes)."""
-        return maps[:, self.cell_of].reshape(len(maps), *nodes)
+        return maps.take(self.cell_of, axis=1).reshape(len(maps), *nodes)
 
     def average(self, maps: np.ndarray) -> np.ndarray:
         """The mean of (map, *nodes) over each cell, as (map, cell, slice)."""
@@ -116,10 +152,20 @@ class Domain:
         merge = Sites(self.node_of, self.cell_of)
         return np.array([merge.gather(one) for one in maps]) / np.bincount(self.cell_of)[:, None]
 
+    def gradient(self, maps: np.ndarray) -> np.ndarray:
+        """The derivatives of (map, cell) along each axis, at each cell's first node."""
+        at = np.array(np.unravel_index(self.node_of, self.shape))
+        out = np.zeros((self.dimension, *maps.shape), np.float32)
+        for axis, move in enumerate(np.eye(self.dimension, dtype=int)[..., None]):
+            ends = [np.ravel_multi_index(at + way * move, self.shape, "clip") for way in (1, -1)]
+            nodes = 2 - (at[axis] == 0) - (at[axis] == self.shape[axis] - 1)
+            after, before = (maps.take(self.cell_of[end], axis=1) for end in ends)
+            out[axis] = (after - before) / (nodes.clip(1) * self.steps[axis]).astype(np.float32)
+        return out
+
     def slopes(self, maps: np.ndarray) -> np.ndarray:
         """The size of the gradient of (map, cell)."""
-        slopes = steepest(self.unfold(maps, self.shape), self.steps)
-        return slopes.reshape(len(maps), -1)[:, self.node_of]
+        return np.linalg.norm(self.gradient(maps), axis=0)
 
     def _boxes(self, spacing: float) -> np.ndarray:
         return np.floor((self.points - self.points.min(axis=0) + self._step / 2.01) / spacing)
@@ -198,11 +244,11 @@ def cubic_spline(away: np.ndarray) -> np.ndarray:
     return np.maximum(2 - away, 0) ** 3 - 4 * np.maximum(1 - away, 0) ** 3
 
 
-def _lattice(points: np.ndarray, step: float) -> tuple[np.ndarray, sparse.csr_array]:
-    """A lattice around the points, and the cubic B-spline weights from it to them."""
+def _lattice(points: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A lattice around the points; and each point's knots in it, with their B-spline weights."""
     count, dimension = points.shape
     if count <= _LATTICE[dimension]:
-        return points, sparse.eye_array(count, dtype=np.float32, format="csr")
+        return points, np.arange(count)[:, None], np.ones((count, 1), np.float32)
     corners = np.array(list(product(range(-1, 3), repeat=dimension)))
     origin, spacing = points.min(axis=0), step
     while True:
@@ -214,22 +260,21 @@ def _lattice(points: np.ndarray, step: float) -> tuple[np.ndarray, sparse.csr_ar
             break
         spacing *= max(1.02, (len(knots) / _LATTICE[dimension]) ** (1 / dimension))
     away = np.abs(((points - origin) / spacing - below)[:, None] - corners)
-    weight = cubic_spline(away).prod(axis=2)
-    weight = (weight / 6**dimension).astype(np.float32).ravel()
-    columns = knot.reshape(-1, len(corners))[box].ravel()
-    spline = sparse.csr_array((weight, columns, np.arange(count + 1) * len(corners)))
-    return origin + spacing * around[knots], spline
+    weight = (cubic_spline(away).prod(axis=2) / 6**dimension).astype(np.float32)
+    return origin + spacing * around[knots], knot.reshape(-1, len(corners))[box], weight
 
 
-def _modes(lattice: np.ndarray, group: np.ndarray, spline: sparse.csr_array) -> np.ndarray:
-    """Eigenvectors of a symmetrised Matérn kernel. Unlike cosines they leave the edges free."""
+def _modes(lattice: np.ndarray, group: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Eigenvectors of a symmetrised Matérn kernel. Unlike cosines they leave the edges free.
+
+    ``weight`` is the share of the cells that each point of the lattice stands for.
+    """
     reach = np.ptp(lattice, axis=0).max() / 4 or 1.0
     kernel = np.zeros((len(lattice), len(lattice)))
     for operation in group:
         r = cdist(lattice, lattice @ operation.T) / reach
         # In one dimension the smoother kernel's eigenvalues would sink into rounding error.
         kernel += (1 + r + (lattice.shape[1] - 1) * r**2 / 3) * np.exp(-r)
-    weight = np.asarray(spline.sum(axis=0), float) / spline.shape[0]
     kernel -= kernel @ weight[:, None]
     kernel -= weight @ kernel
     root = np.sqrt(np.maximum(weight, 1e-3 * weight.max()))

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
+from scipy.interpolate import NdBSpline
 
 from ._errors import InputError
 from ._geometry import rotation_matrix
@@ -88,22 +89,29 @@ class Seed:
             np.linspace(a[0], a[-1], n) for a, n in zip(axes, shape, strict=False)
         )
         at = [_fractional_index(x, axis) + _MARGIN for x, axis in zip(k, own_axes, strict=True)]
-        table = self._splines if order == 3 else self._padded
-        bands = [ndimage.map_coordinates(b, at, order=order, prefilter=False) for b in table]
+        bands = np.moveaxis((self._cubic if order == 3 else self._linear)(np.stack(at, -1)), -1, 0)
         depth = [
             np.minimum(x - axis.min(), axis.max() - x) / (np.ptp(axis) or 1.0)
             for x, axis in zip(k[:plane], own_axes, strict=False)
         ]
-        return np.array(bands), np.min(depth, axis=0)
+        return bands.copy(), np.min(depth, axis=0)
 
     @cached_property
-    def _padded(self) -> list[np.ndarray]:
-        bands = np.asarray(self.energy, float)
-        return [np.pad(_filled(b), _MARGIN, "reflect", reflect_type="odd") for b in bands]
+    def _linear(self) -> NdBSpline:
+        return self._spline(1)
 
     @cached_property
-    def _splines(self) -> list[np.ndarray]:
-        return [ndimage.spline_filter(band) for band in self._padded]
+    def _cubic(self) -> NdBSpline:
+        return self._spline(3)
+
+    def _spline(self, order: int) -> NdBSpline:
+        """All bands, over the fractional node numbers of the seed with its margin."""
+        bands = [_filled(band) for band in np.asarray(self.energy, float)]
+        bands = [np.pad(band, _MARGIN, "reflect", reflect_type="odd") for band in bands]
+        if order > 1:
+            bands = [ndimage.spline_filter(band, order) for band in bands]
+        knots = tuple(np.arange(n + order + 1.0) - (order + 1) / 2 for n in bands[0].shape)
+        return NdBSpline(knots, np.stack(bands, axis=-1), order)
 
 
 def _fractional_index(x: np.ndarray, axis: np.ndarray) -> np.ndarray:

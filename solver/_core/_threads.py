@@ -5,10 +5,10 @@ unless TBB is installed. A plain thread pool has neither fault.
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ContextDecorator, ExitStack
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import TypeVar
 
 import numba
@@ -36,6 +36,11 @@ def in_blocks(work: Callable[[int, int], T], size: int, grain: int = 1) -> list[
     for span, future in zip(rest, futures, strict=True):
         done.append(work(*span) if future.cancel() else future.result())
     return done
+
+
+def map_on_cores(work: Callable[[U], T], items: Sequence[U]) -> list[T]:
+    blocks = in_blocks(lambda a, b: [work(item) for item in items[a:b]], len(items))
+    return list(chain.from_iterable(blocks))
 
 
 def side_by_side(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:

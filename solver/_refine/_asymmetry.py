@@ -31,13 +31,16 @@ def find_asymmetry(
         return Asymmetry(np.zeros(count))
     score, nodes = fit.unfolded()[1], len(domain.cell_of)
     pull = score.gradient[:, :count].reshape(nodes, -1, count).sum(axis=1) / fit.noise
+    electrons = score.electrons.reshape(nodes, -1).astype(np.float32) / fit.noise
     sharpness = fit.posterior.sharpness[fit.posterior.sites.of_cell[domain.cell_of], :, :count]
-    weight = np.einsum("ntb,nt->nb", sharpness, score.electrons.reshape(nodes, -1)) / fit.noise
+    weight = np.einsum("ntb,nt->nb", sharpness, electrons)
 
-    bands = domain.unfold(model.energies()[:count].mean(axis=2), domain.shape) / model.unit
-    dx, dy = (g.reshape(count, -1).T for g in np.gradient(bands, *axes[:2], axis=(1, 2)))
-    x, y = (k.reshape(-1, 1) for k in np.meshgrid(*axes[:2], indexing="ij"))
-    x, y, size = x - symmetry.centre[0], y - symmetry.centre[1], domain.size
+    bands = model.values(slice(model.bands))[..., :count].mean(axis=1) / float(model.unit)
+    bands = bands[domain.cell_of].reshape(*domain.shape, count)
+    k = [(axis - c).astype(np.float32) for axis, c in zip(axes, symmetry.centre, strict=False)]
+    steps = [float(axis[1] - axis[0]) for axis in axes[:2]]
+    dx, dy = (g.reshape(-1, count) for g in np.gradient(bands, *steps, axis=(0, 1)))
+    (x, y), size = (one.reshape(-1, 1) for one in np.meshgrid(*k, indexing="ij")), domain.size
     ways = [
         dx * size,
         dy * size,
@@ -48,13 +51,16 @@ def find_asymmetry(
 
     # What all images share is misfit, and no asymmetry.
     orbits = Sites(domain.orbits.cells, domain.orbits.of_cell[domain.cell_of])
-    share = weight / (orbits.gather(weight) + 1e-30)[orbits.of_cell]
+
+    def shared(values: np.ndarray) -> np.ndarray:
+        return orbits.gather(values).astype(np.float32).take(orbits.of_cell, axis=0)
+
+    share = weight / (shared(weight) + 1e-30)
     i, j = np.indices(domain.shape).reshape(2, -1) * _PATCHES // np.array(domain.shape)[:, None]
     patches = Sites(orbits.cells, i * _PATCHES + j)
     information = patches.gather(weight)
     seen, *slopes = (
-        patches.gather(part - share * orbits.gather(part)[orbits.of_cell])
-        / np.sqrt(information + 1)
+        patches.gather(part - share * shared(part)) / np.sqrt(information + 1)
         for part in (pull, *(-weight * way for way in ways))
     )
     design, chance = np.reshape(slopes, (5, -1)).T, np.sum(information / (information + 1), axis=0)

@@ -19,7 +19,7 @@ def is_fermi_edge(fit: Optimiser, summed: Edge) -> bool:
     low, high = np.quantile(above / widths, [0.02, 0.98], axis=1)
     nearest = np.take_along_axis(widths, np.abs(above).argmin(axis=1)[:, None], axis=1)[:, 0]
     sharp = SHARP * edge.thermal * np.exp(2 * doubt) < nearest.min()
-    amplitude = fit.score.gain @ model.spectra()[0].amplitude
+    amplitude = fit.score.gain @ model.spectra(fit.data.cells)[0].amplitude
     terms = model.shapes[:, np.abs(scales.energy - edge.level).argmin()]
     background = amplitude[model.bands : -1] @ terms
     ends_background = background > 0.25 * np.max(amplitude[: model.bands] / nearest) * scales.step

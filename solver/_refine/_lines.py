@@ -13,6 +13,7 @@ from .._core import (
     Lines,
     Problem,
     Seed,
+    in_blocks,
     occupation,
     serial_blas,
     voigt_parameters,
@@ -21,6 +22,7 @@ from .._search import ascending, prepare
 from ._attempts import Attempts, free_trends
 from ._kernels import choose_engine
 from ._local import SITES
+from ._model import Model
 from ._optimise import Optimiser
 from ._smoothness import loosen, loosen_steps
 from ._view import Data
@@ -49,7 +51,7 @@ def fit_lines(problem: Problem, counts: Counts, band_energy: np.ndarray) -> Line
     loosen(model, slice(model.bands, model.dark), 0.3, 10)
     if model.slices > 1:
         loosen_steps(model, 1)
-    model.aim(data, model.bands)
+    model.aim(data, model.reach(model.bands))
     free_trends(model)
     fit = Optimiser(model, data)
     fit.settle(5)
@@ -70,7 +72,7 @@ def lines_of(fit: Optimiser, present: np.ndarray, bands: int) -> Lines:
     The model's first bands are those numbered ``present``, and the others get no weight.
     """
     model, scales, nodes = fit.model, fit.model.scales, fit.data.prepared.counts.nodes
-    count, domain, edge = len(present), model.domain, model.edge
+    count, edge, own = len(present), model.edge, scales.unmerged
     spectra, tables = model.spectra()
 
     def each(values: np.ndarray, blank: float) -> np.ndarray:
@@ -79,39 +81,48 @@ def lines_of(fit: Optimiser, present: np.ndarray, bands: int) -> Lines:
         return out
 
     def at_nodes(rows: np.ndarray) -> np.ndarray:
-        return domain.unfold(rows.T.reshape(-1, domain.cells, model.slices), nodes)
+        return _at_nodes(model, rows, nodes)
 
     amplitude = _amplitudes(fit)
     narrowing = np.interp(spectra.position, np.arange(len(scales.energy)), tables.trends[1])
-    width = spectra.width * scales.step / (1 + spectra.steepness * (narrowing - 1))
-    width = at_nodes(width.astype(np.float32))
+    # The lines are given in the data's own bins, which broaden them less than merged ones.
+    width = np.sqrt(spectra.width**2 - BIN_FWHM**2 * (1 - scales.factor**-2)) * scales.step
+    width = (width / (1 + spectra.steepness * (narrowing - 1))).astype(np.float32)
     typical = np.average(model.widths**2, axis=1, weights=model.arc_length() + 1e-9)
     typical = np.sqrt(np.maximum(typical - (BIN_FWHM * scales.step) ** 2, 1e-4 * typical))
     shape = voigt_parameters(typical, expit(model.constant[model.share]))
     sigma, gamma = (each(part, np.median(part[:count])) for part in shape)
-    dark = (amplitude[-1] - np.float32(fit.data.prepared.pedestal)) * (amplitude[-1] > 0)
+    dark = (amplitude[-1] / scales.factor - np.float32(fit.data.prepared.pedestal)) * (
+        amplitude[-1] > 0
+    )
     lines = Lines(
         each(amplitude, 0),
         sigma,
         gamma,
         amplitude[model.bands : -1],
-        model.shapes,
-        tables.stripes.astype(float),
-        width_map=each(width, np.median(typical[:count])),
-        width_error=each(width[:count] * at_nodes(_width_errors(fit, count)), np.nan),
+        scales.spread(model.shapes) / scales.factor,
+        np.ones(len(own.energy)) if own.stripes is None else own.stripes,
+        width_map=each(at_nodes(width), np.median(typical[:count])),
+        width_error=each(at_nodes(width[:, :count] * _width_errors(fit, count)), np.nan),
         tail=np.array(model.tail) if model.has_tail else None,
         dark=dark,
     )
     if len(tables.trends) > 2:
-        heights, narrowing = tables.trends[:2]
+        heights, narrowing = scales.spread(tables.trends[:2])
         steepness = each(at_nodes(spectra.steepness), 0)
         lines = replace(lines, steepness=steepness, height_trend=heights, width_trend=narrowing)
     if edge is not None:
         level = at_nodes(spectra.level[:, None])[0] * scales.step + float(scales.energy[0])
-        filled = occupation(scales.energy - level.mean(), edge.thermal, edge.left)
+        filled = occupation(own.energy - level.mean(), edge.thermal, edge.left)
         step = np.array([edge.thermal, edge.left])
         lines = replace(lines, edge=lines.edge * filled, level=level, step=step)
     return lines
+
+
+def _at_nodes(model: Model, rows: np.ndarray, nodes: tuple[int, ...]) -> np.ndarray:
+    """(row, map) as (map, *nodes)."""
+    maps = np.ascontiguousarray(rows.T).reshape(-1, model.domain.cells, model.slices)
+    return model.domain.unfold(maps, nodes)
 
 
 def _amplitudes(fit: Optimiser) -> np.ndarray:
@@ -122,23 +133,28 @@ def _amplitudes(fit: Optimiser) -> np.ndarray:
     """
     model, domain, counts = fit.model, fit.model.domain, fit.data.prepared.counts
     amplitude, score = fit.unfolded()
-    amplitude = (amplitude * score.gain.astype(np.float32)[:, None]).T
-    amplitude = amplitude.reshape(-1, *counts.nodes)
+    amplitude = _at_nodes(model, amplitude, counts.nodes)
+    amplitude *= score.gain.astype(np.float32).reshape(counts.nodes)
     if domain.symmetric:
         excess = score.gradient[:, model.amplitude].T.reshape(-1, *counts.nodes)
         each = score.electrons.mean() / fit.noise / model.bands
         size = int(np.sqrt(_ELECTRONS / max(each, 1e-3))) | 1
-        for line, extra in zip(amplitude, excess, strict=False):
-            both = ndimage.uniform_filter(np.array([extra, line]), size, axes=(1, 2))
-            line *= np.clip(1 + both[0] / (np.maximum(both[1], 0) + 1e-30), 0.02, 10)
+
+        def work(a: int, b: int) -> None:
+            for line, extra in zip(amplitude[a:b], excess[a:b], strict=True):
+                both = ndimage.uniform_filter(np.array([extra, line]), size, axes=(1, 2))
+                line *= np.clip(1 + both[0] / (np.maximum(both[1], 0) + 1e-30), 0.02, 10)
+
+        in_blocks(work, model.bands)
     return amplitude
 
 
 def _width_errors(fit: Optimiser, count: int) -> np.ndarray:
     """The relative error of the first bands' widths, as (row, band), trends included."""
     model, posterior = fit.model, fit.posterior
-    sites, (spectra, tables) = model.domain.sites(SITES // 4), model.spectra()
-    spectra = spectra.take(sites.cells * model.slices + model.slices // 2)
+    sites = model.domain.sites(SITES // 4)
+    spectra, tables = model.spectra(sites.cells)
+    spectra = spectra.take(slice(model.slices // 2, None, model.slices))
     modes = model.domain.modes_at(sites.cells, max(model.sizes[model.width].max(), 1))
     bins = np.rint(spectra.position).astype(int).clip(0, len(tables.stripes) - 1)
     out = np.zeros((len(sites.cells), count), np.float32)

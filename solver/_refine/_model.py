@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import expit, logit
 
-from .._core import BIN_FWHM, REACH, Domain
+from .._core import BIN_FWHM, EVERY_CELL, REACH, Cells, Domain
 from .._search import Edge, Scales
 from ._kernels import Layout, Spectra, Tables
 from ._view import Data, View, steepness, trend_shapes
@@ -31,6 +31,8 @@ _WIDEST_LINE = 4.0, 6.0
 _DARK = 1e-4
 #: A loss tail is at least this many line widths long, or it would only move its line.
 _SHORTEST_TAIL = 0.6
+#: However narrow a line is, its place is known no better than that of one so many bins wide.
+_SHARPEST = 1.3
 
 
 class Model(Layout):
@@ -103,17 +105,18 @@ class Model(Layout):
         self.slope = self.domain.slopes(self.energies().mean(axis=2, dtype=np.float32))
         self.steepness = steepness(self.scales, self.slope)
 
-    def aim(self, data: Data, count: int) -> np.ndarray:
-        """Look at the voxels near the lines as they now are, and return the reach of each.
+    def reach(self, count: int) -> np.ndarray:
+        """How far either side of the lines, as they now are, voxels tell of them: (band, cell).
 
         Lines after the first ``count`` are fitted only to their peaks, lest they bring in more.
         """
         self.follow_slopes()
         # A line that sprawls must not widen its own view without end.
         widths = np.minimum(self.widths, 3 * self.unit * self.scales.slant(self.slope))
-        reach = np.where(np.arange(self.bands) < count, REACH, 0.5)[:, None] * widths
+        return np.where(np.arange(self.bands) < count, REACH, 0.5)[:, None].astype("f4") * widths
+
+    def aim(self, data: Data, reach: np.ndarray) -> None:
         self.view = data.view([self.energies()], [reach], self.steepness, self.edge)
-        return reach
 
     def in_view(self, bands: np.ndarray) -> np.ndarray:
         """Which energies lie within the range, and below any Fermi edge."""
@@ -134,7 +137,7 @@ class Model(Layout):
         rough = maps - ndimage.gaussian_filter(maps, blur, mode="nearest")
         rough -= ndimage.gaussian_filter(rough, blur, mode="nearest")
         flat -= flat.mean(axis=1, keepdims=True)
-        smooth = self.domain.modes_at(slice(None), _COARSE_MODES).astype(float)
+        smooth = self.domain.modes_at(EVERY_CELL, _COARSE_MODES).astype(float)
         fine = flat - np.linalg.solve(smooth.T @ smooth, smooth.T @ flat.T).T @ smooth.T
         own = [fine, self.domain.average(rough)[..., 0]]
         self.own = np.stack(own, axis=1, dtype=np.float32) / np.float32(self.unit)
@@ -154,6 +157,12 @@ class Model(Layout):
     def pools(self) -> list[slice]:
         """The groups of constants that `spread` holds together."""
         return [self.energy, self.amplitude, self.width, self.share]
+
+    @property
+    def positions_and_weights(self) -> np.ndarray:
+        """The parameters of the lines' energies and amplitudes, the background and any edge."""
+        edge = np.array([self.level, self.thermal][: 2 * self.has_edge], int)
+        return np.concatenate([np.arange(self.dark), edge])
 
     @property
     def sizes(self) -> np.ndarray:
@@ -182,13 +191,13 @@ class Model(Layout):
     @property
     def widths(self) -> np.ndarray:
         """The FWHM along energy of (band, cell), were its own width the typical one."""
-        own = np.hypot(self.own_widths, BIN_FWHM * self.scales.step).astype(np.float32)
-        return np.hypot(own[:, None], self.slope * np.float32(self.momentum_width))
+        own = (self.own_widths**2 + (BIN_FWHM * self.scales.step) ** 2).astype(np.float32)
+        return np.sqrt(own[:, None] + np.square(self.slope * np.float32(self.momentum_width)))
 
     @property
     def resolution(self) -> np.ndarray:
         """`widths` as the bins show them."""
-        return np.hypot(self.widths, np.float32(1.3 * self.scales.step))
+        return np.sqrt(np.square(self.widths) + (_SHARPEST * self.scales.unmerged.step) ** 2)
 
     @property
     def edge(self) -> Edge | None:
@@ -234,34 +243,37 @@ class Model(Layout):
         twin.coefficients, twin.steps = self.coefficients + coefficients, self.steps + steps
         return twin
 
-    def values(self, fields: slice | None = None) -> np.ndarray:
+    def values(self, fields: slice | None = None, cells: Cells = EVERY_CELL) -> np.ndarray:
         """The first fields, by default all, as float32 (cell, slice, field), bands in eV."""
         chosen = self.coefficients[fields or slice(self.fields)]
         used = 1 + np.flatnonzero(chosen[:, OWN:].any(axis=0)).max(initial=0)
-        values = self.domain.field(chosen[:, OWN : OWN + used])
+        values = self.domain.field(chosen[:, OWN : OWN + used], cells)
         own = chosen[self.energy, :OWN].astype(np.float32)
-        values[:, self.energy] += np.einsum("bkc,bk->cb", self.own, own)
+        values[:, self.energy] += (own[:, None] @ self.own[..., cells])[:, 0].T
         values = values[:, None]
         if self.slices > 1:
             walk = np.cumsum(np.insert(self.steps[:, : len(chosen)], 0, 0, axis=0), axis=0)
-            moving = self.domain.modes_at(slice(None), walk.shape[2])
+            moving = self.domain.modes_at(cells, walk.shape[2])
             change = moving @ walk.reshape(-1, walk.shape[2]).T.astype(np.float32)
             values = values + change.reshape(len(values), self.slices, -1)
         values[..., self.energy] *= np.float32(self.unit)
-        values[..., self.energy] += self.seed.transpose(1, 2, 0)
+        values[..., self.energy] += self.seed[:, cells].transpose(1, 2, 0)
         return values
 
     def energies(self) -> np.ndarray:
         """The bands as (band, cell, slice)."""
-        return self.values(self.energy).transpose(2, 0, 1)
+        return np.ascontiguousarray(self.values(self.energy).transpose(2, 0, 1))
 
-    def spectra(self) -> tuple[Spectra, Tables]:
-        values, scales = self.values().reshape(-1, self.fields), self.scales
-        view, step, bins = self.view, scales.step, len(scales.energy)
+    def spectra(self, cells: Cells = EVERY_CELL) -> tuple[Spectra, Tables]:
+        """One row for each slice of each cell."""
+        values, scales = self.values(None, cells).reshape(-1, self.fields), self.scales
+        view, step, bins = self.view.of(cells, self.slices), scales.step, len(scales.energy)
         amplitude = np.exp(np.clip(values[:, self.bands : self.width.start], -20, 20))
         amplitude *= view.exposure[:, None]
         amplitude[:, -1] /= bins
-        slope, steep = (np.repeat(m.T, self.slices, axis=0) for m in (self.slope, self.steepness))
+        slope, steep = (
+            np.repeat(m.T[cells], self.slices, axis=0) for m in (self.slope, self.steepness)
+        )
         part = 0.5 + 0.5 * np.tanh(values[:, self.width] / 2)
         own = np.square(part * float(self._widest / step))
         sideways = np.square(slope * (self.momentum_width / step))
@@ -286,20 +298,19 @@ class Model(Layout):
         parts = expit(self.constant[self.share]), self.shapes, self.trends(), stripes, scalars
         return Tables(*(np.ascontiguousarray(one, np.float32) for one in parts))
 
-    def chain(self, gradient: np.ndarray) -> np.ndarray:
+    def chain(self, gradient: np.ndarray, cells: Cells = EVERY_CELL) -> np.ndarray:
         """Turn a gradient by the spectra's parameters into one by `vector`."""
-        gradient = gradient.reshape(self.domain.cells, self.slices, -1)
+        gradient = gradient.reshape(-1, self.slices, self.parameters)
         static = gradient.sum(axis=1) if self.slices > 1 else gradient[:, 0]
         by_coefficient, modes = np.zeros(self.free.shape), max(self.sizes.max(), 1)
         fields = np.ascontiguousarray(static[:, : self.fields])
-        by_coefficient[: self.fields, OWN : OWN + modes] = self.domain.project(fields, modes)
+        by_coefficient[: self.fields, OWN : OWN + modes] = self.domain.project(fields, modes, cells)
         by_coefficient[:, OWN] = static.sum(axis=0, dtype=float)
-        by_coefficient[self.energy, :OWN] = np.einsum(
-            "bkc,cb->bk", self.own, fields[:, self.energy]
-        )
+        pulls = np.ascontiguousarray(fields[:, self.energy].T)[..., None]
+        by_coefficient[self.energy, :OWN] = (self.own[..., cells] @ pulls)[..., 0]
         by_step = self.steps
         if self.slices > 1:
-            moving = self.domain.modes_at(slice(None), self.steps.shape[2])
+            moving = self.domain.modes_at(cells, self.steps.shape[2])
             by_slice = (gradient.reshape(len(moving), -1).T @ moving).astype(float)
             by_slice = by_slice.reshape(self.slices, -1, moving.shape[1])[:, : self.fields]
             by_step = np.cumsum(by_slice[:0:-1], axis=0)[::-1]
@@ -307,8 +318,8 @@ class Model(Layout):
 
     def places(self, parameters: slice) -> np.ndarray:
         """Where in `vector` the free constants of some parameters stand."""
-        place = np.cumsum(self.free).reshape(self.free.shape) - 1
-        return place[parameters, OWN][self.free[parameters, OWN]]
+        at = np.arange(self.parameters)[parameters][self.free[parameters, OWN]]
+        return np.searchsorted(np.flatnonzero(self.free), at * self.free.shape[1] + OWN)
 
     def prior(self) -> tuple[float, np.ndarray]:
         """The prior's logarithm, up to a constant, and its gradient by `vector`."""

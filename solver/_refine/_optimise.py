@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._kernels import Score
+from ._kernels import Score, Wanted
 from ._model import OWN, Model
 from ._posterior import Posterior
 from ._smoothness import BUDGET, resize, retune, widen_steps
@@ -25,24 +25,27 @@ class Optimiser:
 
     def rescore(self) -> None:
         """To be called after any change to the model from outside."""
-        #: Residuals are summed over this many bins, which is half a line width.
-        self.block = max(1, round(self.model.scales.width / self.model.scales.step / 2))
         self.score = self._score(self.model)
         self.noise = self._noise()
 
     def unfolded(self) -> tuple[np.ndarray, Score]:
-        """The amplitudes at every node, and the score there with each node's gain left free."""
+        """The cells' amplitudes, and the score at every node with each node's gain left free.
+
+        Its gradient is by the model's `positions_and_weights`.
+        """
         if self._unfolded is None or self._unfolded[0] is not self.score:
-            model, counts = self.model, self.data.prepared.counts
-            spectra, tables = model.spectra()
+            model, (spectra, tables) = self.model, self.model.spectra()
             rows = model.domain.cell_of[:, None] * model.slices + np.arange(model.slices)
             spectra = spectra._replace(trust=np.zeros_like(spectra.trust))
-            score = self.data.engine.score(counts, spectra, tables, self.block, rows.ravel())
-            self._unfolded = self.score, spectra.amplitude[rows.ravel()], score
+            wanted = Wanted(model.positions_and_weights, 0, rows.ravel())
+            score = self.data.engine.score(self.data.at_nodes, spectra, tables, wanted)
+            self._unfolded = self.score, spectra.amplitude, score
         return self._unfolded[1:]
 
     def _score(self, model: Model) -> Score:
-        return self.data.engine.score(self.data.counts, *model.spectra(), self.block)
+        half_a_line = max(1, round(model.scales.width / model.scales.step / 2))
+        wanted, data = Wanted(np.arange(model.parameters), half_a_line), self.data
+        return data.engine.score(data.counts, *model.spectra(data.cells), wanted)
 
     @property
     def white_noise(self) -> float:
@@ -67,7 +70,9 @@ class Optimiser:
     @property
     def electrons(self) -> np.ndarray:
         """The electrons in the window as (cell, slice), or as many as would be equally noisy."""
-        return self.score.electrons.reshape(-1, self.model.slices) / self.noise
+        out = np.zeros((self.model.domain.cells, self.model.slices))
+        out[self.data.cells] = self.score.electrons.reshape(-1, self.model.slices) / self.noise
+        return out
 
     def evidence(self, noise: float) -> float:
         """The log marginal likelihood by Laplace's method, for models over the same voxels."""
@@ -139,7 +144,8 @@ class Optimiser:
                 break
 
     def _gradient(self) -> np.ndarray:
-        return self.model.chain(self.score.gradient) / self.noise + self.model.prior()[1]
+        pull = self.model.chain(self.score.gradient, self.data.cells)
+        return pull / self.noise + self.model.prior()[1]
 
     def _step(self, gradient: np.ndarray) -> np.ndarray:
         """Newton's step, cut back to where the quadratic approximation may hold.

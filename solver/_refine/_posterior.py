@@ -102,7 +102,7 @@ class Posterior:
     def _curvature(self, engine: Engine) -> np.ndarray:
         """The upper triangle of the likelihood's curvature. Fills in `sharpness` on the way."""
         model, sites = self.model, self.sites
-        spectra, tables = model.spectra()
+        spectra, tables = model.spectra(sites.cells)
         modes = model.domain.modes_at(sites.cells, max(model.sizes.max(), model.steps.shape[2]))
         chosen = np.flatnonzero(
             model.free.any(axis=1) | (np.arange(model.parameters) < model.bands)
@@ -117,9 +117,7 @@ class Posterior:
         local = np.zeros((len(sites.cells), len(sizes), len(sizes)), np.float32)
         for t in reversed(range(model.slices)):
             if self.electrons[:, t].any():
-                one = engine.information(
-                    spectra.take(sites.cells * model.slices + t), tables, chosen
-                )
+                one = engine.information(spectra.take(slice(t, None, model.slices)), tables, chosen)
                 self.sharpness[:, t] = one.diagonal(axis1=1, axis2=2)[:, model.energy]
                 one *= self.electrons[:, t, None, None]
                 local += one

@@ -85,6 +85,7 @@ def retune(
     coefficients, steps = model.unpack(mean)
     variance, step_variance = model.unpack(posterior.variances)
     spectra = _spectra(model.domain.dimension, model.domain.modes.shape[1])
+    logarithms = np.log(spectra)
     wanted, alone = model.sizes[: model.fields], model.unpack(posterior.diagonal)[0]
     for field in np.flatnonzero(wanted[: model.level] > 1).tolist():
         kind = int(field >= model.bands) + int(field >= model.width.start)
@@ -96,17 +97,19 @@ def retune(
             most * prior > 1e-5, np.clip(1 / left - 1 / prior, 1e-4 * most, most), most
         )
         evidence = (coefficients[field, own] / left) ** 2 / precision
-        signal = _SIZES[:, None, None] ** 2 * (spectra[:, : len(prior)] * precision)
-        gain = (1 + signal).astype(np.float32)
-        score = -0.5 * (np.log(gain) + evidence.astype(np.float32) / gain).sum(axis=2, dtype=float)
+        # As (mode, size, candidate).
+        signal = (spectra[:, : len(prior)] * precision).T.astype(np.float32, order="C")[:, None]
+        gain = 1 + signal * np.square(_SIZES[:, None], dtype=np.float32)
+        evidence = evidence.astype(np.float32)[:, None, None]
+        score = -0.5 * (np.log(gain) + evidence / gain).sum(axis=0, dtype=float)
         score -= 0.5 * (np.log(_SIZES / _TYPICAL[kind])[:, None] / 1.5) ** 2
         if lengths is not None and field < len(lengths):
             numbers = max(model.domain.extent / lengths[field] ** model.domain.dimension, 1)
             score = np.maximum(score - score.max(), -20)
-            score -= 0.5 * (np.log((1 + (1 - 1 / gain).sum(axis=2)) / numbers) / 0.02) ** 2
+            score -= 0.5 * (np.log((1 + (1 - 1 / gain).sum(axis=0)) / numbers) / 0.02) ** 2
         weight = np.exp(score - score.max())
         weight /= weight.sum()
-        best = weight.sum(axis=1) @ np.log(_SIZES**2) + weight.sum(axis=0) @ np.log(spectra)
+        best = weight.sum(axis=1) @ np.log(_SIZES**2) + weight.sum(axis=0) @ logarithms
         _approach(model, field, best, coefficients[field, own], precision)
         typical = np.median(precision[len(precision) // 2 :])
         worth = 1 + np.sum(model.variance[field, OWN + 1 :] * typical > _WORTH[kind])

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._core import NO_BAND, Symmetry, TooFewElectrons
+from .._core import NO_BAND, Symmetry, TooFewElectrons, map_on_cores
 from .._search import (
     FLAT,
     Edge,
@@ -157,10 +157,10 @@ class ColdStart(Attempts):
     def _best(self, seed: np.ndarray, guesses: list[Guess]) -> Optimiser:
         starts = [self.bent(seed, guess.bands) for guess in guesses]
         view = self.common_view(starts)
-        fits = [
-            self.attempt(seed, start, view, self.first_edge, g)
-            for start, g in zip(starts, (guess.broad for guess in guesses), strict=True)
-        ]
+        fits = map_on_cores(
+            lambda i: self.attempt(seed, starts[i], view, self.first_edge, guesses[i].broad),
+            range(len(guesses)),
+        )
         noise = min(fit.noise for fit in fits)
         origin = dict(zip(fits, starts, strict=True))
         fits.sort(key=lambda c: (len(_doubles(c.model, len(seed), False)), -c.evidence(noise)))
@@ -224,7 +224,7 @@ class ColdStart(Attempts):
         # A line that narrows at the top of its band passes for an edge too.
         for rival in cut, uncut:
             self.free_widths(rival.model)
-            rival.tune(3, budget=SEARCH_BUDGET)
+        map_on_cores(lambda rival: rival.tune(3, budget=SEARCH_BUDGET), (cut, uncut))
         return cut if is_fermi_edge(cut, edge) and cut.beats(uncut, _FOR_A_TERM) else uncut
 
     def _with_tail(self, fit: Optimiser) -> Optimiser:
@@ -232,9 +232,12 @@ class ColdStart(Attempts):
         tailed = fit.model.copy()
         tailed.add_tail()
         rival = Optimiser(tailed, self.data)
-        for one in rival, fit:
+
+        def improve(one: Optimiser) -> None:
             one.settle(3)
             one.tune(1, budget=SEARCH_BUDGET)
+
+        map_on_cores(improve, (rival, fit))
         return rival if rival.beats(fit, _FOR_A_TERM) else fit
 
     def _with_bystanders(self, fit: Optimiser) -> Optimiser:

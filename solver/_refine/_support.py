@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .._core import FWHM_PER_SIGMA
+from .._core import FWHM_PER_SIGMA, Domain, side_by_side
 from .._search import WIDEST
 from ._local import SITES, Local, around, look_locally
 from ._model import OWN, Model
@@ -61,13 +61,19 @@ def judge(fit: Optimiser, doubt: np.ndarray, first: np.ndarray | None) -> Suppor
         model.resolution[:count, :, None],
         model.energies()[:count],
     )
-    numbers, local = np.maximum(freedom(posterior)[:count], 1), look_locally(fit, count)
+    numbers = np.maximum(freedom(posterior)[:count], 1)
+    local, ((excess, wrong), blurred, leaning, statistical) = side_by_side(
+        lambda: look_locally(fit, count),
+        lambda: (
+            _local_misfit(fit),
+            _blurred_by(model, energy),
+            _leaning(model, energy),
+            _posterior_variance(fit, count),
+        ),
+    )
     sharpness = posterior.sharpness[posterior.sites.of_cell, :, :count].transpose(2, 0, 1)
     sharpness *= fit.electrons.astype(np.float32) / np.float32(model.unit**2)
 
-    excess, wrong = _local_misfit(fit)
-    blurred, leaning = _blurred_by(model, energy), _leaning(model, energy)
-    statistical = _posterior_variance(fit, count)
     variance = excess * statistical + _unfollowed(fit, local, numbers)
     variance += _shared_misfit(fit) * local.overlap / (sharpness + 1 / width**2)
     variance += np.square(blurred / 2) + np.square(leaning / 2) + np.square(doubt)[..., None]
@@ -76,20 +82,13 @@ def judge(fit: Optimiser, doubt: np.ndarray, first: np.ndarray | None) -> Suppor
     if first is not None:
         # Where misfit outweighs noise, a band can creep from one refresh to the next.
         moved = energy.mean(axis=2) - first
-        moved -= np.quantile(
-            moved,
-            0.5,
-            1,
-            method="inverted_cdf",
-            weights=sharpness.sum(axis=2) + 1e-30,
-            keepdims=True,
-        )
+        moved -= _quantile(domain, moved, sharpness.sum(axis=2), 0.5)[:, None]
         variance += np.square(moved * (1 - fit.white_noise / fit.noise))[..., None]
     evidence = local.clarity * (fit.electrons * (fit.noise / fit.white_noise)).astype(np.float32)
     seen = _stands_out(fit, local, evidence, numbers) & _in_view(fit, energy) & ~wrong
     # A line gets no more leeway for being broader than the rest, unless its depth makes it so.
     typical = model.scales.width * model.scales.slant(model.slope[:count, :, None])
-    typical = np.minimum(width, np.hypot(typical, model.scales.step))
+    typical = np.minimum(width, np.sqrt(typical**2 + model.scales.unmerged.step**2))
     typical *= np.maximum(_broadening(model, energy), 1)[..., None]
     # Smoothing tells overlapping lines apart against noise, but not against misfit.
     crowding = local.overlap ** (1 - fit.white_noise / fit.noise) - 1
@@ -113,6 +112,13 @@ def judge(fit: Optimiser, doubt: np.ndarray, first: np.ndarray | None) -> Suppor
     return Support(energy, np.sqrt(variance), supported, strength, numbers, shared)
 
 
+def _quantile(domain: Domain, maps: np.ndarray, weights: np.ndarray, share: float) -> np.ndarray:
+    """Of each of (band, cell). The maps are smooth, so a sample of the cells serves."""
+    sites = domain.sites(SITES // 4)
+    weights = sites.gather(weights.T).T + 1e-30
+    return np.quantile(maps[:, sites.cells], share, 1, method="inverted_cdf", weights=weights)
+
+
 def _is_a_band(
     fit: Optimiser, local: Local, evidence: np.ndarray, numbers: np.ndarray
 ) -> np.ndarray:
@@ -125,7 +131,7 @@ def _is_a_band(
     )
 
     def quantile(maps: np.ndarray, share: float) -> np.ndarray:
-        return np.quantile(maps, share, axis=1, method="inverted_cdf", weights=shown + 1e-30)
+        return _quantile(model.domain, maps, shown, share)
 
     across = quantile(widths / scales.slant(model.slope[:count]), 0.5)
     span = scales.energy[-1] - max(scales.energy[0], scales.bottom)
@@ -153,12 +159,10 @@ def _stands_out(
     seen = 1 + pull.sum(axis=1) / (information.sum(axis=1) + noise)
     in_slice = evidence.sum(axis=1) * np.clip(seen, 0, 1) ** 2 > _FOR_A_SLICE
     parts = np.maximum(numbers, _FEWEST_PARTS)
-    in_place = around(domain, evidence.sum(axis=2), parts) > _FOR_A_PLACE
+    in_place = around(domain, evidence.sum(axis=2)[None], parts[None])[0, 0] > _FOR_A_PLACE
     # With few electrons, only a wide stretch can show that the weight is not there.
-    for wider in 1 / 4, 1, 4:
-        away, known = (
-            around(domain, one.sum(axis=2), parts / wider) for one in (pull, information)
-        )
+    both = np.array([pull, information]).sum(axis=3)
+    for away, known in around(domain, both, np.outer([4, 1, 1 / 4], parts)):
         in_place &= away + _CHANCE * np.sqrt(noise * known.clip(0)) >= (_LEAST_WEIGHT - 1) * known
     clear = local.clarity > _FAINTEST / model.bands
     return clear & whole[:, None, None] & in_slice[:, None] & in_place[..., None]
@@ -177,11 +181,8 @@ def _posterior_variance(fit: Optimiser, count: int) -> np.ndarray:
 
 def _unfollowed(fit: Optimiser, local: Local, numbers: np.ndarray) -> np.ndarray:
     """The square of the move that the spectra around each place still call for, beyond chance."""
-    domain, parts = fit.model.domain, (local.pull[0], local.information[0])
-    pull, information = (
-        around(domain, part.sum(axis=2), np.maximum(numbers, _FEWEST_PARTS)) / fit.noise
-        for part in parts
-    )
+    both = np.array([local.pull[0], local.information[0]]).sum(axis=3) / fit.noise
+    pull, information = around(fit.model.domain, both, np.maximum(numbers, _FEWEST_PARTS)[None])[0]
     information = np.maximum(information, 0)
     move = np.maximum(pull**2 - _CHANCE**2 * information, 0) / (information + 1) ** 2
     return (fit.model.unit**2 * move)[..., None]
@@ -228,11 +229,8 @@ def _leaning(model: Model, energy: np.ndarray) -> np.ndarray:
         return np.zeros((count, 1, 1))
     width = model.widths[:count]
     height = model.values(slice(2 * model.bands))[..., model.amplitude].mean(axis=1).T[:count]
-    maps = domain.unfold(np.vstack([energy.mean(axis=2), height - np.log(width)]), domain.shape)
-    slopes = [np.gradient(maps, step, axis=axis) for axis, step in enumerate(domain.steps, 1)]
-    along = np.sum([slope[:count] * slope[count:] for slope in slopes], axis=0).reshape(count, -1)[
-        :, domain.node_of
-    ]
+    slopes = domain.gradient(np.vstack([energy.mean(axis=2), height - np.log(width)]))
+    along = np.sum(slopes[:, :count] * slopes[:, count:], axis=0)
     sigma, slope = width * _broadening(model, energy) / FWHM_PER_SIGMA, model.slope[:count]
     lean = -along * sigma**2 * model.steepness[:count] / (slope**2 + model.scales.aspect**2)
     return np.clip(lean, -sigma, sigma)[..., None]

@@ -10,12 +10,15 @@ from .._core import (
     BandFit,
     Counts,
     InputError,
+    Lines,
     Problem,
     Stretched,
     Symmetry,
     TooFewElectrons,
+    domain_of,
     per_band,
     serial_blas,
+    side_by_side,
 )
 from .._search import Edge, Prepared, ascending, in_order, prepare
 from ._asymmetry import find_asymmetry
@@ -74,6 +77,7 @@ class _Solution:
     fit: Optimiser
     alignment: Alignment
     support: Support
+    lines: Lines
     #: The symmetry that the data call for instead of the alignment's.
     better: Symmetry | None
 
@@ -114,6 +118,8 @@ class _Joint:
         self._lengths = per_band("smoothness", problem.options.smoothness, problem.seed.count)
         self._state: _State | None = None
         self._earlier = None if start is None else _mean_slice(start)
+        # The modes depend on the grid alone, so the first electrons need not wait for them.
+        domain_of(problem)
 
     def fit(self, counts: Counts) -> BandFit:
         prepared, state, found = prepare(counts), self._state, None
@@ -167,20 +173,29 @@ class _Joint:
             Data(prepared, model.domain, self._engine, model.scales),
         )
         lengths = None if self._lengths is None else self._lengths[alignment.present]
-        reach = model.aim(data, count)
+        reach = model.reach(count)
         for last in False, False, True:
+            model.aim(data, reach)
             before, fit = model.energies(), Optimiser(model, data)
             fit.tune(rounds, lengths)
             rounds, model, held = 3, fit.model.copy(), reach
             # The voxels fitted must follow from this window's bands, not from where they began.
-            reach = model.aim(data, count)
+            reach = model.reach(count)
             slip = np.abs(model.energies() - before).mean(axis=2) / model.resolution
             slip = np.average(slip + np.abs(np.log(reach / held)), 1, model.arc_length() + 1e-9)
             if last or np.median(slip[:count]) < _SETTLED:
                 break
-        uneven, better = find_asymmetry(fit, count, alignment.symmetry, self._problem.axes)
-        support = judge(fit, np.hypot(alignment.doubt, uneven[:, None]), first)
-        return _Solution(fit, alignment, support, better)
+
+        def assess() -> tuple[Support, Symmetry | None]:
+            uneven, better = find_asymmetry(fit, count, alignment.symmetry, self._problem.axes)
+            return judge(fit, np.hypot(alignment.doubt, uneven[:, None]), first), better
+
+        # Both jobs need this pass, which itself uses every core.
+        fit.unfolded()
+        (support, better), lines = side_by_side(
+            assess, lambda: lines_of(fit, alignment.present, len(alignment.seed))
+        )
+        return _Solution(fit, alignment, support, lines, better)
 
     def _result(self, found: _Solution) -> BandFit:
         alignment, support, nodes = found.alignment, found.support, self._problem.nodes
@@ -202,7 +217,7 @@ class _Joint:
                 _padded(found, None),
             )
         )
-        lines = lines_of(found.fit, alignment.present, len(seed))
+        lines = found.lines
         tuning = _tuning(found) | {
             "width": lines.width.tolist(),
             "hot_nodes": found.fit.data.prepared.hot_nodes,

@@ -5,14 +5,14 @@ Likelihoods compare only over one view, so it is held while a fit runs and is sh
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 from scipy.interpolate import BSpline
 
-from .._core import Counts, Domain, Sites, merge_rows
+from .._core import EVERY_CELL, Cells, Counts, Domain, Sites, merge_rows
 from .._search import MEDIAN_BEND, Edge, Prepared, Scales, lit_nodes
 from ._kernels import HEIGHT_TERMS, MOST_TERMS, Engine
 
@@ -35,6 +35,11 @@ class View(NamedTuple):
     trust: np.ndarray
     exposure: np.ndarray  # the counts expected of a typical spectrum
 
+    def of(self, cells: Cells, slices: int) -> "View":
+        """The rows of some cells."""
+        by_cell = (part.reshape(-1, slices, *part.shape[1:])[cells] for part in self)
+        return View(*(part.reshape(-1, *part.shape[2:]) for part in by_cell))
+
 
 @dataclass(frozen=True, eq=False)
 class Data:
@@ -55,13 +60,23 @@ class Data:
     def _sum(self, nodes: np.ndarray) -> np.ndarray:
         return np.bincount(self._cell_of, nodes.ravel(), self.domain.cells)
 
+    @property
+    def cells(self) -> Cells:
+        """Those that `counts` holds."""
+        return EVERY_CELL if self.sites is None else self.sites.cells
+
+    @cached_property
+    def at_nodes(self) -> Counts:
+        """(*nodes, energy), in the bins of the scales."""
+        return self.prepared.counts.merged(self.scales.factor)
+
     @cached_property
     def counts(self) -> Counts:
         """(cell, slice, energy)."""
-        counts = self.prepared.counts
         if self.sites is None:
-            return self.domain.fold(counts)
-        return merge_rows(counts, self._cell_of, (self.domain.cells, 1, counts.shape[-1]))
+            return self.domain.fold(self.at_nodes)
+        shape = len(self.sites.cells), 1, len(self.scales.energy)
+        return merge_rows(self.at_nodes, self.sites.of_cell[self.domain.cell_of], shape)
 
     @cached_property
     def _totals(self) -> np.ndarray:
@@ -105,10 +120,10 @@ class Data:
 
         ``steep`` is the `steepness` of (band, cell).
         """
-        scales, (cells, slices, _) = self.scales, self.counts.shape
+        scales, cells, slices = self.scales, self.domain.cells, self._totals.shape[-1]
         sides = [np.maximum(one, 4 * scales.step)[..., None] for one in reach]
-        low = np.min([band - side for band, side in zip(bands, sides, strict=True)], axis=0)
-        high = np.max([band + side for band, side in zip(bands, sides, strict=True)], axis=0)
+        low = reduce(np.minimum, map(np.subtract, bands, sides))
+        high = reduce(np.maximum, map(np.add, bands, sides))
         ends = np.zeros((cells, slices, len(low) + 1, 2), np.float32)
         ends[:, :, :-1, 0], ends[:, :, :-1, 1] = (
             scales.position(end).transpose(1, 2, 0) + shift
@@ -131,7 +146,9 @@ class Data:
         if self.prepared.outline is None:
             return lowest, bins
         # Of a cell, only what lies on the detector at all of its nodes can be used.
-        outline = self.prepared.outline.reshape(len(self.domain.cell_of), -1, 2) * [1, -1]
+        spare = len(self.scales.unmerged.energy) % self.scales.factor
+        outline = (self.prepared.outline - spare).clip(0).reshape(len(self.domain.cell_of), -1, 2)
+        outline = -(outline * [-1, 1] // self.scales.factor)
         shared = np.full((self.domain.cells, *outline.shape[1:]), -bins)
         np.maximum.at(shared, self._cell_of, outline)
         first, stop = np.abs(shared).reshape(-1, 1, 1, 2).transpose(3, 0, 1, 2)

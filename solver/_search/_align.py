@@ -79,9 +79,9 @@ class _Moves:
     def slopes(self, placement: Placement, bands: np.ndarray) -> np.ndarray:
         """The size of the gradient of ``bands``, which are the seed's at that placement."""
         step = self.size / 200
-        nudged = [self.points + step * axis[:, None] for axis in np.eye(len(self.points))]
-        ahead = [self.problem.seed.at(k, self.problem.axes, *placement, 1)[0] for k in nudged]
-        return np.linalg.norm(np.subtract(ahead, bands), axis=0) / step
+        nudged = self.points[:, None] + step * np.eye(len(self.points))[..., None]
+        ahead = self.problem.seed.at(nudged, self.problem.axes, *placement, 1)[0]
+        return np.linalg.norm(ahead - bands[:, None], axis=1) / step
 
 
 def _can_move(problem: Problem) -> bool:
@@ -121,8 +121,7 @@ def find_placement(problem: Problem, ridges: RidgeMap) -> Placement:
         slant = ridges.scales.slant(moves.slopes(placement, bands))
         pivot, best = _pivots(ridges, bands, slant), -np.inf
         for stretch in (1.0, 1.22):
-            under = ridges.along(pivot + stretch * (bands - pivot), shifts, ridge)
-            profiles = (slant[:, None].astype(np.float32) @ under)[:, 0]
+            profiles = ridges.sums(pivot + stretch * (bands - pivot), slant, shifts, ridge)
             best = max(best, ndimage.maximum_filter1d(profiles, slack).mean(axis=0).max())
         return float(best)
 
@@ -211,13 +210,10 @@ def shift_profiles(
     pivot = _pivots(ridges, flat, slant)[:, None]
     shapes = pivot + _STRETCHES[:, None] * (flat[:, None] - pivot)
     ridge = ridge.reshape(-1, len(ridges.energy))[::stride]
-    profiles = [
-        length[::stride].astype(np.float32) @ ridges.along(band[:, ::stride], shifts, ridge)
-        for band, length in zip(shapes, slant, strict=True)
-    ]
+    profiles = ridges.sums(shapes[..., ::stride], slant[:, None, ::stride], shifts, ridge)
     # Of shapes that match alike, the seed's own is meant.
     likely = np.exp(-(np.log(_STRETCHES) ** 2))[:, None]
-    return np.array(profiles) * likely, shapes.reshape(len(seed), -1, *seed.shape[1:])
+    return profiles * likely, shapes.reshape(len(seed), -1, *seed.shape[1:])
 
 
 def find_shifts(ridges: RidgeMap, seed: np.ndarray) -> tuple[float, np.ndarray]:

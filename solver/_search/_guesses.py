@@ -1,17 +1,21 @@
 """Where the bands may lie, judging by the ridge map alone. Maps are (band, *ridges nodes)."""
 
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 
 import numpy as np
-from scipy import ndimage
 
-from .._core import REACH
+from .._core import REACH, map_on_cores
 from ._align import OWN_REACH, find_shifts, shift_profiles
 from ._order import FLAT, in_order, listed_order, nearest_neighbour
 from ._ridge_map import RidgeMap
+from ._smoothing import smoothed
 from ._trace import across, trace, trace_strongest, trace_together, unexplained
 
 _MOST_BYSTANDERS = 4
+#: They are looked for in ridges averaged along a band by a Gaussian of this many nodes.
+_ALONG = 1.4
 #: Up to this many bands may each be expected to have a ridge of its own.
 _FEW = 6
 #: The heights in the ridge map from which a strong and a faint ridge count as clear.
@@ -123,19 +127,20 @@ def find_bystanders(ridges: RidgeMap, bands: np.ndarray, eta: float) -> np.ndarr
     known, reach, slants = bands, max(7.5 * ridges.unit, 6 * ridges.width), ridges.slant(bands)
     lit = ridges.weight >= 0.5 * ridges.weight.max()
     least = 0.2 * max(float(np.median(ridges.height(bands))), 0.3)
-    near = np.zeros(ridges.ridge.shape, bool)
-    for band, slant in zip(bands[..., None], slants[..., None], strict=True):
-        near |= np.abs(ridges.energy - band) < (REACH + 1) * ridges.width * slant
+    near = ridges.near(bands, REACH + 1)
+
+    def beside(ridge: np.ndarray, band: int) -> tuple[float, np.ndarray]:
+        """Averaging along a band's own shape keeps a neighbour and loses the noise."""
+        stack, moves = across(ridges, bands[band], slants[band], reach, ridge)
+        stack = smoothed(stack, [_ALONG] * lit.ndim)[lit]
+        profile = np.maximum(stack - np.float32(least), 0).mean(axis=0)
+        return profile.max(), bands[band] + slants[band] * moves[profile.argmax()]
+
     for _ in range(_MOST_BYSTANDERS):
         ridge = unexplained(ridges, known)
-        # Averaging along a band's own shape keeps a neighbour and loses the noise.
-        best, parallel = 0.0, bands[0]
-        for band, slant in zip(bands, slants, strict=True):
-            stack, moves = across(ridges, band, slant, reach, ridge * near)
-            stack = ndimage.uniform_filter(stack, 5, axes=range(band.ndim))[lit]
-            profile = np.maximum(stack - least, 0).mean(axis=0)
-            if profile.max() > best:
-                best, parallel = profile.max(), band + slant * moves[profile.argmax()]
+        best, parallel = max(
+            map_on_cores(partial(beside, ridge * near), range(len(bands))), key=itemgetter(0)
+        )
         if best < 0.03 * least:
             break
         slant = ridges.slant(parallel[None])[0]
@@ -143,7 +148,7 @@ def find_bystanders(ridges: RidgeMap, bands: np.ndarray, eta: float) -> np.ndarr
         score -= least * np.abs(moves) / np.float32(5 * ridges.unit)
         found = parallel + slant * moves[trace(score, eta / ridges.step / np.sqrt(5 * least))]
         under = ridges.along(found[None], np.zeros(1, np.int32), ridge * near)[0, ..., 0]
-        if np.mean(ndimage.uniform_filter(under, 5)[lit] > least) < 0.08:
+        if np.mean(smoothed(under, [_ALONG] * lit.ndim)[lit] > least) < 0.08:
             break
         known = np.concatenate([known, found[None]])
     return known[len(bands) :]

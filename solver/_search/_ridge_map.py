@@ -1,12 +1,14 @@
 """A small, smoothed picture of the data's ridges, in which a cold start looks for bands."""
 
 import numpy as np
-from scipy import ndimage
+from numba import njit
+from scipy import ndimage, sparse
 
-from .._core import Problem, Stretched, domain_of, images, merge_rows, steepest
+from .._core import Problem, Stretched, domain_of, images, map_on_cores, merge_rows, steepest
 from ._edge import SHARP, find_cutoff, find_edge
 from ._prepare import Prepared, lit_nodes
 from ._scales import LEAST_UNIT, WIDEST, Scales, line_width, survey
+from ._smoothing import smoothed
 from ._stripes import find_stripes, level_stripes
 from ._symmetry import fit_symmetry
 
@@ -85,7 +87,10 @@ class RidgeMap:
         fitted = isinstance(self.symmetry, Stretched)
         if domain.symmetric and not fitted and min(self.shape) >= _FEWEST_NODES:
             even = (np.indices(self.shape).sum(axis=0) % 2).astype(np.float32)
-            halves = [self._ridges(cube * m[..., None], lit * m, 1.0)[0] for m in (even, 1 - even)]
+            halves = map_on_cores(
+                lambda half: self._ridges(cube * half[..., None], lit * half, 1.0)[0],
+                (even, 1 - even),
+            )
             self.symmetry = fit_symmetry(
                 self.symmetry, self.axes, np.array(halves), lit > 0, self.unit / self.step
             )
@@ -100,12 +105,25 @@ class RidgeMap:
             reach = self.width / np.r_[self.spacing * self.scales.aspect, self.step]
             self.ridge *= ~ndimage.maximum_filter(outside, reach.astype(int) | 1)
 
-    def along(self, bands: np.ndarray, shifts: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-        """``ridge``, (..., energy), at ``bands``, (band, ...), moved by each number of bins."""
-        at = np.rint((bands - self.energy[0]) / self.step).astype(np.int32)[..., None] + shifts
-        rows = np.arange(ridge[..., 0].size).reshape(ridge.shape[:-1]) * ridge.shape[-1]
-        inside = (at >= 0) & (at < ridge.shape[-1])
-        return ridge.take(at + rows[..., None], mode="clip") * inside
+    def along(
+        self, bands: np.ndarray, shifts: np.ndarray, ridge: np.ndarray, slant: np.ndarray | int = 1
+    ) -> np.ndarray:
+        """``ridge``, (*nodes, energy), at (..., *nodes), moved by ``slant`` times so many bins."""
+        at = np.rint((bands - self.energy[0]) / self.step).astype(np.int32)
+        rows = np.ascontiguousarray(ridge, np.float32).reshape(-1, ridge.shape[-1])
+        slants = np.broadcast_to(slant, at.shape).astype(np.float32).ravel()
+        return _picked(rows, at.ravel(), slants, shifts).reshape(*at.shape, -1)
+
+    def sums(
+        self, bands: np.ndarray, weight: np.ndarray, shifts: np.ndarray, ridge: np.ndarray
+    ) -> np.ndarray:
+        """The weighted sum of (point, energy) over (..., point), for a run of `shifts`."""
+        first = np.rint((bands - self.energy[0]) / self.step).astype(int) + shifts[0]
+        weight = np.broadcast_to(weight, first.shape).astype(np.float32, order="C")
+        out = np.zeros((*first.shape[:-1], len(shifts)), np.float32)
+        rows = (one.reshape(-1, one.shape[-1]) for one in (first, weight, out))
+        _add_runs(np.ascontiguousarray(ridge, np.float32), *rows)
+        return out
 
     def shifts(self, reach: float) -> np.ndarray:
         """The whole numbers of bins within ``reach`` eV."""
@@ -115,6 +133,15 @@ class RidgeMap:
     def slant(self, bands: np.ndarray) -> np.ndarray:
         """`Scales.slant` at each of (band, *nodes)."""
         return self.scales.slant(steepest(bands, self.spacing))
+
+    def near(self, bands: np.ndarray, widths: float) -> np.ndarray:
+        """Which of (*nodes, energy) lie within so many line ``widths`` of any of the bands."""
+        side = widths * self.width * self.slant(bands)
+        edges = np.zeros((*self.shape, len(self.energy) + 1), np.int16)
+        for way in 1, -1:
+            for end in np.searchsorted(self.energy, bands - way * side):
+                edges[(*np.indices(self.shape), end)] += way
+        return edges[..., :-1].cumsum(axis=-1, dtype=np.int16) > 0
 
     def in_view(self, bands: np.ndarray) -> np.ndarray:
         return (bands >= min(self.bottom, self.top)) & (bands <= self.top)
@@ -139,13 +166,13 @@ class RidgeMap:
         return _resampled(maps, at)
 
     def _symmetrised(self, cube: np.ndarray) -> np.ndarray:
-        k, out = np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1), np.zeros_like(cube)
+        k = np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, 2)
         first, step = np.array([(axis[0], axis[1] - axis[0]) for axis in self.axes]).T
-        for image in images(self.symmetry, k.reshape(-1, 2)):
-            at = np.rint((image - first) / step).astype(int).reshape(k.shape)
-            inside = np.all((at >= 0) & (at < self.shape), axis=-1)
-            out[inside] += cube[tuple(at[inside].T)]
-        return out
+        at = np.rint((images(self.symmetry, k) - first) / step).astype(int)
+        inside = np.all((at >= 0) & (at < self.shape), axis=-1)
+        pairs = np.nonzero(inside)[1], np.ravel_multi_index(tuple(at[inside].T), self.shape)
+        total = sparse.csr_array((np.ones(inside.sum(), np.float32), pairs), (len(k), len(k)))
+        return (total @ cube.reshape(len(k), -1)).reshape(cube.shape)
 
     def _without_edge(self, cube: np.ndarray, energy: np.ndarray) -> np.ndarray:
         """A step has a ridge at its shoulder, so it is divided out, and the spectra go on level."""
@@ -180,7 +207,7 @@ class RidgeMap:
 
         def blurred(values: np.ndarray, times: float, along: float = 0.0) -> np.ndarray:
             sizes = [*np.hypot(blur, times * sideways), along][: values.ndim]
-            return ndimage.gaussian_filter(values, sizes, mode="nearest")
+            return smoothed(values, sizes)
 
         # Only what is much broader than a line can be put down to the illumination.
         light = lit * blurred(totals, 8) / (blurred(lit, 8) + np.float32(1e-9))
@@ -197,5 +224,33 @@ class RidgeMap:
 
 
 def _resampled(maps: np.ndarray, places: list[np.ndarray]) -> np.ndarray:
-    at = np.meshgrid(*places, indexing="ij")
-    return np.array([ndimage.map_coordinates(m, at, order=1, mode="nearest") for m in maps])
+    for axis, at in enumerate(places, 1):
+        below = at.astype(int)
+        above, share = np.minimum(below + 1, maps.shape[axis] - 1), at - below
+        low, high = maps.take(below, axis), maps.take(above, axis)
+        maps = low + (high - low) * share.astype(np.float32).reshape(
+            -1, *[1] * (len(places) - axis)
+        )
+    return maps
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _add_runs(rows: np.ndarray, first: np.ndarray, weight: np.ndarray, out: np.ndarray) -> None:
+    for band, point in np.ndindex(first.shape):
+        start = first[band, point]
+        source, target = rows[point, max(start, 0) :], out[band, max(-start, 0) :]
+        for j in range(min(len(source), len(target))):
+            target[j] += weight[band, point] * source[j]
+
+
+@njit(cache=True, nogil=True)
+def _picked(rows: np.ndarray, at: np.ndarray, slants: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """The places ``at`` go through the rows again and again. Beyond a row's ends there is zero."""
+    out = np.zeros((len(at), len(shifts)), np.float32)
+    for i, slant in enumerate(slants):
+        row = rows[i % len(rows)]
+        for j, shift in enumerate(shifts):
+            place = at[i] + np.int32(np.rint(slant * np.float32(shift)))
+            if 0 <= place < len(row):
+                out[i, j] = row[place]
+    return out

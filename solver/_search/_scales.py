@@ -3,7 +3,8 @@
 Directions are those of the picture: a slope of one runs from corner to corner.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -23,6 +24,10 @@ _SIGNIFICANT = 4
 _ORDER, _MOST_ROWS = 4, 200
 #: Lines hold at least this share of the variance of the strongest structure.
 _LEAST_CONTRAST = 0.03
+#: A line is fitted in at least this many bins to its FWHM. Its variance then grows by under 4 %.
+_BINS_A_LINE = 3.5
+#: And a Fermi edge in this many to its kT, since the lines' shapes change quickly across it.
+_BINS_A_KT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +46,36 @@ class Scales:
     #: The lowest energy that is fitted.
     bottom: float = -np.inf
     transposed: bool = False  # as the problem says
+    #: The scales of the data's own bins, if each of these bins is several of those.
+    finer: "Scales | None" = None
+
+    @property
+    def unmerged(self) -> "Scales":
+        return self.finer or self
+
+    @property
+    def factor(self) -> int:
+        """How many of the data's own bins each of these is."""
+        return len(self.unmerged.energy) // len(self.energy)
+
+    def merged(self, edge: Edge | None) -> "Scales":
+        """With bins as wide as the lines and any Fermi edge allow. See `Counts.merged`."""
+        widest = min(self.width / _BINS_A_LINE, edge.thermal / _BINS_A_KT if edge else np.inf)
+        bins = len(self.energy)
+        factor = int(min(widest / self.step, math.isqrt(bins) / 2))
+        if factor < 2:
+            return self
+
+        def means(values: np.ndarray) -> np.ndarray:
+            return values[bins % factor :].reshape(-1, factor).mean(axis=1)
+
+        stripes = None if self.stripes is None else means(self.stripes)
+        return replace(self, energy=means(self.energy), stripes=stripes, finer=self)
+
+    def spread(self, table: np.ndarray) -> np.ndarray:
+        """(row, energy) at the data's own bins."""
+        rows = [np.interp(self.unmerged.energy, self.energy, row) for row in table]
+        return np.array(rows, np.float32)
 
     @property
     def step(self) -> float:
@@ -56,7 +91,7 @@ class Scales:
 
     def slant(self, slope: np.ndarray) -> np.ndarray:
         """How much longer a band is than a flat one, and how much wider along energy."""
-        return np.hypot(1, slope / self.aspect)
+        return np.sqrt(1 + np.square(slope / float(self.aspect)))
 
 
 def survey(

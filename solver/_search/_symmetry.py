@@ -3,9 +3,10 @@
 from itertools import product
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
-from .._core import Symmetry, cubic_spline, images, nudged
+from .._core import Symmetry, cubic_spline, images, map_on_cores, nudged
+from ._smoothing import smoothed
 
 #: About how many nodes are compared, and in how many patches along each axis errors are judged.
 _NODES, _PATCHES = 2000, 7
@@ -29,7 +30,7 @@ def fit_symmetry(
     pairs = _Pairs(given, axes, halves, lit, width)
     steps = np.linspace(-2, 2, 7)
     trials = [np.array([x, y, 0, 0, 0]) for x, y in product(steps, steps)]
-    move = max(trials, key=pairs.likeness)
+    move = trials[np.argmax(map_on_cores(pairs.likeness, trials))]
     if given.mirror:
         move = max((move + np.array([0, 0, angle, 0, 0]) for angle in steps), key=pairs.likeness)
     for _ in range(6):
@@ -63,10 +64,12 @@ class _Pairs:
             nodes * _PATCHES // self.shape @ [1, _PATCHES],
         )
         # Matrix elements need not be symmetric, so each ridge is taken over its own height.
-        power = ndimage.gaussian_filter(np.square(halves).mean(axis=0), (1, 1, width))
+        power = smoothed(np.square(halves).mean(axis=0), (1, 1, width))
         halves = halves / np.sqrt(power + 0.05 * power.mean() + 1e-12)
-        gradients = np.array(np.gradient(halves, *self.step, axis=(1, 2)), np.float32)
-        self.gradients = gradients.transpose(2, 3, 1, 0, 4).reshape(lit.size, -1)
+        gradients = [
+            g for half in halves for g in np.gradient(half, *self.step.tolist(), axis=(0, 1))
+        ]
+        self.gradients = np.stack(gradients, axis=2, dtype=np.float32).reshape(lit.size, -1)
         self.here, self.same = (
             self._at(self.points, half.reshape(lit.size, -1))[0] for half in halves
         )

@@ -4,18 +4,21 @@ Iterated conditional modes moves one node at a time, and so keeps to the ridge n
 Messages passed along whole rows and columns carry a band across the grid instead.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 from numba import njit
 from scipy import ndimage
 
-from .._core import steepest
+from .._core import map_on_cores, steepest
 from ._ridge_map import RidgeMap
 
 _Passing = Callable[[np.ndarray, np.ndarray], None]
 #: The toll for moving along a clear ridge, as a share of that for crossing plain background.
 _LEAST_TOLL = 0.005
+#: So many chains at a time fit in the processor's nearest cache.
+_CHAINS = 16
 
 
 def trace(score: np.ndarray, eta: float) -> np.ndarray:
@@ -23,9 +26,23 @@ def trace(score: np.ndarray, eta: float) -> np.ndarray:
 
     A difference of ``eta`` labels costs half a unit of score, rising linearly beyond.
     """
-    jumps = np.arange(1, int(np.clip(3 * eta, 2, max(score.shape[-1] - 1, 2))) + 1) / eta
-    cost = np.where(jumps < 1, jumps**2 / 2, jumps - 0.5).astype(np.float32)
-    return _best_labels(score, lambda both, _: _pass_messages(both, cost), score)
+    hops = _hops(eta, score.shape[-1])
+    return _best_labels(score, lambda both, _: _pass_messages(both, *hops), score)
+
+
+def _hops(eta: float, labels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Lengths and prices, of which the cheapest choice for each jump is that jump's cost.
+
+    The cost is convex, so unit hops that rise in price will do. Where it is linear, so will hops of
+    doubling length.
+    """
+    longest = int(np.clip(3 * eta, 2, max(labels - 1, 2)))
+    ends, curved = [0], math.ceil(eta)
+    while ends[-1] < longest:
+        ends.append(min(ends[-1] + max(ends[-1] - curved + 1, 1), longest))
+    jumps = np.divide(ends, eta)
+    cost = np.where(jumps < 1, jumps**2 / 2, jumps - 0.5)
+    return np.diff(ends), np.diff(cost).astype(np.float32)
 
 
 def _best_labels(score: np.ndarray, passing: _Passing, toll: np.ndarray) -> np.ndarray:
@@ -60,26 +77,41 @@ def _pass_tolls(score: np.ndarray, toll: np.ndarray) -> None:
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _pass_messages(score: np.ndarray, cost: np.ndarray) -> None:
-    """Add to each of (step, chain, label) the best that the steps before it can pass on."""
-    labels = score.shape[2]
-    message = np.empty(labels, np.float32)
-    for step in range(1, len(score)):
-        for chain in range(score.shape[1]):
-            previous, current = score[step - 1, chain], score[step, chain]
-            for j in range(labels):
-                message[j] = previous[j]
-            for jump in range(1, min(len(cost) + 1, labels)):
-                price, sent, got = cost[jump - 1], previous[jump:], message[jump:]
-                for j in range(labels - jump):
-                    message[j] = max(message[j], sent[j] - price)
-                for j in range(labels - jump):
-                    got[j] = max(got[j], previous[j] - price)
-            top = message[0]
-            for j in range(labels):
-                top = max(top, message[j])
-            for j in range(labels):
-                current[j] += message[j] - top
+def _pass_messages(score: np.ndarray, hops: np.ndarray, prices: np.ndarray) -> None:
+    """Add to each of (step, chain, label) the best that the steps before it can pass on.
+
+    From one step to the next, a path may take each of ``hops`` once, at its price.
+    """
+    labels, rim = score.shape[2], hops.max() * _CHAINS
+    size = labels * _CHAINS
+    # With the chains side by side, a hop is one long loop.
+    old = np.full(size + 2 * rim, -1e30, np.float32)
+    new = old.copy()
+    for first in range(0, score.shape[1], _CHAINS):
+        chains = score[:, first : first + _CHAINS]
+        for step in range(1, len(score)):
+            for chain in range(chains.shape[1]):
+                previous, message = score[step - 1, first + chain], old[rim + chain :: _CHAINS]
+                for j in range(labels):
+                    message[j] = previous[j]
+            for i in range(len(hops)):
+                hop = hops[i] * _CHAINS
+                _hop(old[rim - hop :], old[rim:], old[rim + hop :], prices[i], new[rim:-rim])
+                old, new = new, old
+            for chain, current in enumerate(chains[step]):
+                message, top = old[rim + chain : -rim : _CHAINS], np.float32(-1e30)
+                for j in range(labels):
+                    top = max(top, message[j])
+                for j in range(labels):
+                    current[j] += message[j] - top
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _hop(
+    below: np.ndarray, here: np.ndarray, above: np.ndarray, price: float, out: np.ndarray
+) -> None:
+    for j in range(len(out)):
+        out[j] = max(here[j], max(below[j], above[j]) - price)
 
 
 def across(
@@ -90,8 +122,7 @@ def across(
     A move changes the band's energy by ``slant`` times as much.
     """
     shifts = ridges.shifts(reach)
-    at = np.rint(slant[..., None] * shifts).astype(np.int32)
-    return ridges.along(band[None], at, ridge)[0], (shifts * ridges.step).astype(np.float32)
+    return ridges.along(band, shifts, ridge, slant), (shifts * ridges.step).astype(np.float32)
 
 
 def trace_together(ridges: RidgeMap, bands: np.ndarray, reach: float, eta: float) -> np.ndarray:
@@ -104,25 +135,23 @@ def trace_together(ridges: RidgeMap, bands: np.ndarray, reach: float, eta: float
     bands = bands + slant * moves[trace(score, eta / ridges.step)]
     if len(bands) == 1:
         return bands
-    out = bands.copy()
-    for i, (band, slant) in enumerate(zip(bands, slants, strict=True)):
+
+    def alone(i: int) -> np.ndarray:
+        band, slant = bands[i], slants[i]
         apart = (np.delete(bands, i, axis=0) - band) / slant
         above = np.where(apart >= 0, apart, np.inf).min(axis=0)[..., None] / 2
         below = np.where(apart <= 0, apart, -np.inf).max(axis=0)[..., None] / 2
         score, moves = across(ridges, band, slant, 2 * ridges.width, ridges.ridge)
-        score -= ((moves > above) | (moves < below)) + 0.1 * np.abs(moves) / ridges.width
-        out[i] += slant * moves[trace(score, eta / ridges.step)]
-    return out
+        score -= (moves > above) | (moves < below)
+        score -= np.float32(0.1) * np.abs(moves) / np.float32(ridges.width)
+        return band + slant * moves[trace(score, eta / ridges.step)]
+
+    return np.array(map_on_cores(alone, range(len(bands))))
 
 
 def unexplained(ridges: RidgeMap, bands: np.ndarray) -> np.ndarray:
     """The ridges, without those that ``bands`` lie on."""
-    ridge = ridges.ridge.copy()
-    for band, slant in zip(bands, ridges.slant(bands), strict=True):
-        ridge[
-            np.abs(ridges.energy - band[..., None]) < 0.8 * ridges.width * slant[..., None]
-        ] = -0.1
-    return ridge
+    return np.where(ridges.near(bands, 0.8), np.float32(-0.1), ridges.ridge)
 
 
 def trace_strongest(

@@ -11,7 +11,7 @@ from bandwatch.solver._mrf._kernels import _backend
 from bandwatch.solver._refine._kernels import choose_engine
 from bandwatch.solver._refine._kernels._choice import DeviceOrCpu
 from bandwatch.solver._refine._kernels._numba import NumbaEngine
-from tests.solver.test_refine_kernels import assert_close, random_model
+from tests.solver.test_refine_kernels import assert_close, random_model, wanted
 
 tf = pytest.importorskip("tensorflow")
 
@@ -19,6 +19,7 @@ from bandwatch.solver._refine._kernels import _tensorflow  # noqa: E402
 from benchmarks.device_traffic import counting  # noqa: E402
 
 SPECTRA, TABLES = random_model(np.random.default_rng(0)).spectra()
+ALL = wanted(TABLES)
 
 
 def draw(mean, rows=12):
@@ -27,22 +28,22 @@ def draw(mean, rows=12):
 
 def test_a_pass_is_one_launch_and_one_read_and_sends_only_what_changed():
     engine, counts = choose_engine("tensorflow"), draw(2)
-    engine.score(counts, SPECTRA, TABLES, 3)
+    engine.score(counts, SPECTRA, TABLES, ALL)
     moved = SPECTRA._replace(position=SPECTRA.position + 1)
     with counting() as tally:
-        score = engine.score(counts, moved, TABLES, 3)
+        score = engine.score(counts, moved, TABLES, ALL)
     assert (tally["launches"], tally["reads"], tally["bytes"]) == (1, 1, moved.position.nbytes)
-    assert_close(score.likelihood, NumbaEngine().score(counts, moved, TABLES, 3).likelihood, 1e-3)
+    assert_close(score.likelihood, NumbaEngine().score(counts, moved, TABLES, ALL).likelihood, 1e-3)
 
 
 def test_nothing_is_traced_again_as_the_electrons_and_sites_change():
     engine, chosen = choose_engine("tensorflow"), np.arange(5)
-    engine.score(draw(1), SPECTRA, TABLES, 3)
+    engine.score(draw(1), SPECTRA, TABLES, ALL)
     engine.information(SPECTRA, TABLES, chosen)
     with counting() as tally:
         for mean, sites in (0, 3), (0.01, 7), (400, 300), (1e5, 3000):
             counts = draw(mean)
-            ours, theirs = (e.score(counts, SPECTRA, TABLES, 3) for e in (NumbaEngine(), engine))
+            ours, theirs = (e.score(counts, SPECTRA, TABLES, ALL) for e in (NumbaEngine(), engine))
             assert np.array_equal(ours.electrons, theirs.electrons)
             engine.information(SPECTRA.take(np.arange(sites) % 12), TABLES, chosen)
     assert not tally["traces"]
@@ -55,9 +56,12 @@ def test_many_chunks_with_empty_and_shared_spectra_score_as_on_the_cpu():
     rng = np.random.default_rng(2)
     rows = rng.integers(0, 12, 3500)
     counts = draw(rng.choice([0, 1, 3], (len(rows), 1)), len(rows))
-    theirs = choose_engine("tensorflow").score(counts, SPECTRA, TABLES, 3, rows)
-    plain = NumbaEngine().score(counts, SPECTRA.take(rows), TABLES, 3)
-    assert all(map(np.array_equal, NumbaEngine().score(counts, SPECTRA, TABLES, 3, rows), plain))
+    theirs = choose_engine("tensorflow").score(counts, SPECTRA, TABLES, wanted(TABLES, rows))
+    plain = NumbaEngine().score(counts, SPECTRA.take(rows), TABLES, ALL)
+    shared = NumbaEngine().score(counts, SPECTRA, TABLES, wanted(TABLES, rows))
+    # Rows that share their spectra are taken in another order, and have other neighbours.
+    for one, other in zip(shared[:-1], plain[:-1], strict=True):
+        assert_close(one, other, 1e-5)
     for one, other in zip(theirs, plain, strict=True):
         assert_close(one, other, 2e-3)
 
@@ -88,7 +92,7 @@ def test_auto_times_both_once_takes_the_faster_and_says_so(caplog, gpu, name, wo
     for _ in range(2):
         engine = DeviceOrCpu(Device(), clock, verdicts)
         for mean in 1, 2:
-            engine.score(draw(mean), SPECTRA, TABLES, 3)
+            engine.score(draw(mean), SPECTRA, TABLES, ALL)
         assert engine.name == name
     assert caplog.text.count(f"{1000 * gpu} ms on the GPU and 5.0 ms on the CPU, {words}") == 1
 
@@ -96,9 +100,11 @@ def test_auto_times_both_once_takes_the_faster_and_says_so(caplog, gpu, name, wo
 @pytest.mark.parametrize(("room", "clock"), [(1, None), (0, float)], ids=["in a fit", "on trial"])
 def test_a_full_device_hands_over_to_the_cpu_with_one_warning(caplog, room, clock):
     engine, counts = DeviceOrCpu(Device(room), clock, {}), draw(2)
-    expected = NumbaEngine().score(counts, SPECTRA, TABLES, 3)
+    expected = NumbaEngine().score(counts, SPECTRA, TABLES, ALL)
     for _ in range(3):
-        assert np.array_equal(engine.score(counts, SPECTRA, TABLES, 3).gradient, expected.gradient)
+        assert np.array_equal(
+            engine.score(counts, SPECTRA, TABLES, ALL).gradient, expected.gradient
+        )
     assert engine.name == "numba"
     assert caplog.text.count("ran out of memory") == 1
 

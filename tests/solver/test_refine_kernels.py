@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import ndimage, signal
 from scipy.special import expit, xlogy
 
 from bandwatch.solver._core import (
@@ -16,13 +17,15 @@ from bandwatch.solver._core import (
     occupation,
     pseudo_voigt,
 )
-from bandwatch.solver._refine._kernels import choose_engine
+from bandwatch.solver._refine._kernels import Layout, Wanted, choose_engine
+from bandwatch.solver._refine._local import _inverse, around
 from bandwatch.solver._refine._model import OWN, Model
 from bandwatch.solver._refine._posterior import Posterior
 from bandwatch.solver._refine._smoothness import loosen, loosen_steps
 from bandwatch.solver._refine._view import View, background_shapes
 from bandwatch.solver._search import Edge, Scales
-from bandwatch.solver._search._trace import _pass_messages, trace
+from bandwatch.solver._search._smoothing import smoothed
+from bandwatch.solver._search._trace import _hops, _pass_messages, trace
 
 seeds = st.integers(0, 2**31)
 
@@ -80,6 +83,10 @@ def plain_spectra(model, nudge=0.0):
     return 100 * spectra * inside * scales.stripes
 
 
+def wanted(tables, rows=None):
+    return Wanted(np.arange(Layout(len(tables.share), len(tables.shapes)).parameters), 3, rows)
+
+
 def assert_close(actual, expected, share):
     np.testing.assert_allclose(actual, expected, atol=share * np.abs(expected).max())
 
@@ -107,11 +114,12 @@ def test_the_passes_match_plain_numpy(engine, seed):
     gain = np.where(electrons > 0, (electrons + trust) / (area + trust), 0)
     excess, chance = seen - gain * mean, mean / area
 
-    score = engine.score(Counts.from_dense(cube), spectra, tables, 3)
+    score = engine.score(Counts.from_dense(cube), spectra, tables, wanted(tables))
 
     assert np.array_equal(score.electrons, electrons[:, 0])
-    likelihood = xlogy(seen, gain * mean / np.maximum(electrons, 1)).sum(axis=1)
-    assert_close(score.likelihood, likelihood + xlogy(trust * (gain > 0), gain)[:, 0], 1e-4)
+    likelihood = np.sum(xlogy(seen, gain * mean / np.maximum(seen, 1)) + excess, axis=1)
+    held = trust * (gain > 0)
+    assert_close(score.likelihood, likelihood + (xlogy(held, gain) + held * (1 - gain))[:, 0], 1e-4)
     for ours, plain in zip(score.gradient.T, np.einsum("rpe,re->pr", slopes, excess), strict=True):
         assert_close(ours, plain, 5e-3)
     assert_close(score.misfit, np.square(excess.reshape(len(mean), -1, 3).sum(axis=2)).sum(1), 1e-3)
@@ -150,6 +158,47 @@ def test_merging_rows_adds_their_spectra(seed):
     assert np.array_equal(merge_rows(Counts.from_dense(cube), target, (4, 7)).dense(), expected)
 
 
+@given(seeds)
+def test_merging_bins_adds_them_from_the_top(seed):
+    rng = np.random.default_rng(seed)
+    cube, factor = rng.poisson(rng.uniform(0, 2), (5, 23)), int(rng.integers(1, 6))
+    expected = cube[:, 23 % factor :].reshape(5, -1, factor).sum(axis=2)
+    assert np.array_equal(Counts.from_dense(cube).merged(factor).dense(), expected)
+
+
+def test_the_likelihood_of_a_billion_electrons_is_exact_to_a_fraction_of_one(engine):
+    rng = np.random.default_rng(0)
+    model = random_model(rng)
+    spectra, tables = model.spectra()
+    counts = Counts.from_dense(rng.poisson(1e6 * plain_spectra(model)))
+    spectra = spectra._replace(trust=0 * spectra.trust)
+    brighter = [spectra._replace(amplitude=spectra.amplitude * np.float32(x)) for x in (1, 1.3, 7)]
+    totals = [
+        engine.score(counts, one, tables, wanted(tables)).likelihood.sum() for one in brighter
+    ]
+    assert counts.total > 3e8
+    assert np.ptp(totals) < 0.2
+
+
+def test_the_local_algebra_matches_numpy_and_scipy():
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(37, 6, 4)).astype(np.float32)
+    matrices = roots @ roots.transpose(0, 2, 1)
+    ridged = matrices + 0.01 * matrices * np.eye(6)
+    assert_close(_inverse(matrices) @ ridged, np.tile(np.eye(6), (37, 1, 1)), 2e-3)
+    domain = Domain((np.arange(12.0), np.arange(9.0)), Symmetry())
+    maps = rng.normal(size=(1, 1, domain.cells))
+    sums = signal.convolve2d(maps.reshape(12, 9), np.ones((3, 3)), "valid")
+    assert_close(around(domain, maps, np.array([[12]])).reshape(12, 9)[1:-1, 1:-1], sums, 1e-5)
+
+
+@pytest.mark.parametrize("shape", [(9, 7, 30), (5, 800)])
+def test_smoothing_matches_scipy(shape):
+    values, sigmas = np.random.default_rng(0).normal(size=shape), (1.3, 4, 0)[: len(shape)]
+    expected = ndimage.gaussian_filter(values, sigmas, mode="nearest")
+    assert_close(smoothed(values, sigmas), expected, 1e-9)
+
+
 def test_folding_keeps_every_electron_once():
     k = np.linspace(-1, 1, 12)
     domain = Domain((k, k), Symmetry(6, mirror=True))
@@ -161,15 +210,15 @@ def test_folding_keeps_every_electron_once():
 @given(seeds)
 def test_messages_carry_the_best_path_to_each_label(seed):
     rng = np.random.default_rng(seed)
-    score = rng.normal(size=rng.integers(1, 12, 3)).astype(np.float32)
-    cost = rng.uniform(0, 2, rng.integers(1, 14)).astype(np.float32)
+    score, eta = rng.normal(size=rng.integers(1, 40, 3)).astype(np.float32), rng.uniform(0.7, 12)
     labels = np.arange(score.shape[2])
-    price = np.concatenate([[0], cost, np.full(12, np.inf)])[np.abs(labels - labels[:, None])]
+    jumps = np.abs(labels - labels[:, None]) / eta
+    price = np.where(jumps > 3, np.inf, np.where(jumps < 1, jumps**2 / 2, jumps - 0.5))
     expected = score.astype(float)
     for step in range(1, len(score)):
         message = np.max(expected[step - 1][:, None] - price, axis=2)
         expected[step] += message - message.max(axis=1, keepdims=True)
-    _pass_messages(score, cost)
+    _pass_messages(score, *_hops(eta, len(labels)))
     np.testing.assert_allclose(score, expected, atol=1e-4)
 
 

@@ -7,3 +7,4 @@ from ._engine import Layout as Layout
 from ._engine import Score as Score
 from ._engine import Spectra as Spectra
 from ._engine import Tables as Tables
+from ._engine import Wanted as Wanted

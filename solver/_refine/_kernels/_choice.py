@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..._core import Counts
 from ..._mrf import choose_backend
-from ._engine import Engine, Rows, Score, Spectra, Tables
+from ._engine import Engine, Score, Spectra, Tables, Wanted
 from ._numba import NumbaEngine
 
 if TYPE_CHECKING:
@@ -44,31 +45,36 @@ class DeviceOrCpu:
     ) -> None:
         self._engine: Engine = device
         self._exhausted, self._verdicts, self._clock = device.exhausted, verdicts, clock
+        # Rival fits run side by side, and the device holds the arrays of one at a time.
+        self._turn = threading.RLock()
 
     @property
     def name(self) -> str:
         return self._engine.name
 
-    def score(
-        self, counts: Counts, spectra: Spectra, tables: Tables, block: int, rows: Rows = None
-    ) -> Score:
-        if clock := self._clock:
-            self._clock, problem = None, (*counts.shape, len(tables.share))
-            if problem not in self._verdicts:
-                self._verdicts[problem] = self._wins(clock, counts, spectra, tables, block, rows)
-            if not self._verdicts[problem]:
-                self._engine = NumbaEngine()
-        return self._run(lambda engine: engine.score(counts, spectra, tables, block, rows))
+    def score(self, counts: Counts, spectra: Spectra, tables: Tables, wanted: Wanted) -> Score:
+        with self._turn:
+            if clock := self._clock:
+                self._clock, problem = None, (*counts.shape, len(tables.share))
+                if problem not in self._verdicts:
+                    self._verdicts[problem] = self._wins(clock, counts, spectra, tables, wanted)
+                if not self._verdicts[problem]:
+                    self._engine = NumbaEngine()
+        return self._run(lambda engine: engine.score(counts, spectra, tables, wanted))
 
     def information(self, spectra: Spectra, tables: Tables, chosen: np.ndarray) -> np.ndarray:
         return self._run(lambda engine: engine.information(spectra, tables, chosen))
 
     def _run(self, work: Callable[[Engine], T]) -> T:
-        try:
-            return work(self._engine)
-        except self._exhausted as error:
-            log.warning("The GPU ran out of memory or failed, so the CPU takes over: %.200s", error)
-        self._engine = NumbaEngine()
+        with self._turn:
+            try:
+                if type(self._engine) is not NumbaEngine:
+                    return work(self._engine)
+            except self._exhausted as error:
+                log.warning(
+                    "The GPU ran out of memory or failed; the CPU takes over: %.200s", error
+                )
+                self._engine = NumbaEngine()
         return work(self._engine)
 
     def _wins(
@@ -77,17 +83,14 @@ class DeviceOrCpu:
         counts: Counts,
         spectra: Spectra,
         tables: Tables,
-        block: int,
-        rows: Rows,
+        wanted: Wanted,
     ) -> bool:
         def seconds(engine: Engine) -> float:
             # The first round compiles. It has other spectra, so that the second sends its own.
             for model in spectra.take(np.arange(len(spectra.level))[::-1]), spectra:
                 began = clock()
-                every = np.arange(
-                    engine.score(counts, model, tables, block, rows).gradient.shape[1]
-                )
-                engine.information(model.take(slice(_TRIAL_SITES)), tables, every)
+                engine.score(counts, model, tables, wanted)
+                engine.information(model.take(slice(_TRIAL_SITES)), tables, wanted.chosen)
             return clock() - began
 
         device = self._engine

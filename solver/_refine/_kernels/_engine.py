@@ -18,8 +18,6 @@ from ..._core import Counts
 HEIGHT_TERMS, WIDTH_TERMS = 5, 3
 #: The most terms in a background.
 MOST_TERMS = 10
-#: Which of the spectra each row of the counts is compared with. None stands for its own.
-Rows = np.ndarray | None
 
 
 class Layout:
@@ -57,7 +55,7 @@ class Spectra(NamedTuple):
     window: np.ndarray  # (row, range, 2), int32: only bins in one of these ranges are fitted
 
     def take(self, rows: np.ndarray | slice) -> "Spectra":
-        return Spectra(*(part[rows] for part in self))
+        return Spectra(*(np.ascontiguousarray(part[rows]) for part in self))
 
 
 class Tables(NamedTuple):
@@ -74,11 +72,22 @@ class Tables(NamedTuple):
     scalars: np.ndarray
 
 
+class Wanted(NamedTuple):
+    """What a score is to hold."""
+
+    chosen: np.ndarray  # the parameters of the gradient
+    #: Residuals are summed over so many bins. With 0, the likelihood and misfits are not needed.
+    block: int
+    #: Which of the spectra each row of the counts is compared with. None stands for its own;
+    #: otherwise `Score.shared_misfit` may pair any rows.
+    rows: np.ndarray | None = None
+
+
 class Score(NamedTuple):
     """How each row's counts compare with its model. All is zero for a row without counts."""
 
-    gradient: np.ndarray  # (row, parameter), float32
-    likelihood: np.ndarray  # logarithm
+    gradient: np.ndarray  # (row, chosen), float32
+    likelihood: np.ndarray  # its logarithm, less that of a model that matched every voxel
     electrons: np.ndarray  # within the window
     gain: np.ndarray  # the factor on the model that the counts call for
     misfit: np.ndarray  # the sum of squared residuals over blocks of bins
@@ -90,9 +99,7 @@ class Engine(Protocol):
     @property
     def name(self) -> str: ...
 
-    def score(
-        self, counts: Counts, spectra: Spectra, tables: Tables, block: int, rows: Rows = None
-    ) -> Score: ...
+    def score(self, counts: Counts, spectra: Spectra, tables: Tables, wanted: Wanted) -> Score: ...
 
     def information(self, spectra: Spectra, tables: Tables, chosen: np.ndarray) -> np.ndarray:
         """The Fisher information of one electron, as float32 (row, chosen, chosen) parameters."""

@@ -1,367 +1,366 @@
-"""The voxel passes on the CPU.
+"""The voxel passes on the CPU, which take the spectra a *tile* at a time, one in each lane.
 
-Each spectrum and its derivatives are worked out as whole rows, which vectorises. Only occupied
-voxels cost a logarithm, and empty spectra cost nothing.
+A tile's derivatives ``by`` are (parameter, bin). Each is worked out only within its *span* of bins.
 """
 
 import math
 
 import numpy as np
-from numba import njit
 
 from ..._core import GAUSS_HEIGHT, LORENTZ_HEIGHT, Counts, in_blocks
-from ._engine import HEIGHT_TERMS, WIDTH_TERMS, Layout, Rows, Score, Spectra, Tables
+from ._engine import HEIGHT_TERMS, WIDTH_TERMS, Layout, Score, Spectra, Tables, Wanted
+from ._lanes import LANES, Lanes, across, as_lanes, decay, every, kernel, log, where
 
-#: Counting references to the many small views would take longer than the arithmetic. Without
-#: that, a kernel cannot allocate, and is given its scratch arrays.
-_kernel = njit(cache=True, nogil=True, fastmath=True, error_model="numpy", _nrt=False)
-_CHUNK = 16
 #: Beyond this many FWHM, a line is too faint to tell anything of its own parameters.
 _CORE = 5
-#: Loops go through so many bins at once, and through any that are left over one by one.
-_LANES = 32
-_F = np.float32
-_ONE, _LN2, _GAUSS, _LORENTZ = _F(1), _F(math.log(2)), _F(GAUSS_HEIGHT), _F(LORENTZ_HEIGHT)
-#: The rows of a kernel's scratch array.
-_MODEL, _WEIGHT, _SUM, _EDGE, _TALLER, _NARROWER, _PULL, _SEEN, _BEFORE, _NOW = range(10)
+#: A thread is worth starting for this many voxels.
+_GRAIN = 60_000
+#: What a spectrum's total tells of its gain is taken off the information, all but this share.
+#: Single precision could otherwise leave less than nothing.
+_ROUNDING = 4e-6
+_LN2 = math.log(2)
+#: The rows of a kernel's scratch array that follow those of the derivatives.
+_MODEL, _WEIGHT, _SUM, _EDGE, _TALLER, _NARROWER, _PULL, _SEEN, _EXCESS, _BEFORE = range(-10, 0)
 
 
 class NumbaEngine:
     name = "numba"
 
-    def score(
-        self, counts: Counts, spectra: Spectra, tables: Tables, block: int, rows: Rows = None
-    ) -> Score:
-        length, size = len(counts.start) - 1, _parameters(tables)
-        gradient, sums = np.zeros((length, size), np.float32), np.zeros((length, 6))
+    def score(self, counts: Counts, spectra: Spectra, tables: Tables, wanted: Wanted) -> Score:
+        chosen, block, rows = wanted
+        length, lit = len(counts.start) - 1, np.flatnonzero(np.diff(counts.start))
+        gradient, sums = np.zeros((length, len(chosen)), np.float32), np.zeros((length, 6))
+        own, members = _shared(lit, rows)
+        tiles, data = _tiled(own), (counts.start, counts.bin, counts.value)
 
         def work(a: int, b: int) -> None:
-            data = counts.start[a:], counts.bin, counts.value
-            part = spectra.take(slice(a, b) if rows is None else rows[a:b])
-            _score(*data, part, tables, block, gradient[a:b], sums[a:b], *_scratch(tables))
+            given = spectra, tables, tiles[a:b], chosen, *_scratch(tables)
+            _score(*given, *data, members[a:b], block, gradient, sums)
 
-        in_blocks(work, length, 2048)
+        in_blocks(work, len(tiles), _GRAIN // (LANES * len(tables.stripes)))
         return Score(gradient, *sums.T)
 
     def information(self, spectra: Spectra, tables: Tables, chosen: np.ndarray) -> np.ndarray:
-        rows = len(spectra.position)
-        out = np.empty((rows, len(chosen), len(chosen)), np.float32)
+        tiles = _tiled(np.arange(len(spectra.position)))
+        out = np.empty((len(spectra.position), len(chosen), len(chosen)), np.float32)
 
         def work(a: int, b: int) -> None:
-            scratch = _scratch(tables)
-            room = np.empty((_CHUNK, len(chosen), len(tables.stripes)), np.float32)
-            # A few rows at a time, so that the product finds them in the cache.
-            for first in range(a, b, _CHUNK):
-                part = slice(first, min(first + _CHUNK, b))
-                longest = _slopes(spectra.take(part), tables, chosen, room, *scratch)
-                slopes = room[: part.stop - first, :, :longest]
-                np.matmul(slopes, slopes.transpose(0, 2, 1), out=out[part])
+            products = np.empty((len(chosen) + 1, len(chosen), LANES), np.float32)
+            _information(spectra, tables, tiles[a:b], chosen, *_scratch(tables), products, out)
 
-        in_blocks(work, rows, 256)
+        in_blocks(work, len(tiles), _GRAIN // (4 * LANES * len(tables.stripes)))
         return out
 
 
-def _parameters(tables: Tables) -> int:
-    return Layout(len(tables.share), len(tables.shapes)).parameters
+def _tiled(rows: np.ndarray) -> np.ndarray:
+    """(tile, lane). The last row fills up the last tile."""
+    return np.append(rows, rows[-1:].repeat(-len(rows) % LANES)).reshape(-1, LANES)
 
 
-def _scratch(tables: Tables) -> list[np.ndarray]:
-    """Room for a spectrum's derivatives, and for its other rows."""
-    return [np.zeros((n, len(tables.stripes)), np.float32) for n in (_parameters(tables), _NOW + 1)]
+def _shared(lit: np.ndarray, rows: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The spectra of the rows ``lit``, and the rows of each as (tile, member, lane), or −1."""
+    own, place, rank = lit, np.arange(len(lit)), np.zeros(len(lit), int)
+    if rows is not None:
+        lit = lit[np.argsort(rows[lit], kind="stable")]
+        own, first, place = np.unique(rows[lit], return_index=True, return_inverse=True)
+        rank = np.arange(len(lit)) - first[place]
+    members = np.full((-(-len(own) // LANES), rank.max(initial=0) + 1, LANES), -1)
+    members[place // LANES, rank, place % LANES] = lit
+    return own, members
 
 
-@_kernel
-def _decay(x: np.float32) -> np.float32:
-    """exp(−x) for x ≥ 0, in a form that vectorises. It stops short of subnormal numbers."""
-    v = min(x, _F(24)) * _F(1 / 16)
-    y = _ONE / (_ONE + v * (_ONE + v * (_F(1 / 2) + v * (_F(1 / 6) + v * _F(1 / 24)))))
-    y *= y
-    y *= y
-    y *= y
-    return y * y
+def _scratch(tables: Tables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Room for a tile's rows and for their spans, and the span of each term of the background."""
+    size, bins = Layout(len(tables.share), len(tables.shapes)).parameters, len(tables.stripes)
+    # An odd length keeps the rows from competing for the same places in the cache.
+    shape, used = (size - _MODEL, (bins + 1) | 1, LANES), tables.shapes != 0
+    room = np.empty(math.prod(shape) + LANES, np.float32)
+    room = room[-room.ctypes.data // 4 % LANES :][: math.prod(shape)].reshape(shape)
+    room[_MODEL:] = 0
+    terms = np.column_stack([used.argmax(axis=1), bins - used[:, ::-1].argmax(axis=1)])
+    return room, np.zeros((size, 2), int), terms
 
 
-@_kernel
-def _dot(a: np.ndarray, b: np.ndarray) -> np.float32:
-    total = _F(0)
-    for j in range(len(a)):
-        total += a[j] * b[j]
-    return total
+@kernel
+def _bins(first: int, stop: int) -> range:
+    """Unsigned, which spares every index a test for being negative."""
+    return range(np.uint64(first), np.uint64(stop))
 
 
-@_kernel
-def _times(out: np.ndarray, factor: float, a: np.ndarray, b: np.ndarray) -> None:
-    for j in range(len(out)):
-        out[j] = _F(factor) * a[j] * b[j]
+@kernel
+def _span(span: np.ndarray, first: int, stop: int) -> None:
+    span[0], span[1] = first, stop
 
 
-@_kernel
-def _add(out: np.ndarray, factor: float, row: np.ndarray) -> None:
-    for j in range(len(out)):
-        out[j] += _F(factor) * row[j]
+@kernel
+def _fill(row: Lanes, value: Lanes, first: int, stop: int) -> None:
+    for j in _bins(first, stop):
+        row[j] = value
 
 
-@_kernel
-def _lose(row: np.ndarray, size: float, keep: float) -> None:
-    """Add its loss tail to a spectrum, which is taken to go on level above its end."""
-    lost = row[-1]
-    for j in range(len(row) - 1, -1, -1):
-        row[j], lost = row[j] + size * lost, keep * lost + (1 - keep) * row[j]
+@kernel
+def _dot(a: Lanes, b: Lanes, first: int, stop: int) -> Lanes:
+    # Two sums, so that each addition need not wait for the one before.
+    even = odd = every(0)
+    for j in _bins(first, stop):
+        even, odd = odd, even + a[j] * b[j]
+    return even + odd
 
 
-@_kernel
-def _hull(window: np.ndarray) -> tuple[int, int]:
-    low, high = 2**30, 0
-    for i in range(len(window)):
-        if window[i, 0] < window[i, 1]:
-            low, high = min(low, window[i, 0]), max(high, window[i, 1])
-    low = min(low, high)
-    return max(low - (low - high) % _LANES, 0), high
+@kernel
+def _windows(
+    spectra: Spectra, tables: Tables, rows: np.ndarray, room: np.ndarray
+) -> tuple[int, int]:
+    """Fill in the weights, and return the bins to work in. A tail comes from the very top."""
+    weight, low, high, depth = as_lanes(room)[_WEIGHT], len(tables.stripes), 0, every(0)
+    _fill(weight, depth, 0, len(weight))
+    for lane, row in enumerate(rows):
+        for first, stop in spectra.window[row]:
+            if first < stop:
+                room[_WEIGHT, first, lane] += 1
+                room[_WEIGHT, stop, lane] -= 1
+                low, high = min(low, first), max(high, stop)
+    high = len(tables.stripes) if tables.scalars[5] > 0 else high
+    for j in _bins(low, high):
+        depth += weight[j]
+        weight[j] = where(depth, tables.stripes[j], 0)
+    return min(low, high), high
 
 
-@_kernel
-def _core(spectra: Spectra, row: int, band: int, low: int, n: int) -> tuple[int, int]:
-    """The bins, from ``low``, in which a line's derivatives are worked out."""
-    middle, side = spectra.position[row, band] - low, _CORE * spectra.width[row, band] + 4
-    side = side if spectra.steepness[row, band] < 0.5 else np.inf
-    a, b = int(min(max(middle - side, 0), n)), int(min(max(middle + side, 0), n))
-    return a - a % _LANES, min(b + -b % _LANES, n)
-
-
-@_kernel
-def _wing(
-    spectra: Spectra,
-    tables: Tables,
-    row: int,
-    band: int,
-    low: int,
-    edge: np.ndarray,
-    total: np.ndarray,
-) -> None:
-    """Add a line to ``total``, where it is so far off that only its Lorentzian part is left."""
-    heights, narrowing = tables.trends[0, low:], tables.trends[1, low:]
-    inverse, steep = _ONE / spectra.width[row, band], spectra.steepness[row, band]
-    size = spectra.amplitude[row, band] * inverse * tables.share[band] * _LORENTZ
-    first = _F(low) - spectra.position[row, band]
-    for j in range(len(total)):
-        x = (first + _F(np.int32(j))) * inverse * (_ONE + steep * (narrowing[j] - _ONE))
-        total[j] += size * edge[j] * (_ONE + steep * (heights[j] - _ONE)) / (_ONE + _F(4) * x * x)
-
-
-@_kernel
+@kernel
 def _line(
-    spectra: Spectra, tables: Tables, row: int, band: int, low: int, n: int, by: np.ndarray,
-    work: np.ndarray,
+    spectra: Spectra, tables: Tables, rows: np.ndarray, band: int, low: int, high: int, by: Lanes,
+    spans: np.ndarray,
 ) -> None:  # fmt: skip
-    """One line's derivatives by its energy, log amplitude, log width and share, and its trends'."""
-    bands, terms, (a, b) = len(tables.share), len(tables.shapes), _core(spectra, row, band, low, n)
-    _wing(spectra, tables, row, band, low, work[_EDGE], work[_SUM, :a])
-    _wing(spectra, tables, row, band, low + b, work[_EDGE, b:], work[_SUM, b:n])
-    position, value, wider = (
-        by[band, a:b],
-        by[bands + band, a:b],
-        by[2 * bands + terms + 1 + band, a:b],
+    """Add one line to the sum, and fill in its derivatives."""
+    bands, terms, top, bottom = len(tables.share), len(tables.shapes), -np.inf, np.inf
+    for row in rows:
+        middle, side = spectra.position[row, band], _CORE * spectra.width[row, band] + 4
+        side = side if spectra.steepness[row, band] < 0.5 else np.inf
+        bottom, top = min(bottom, middle - side), max(top, middle + side)
+    a, b = int(min(max(bottom, low), high)), int(min(max(top, low), high))
+    own = band, bands + band, 2 * bands + terms + 1 + band, 3 * bands + terms + 2 + band
+    for parameter in own:
+        _span(spans[parameter], a, b)
+    moved, value, wider, tails = by[own[0]], by[own[1]], by[own[2]], by[own[3]]
+    total, edge, blurred = by[_SUM], by[_EDGE], by[4 * bands + terms + 2]
+    heights, narrowing, share = tables.trends[0], tables.trends[1], every(tables.share[band])
+    # Distances are in half widths.
+    inverse, middle = (
+        2 / across(spectra.width[:, band], rows),
+        across(spectra.position[:, band], rows),
     )
-    tails, edge = by[3 * bands + terms + 2 + band, a:b], work[_EDGE, a:b]
-    heights, narrowing = tables.trends[0, low + a :], tables.trends[1, low + a :]
-    inverse, steep = _ONE / spectra.width[row, band], spectra.steepness[row, band]
-    size, first = spectra.amplitude[row, band] * inverse, _F(low + a) - spectra.position[row, band]
-    share, per_unit = tables.share[band], tables.scalars[0] * inverse
-    for j in range(b - a):
-        narrow = _ONE + steep * (narrowing[j] - _ONE)
-        tall = size * edge[j] * (_ONE + steep * (heights[j] - _ONE))
-        x = (first + _F(np.int32(j))) * inverse * narrow
-        square = _F(4) * x * x
-        fall = _ONE / (_ONE + square)
-        gauss, lorentz = tall * _GAUSS * _decay(_LN2 * square), tall * _LORENTZ * fall
-        slope = _F(8) * x * ((_ONE - share) * _LN2 * gauss + share * lorentz * fall)
+    size, steep = across(spectra.amplitude[:, band], rows), across(spectra.steepness[:, band], rows)
+    flat, size = 1 - steep, size * inverse / 2
+
+    # Far off, only the Lorentzian part is left.
+    wing, still, trend = size * share * LORENTZ_HEIGHT, inverse * flat, inverse * steep
+    for first, stop in (low, a), (b, high):
+        away = first - middle
+        for j in _bins(first, stop):
+            x = away * (still + trend * narrowing[j])
+            total[j] += wing * (flat + steep * heights[j]) / (1 + x * x)
+            away += 1
+
+    chain = spectra.chain[:, band]
+    by_width, by_blur = across(chain[:, 0], rows), across(chain[:, 1], rows)
+    away, per_unit, mixed = a - middle, tables.scalars[0], share * (1 - share)
+    for j in _bins(a, b):
+        narrow, tall = still + trend * narrowing[j], size * (flat + steep * heights[j])
+        x = away * narrow
+        fall, seen = 1 / (1 + x * x), tall * edge[j]
+        gauss, lorentz = GAUSS_HEIGHT * decay(_LN2 * x * x), LORENTZ_HEIGHT * fall
         line = gauss + share * (lorentz - gauss)
-        position[j], value[j], wider[j] = slope * narrow * per_unit, line, slope * x - line
-        tails[j] = (lorentz - gauss) * share * (_ONE - share)
-    _add(work[_SUM, a:b], 1, value)
-    if len(tables.trends) > 2:
-        taller, narrower = work[_TALLER, a:b], work[_NARROWER, a:b]
-        for j in range(b - a):
-            taller[j] += steep * value[j] / (_ONE + steep * (heights[j] - _ONE))
-            narrower[j] -= steep * (wider[j] + value[j]) / (_ONE + steep * (narrowing[j] - _ONE))
-    _add(by[4 * bands + terms + 2, a:b], spectra.chain[row, band, 1], wider)
-    own = spectra.chain[row, band, 0]
-    for j in range(b - a):
-        wider[j] *= own
+        slope = x * seen * (2 * _LN2 * (1 - share) * gauss + 2 * share * lorentz * fall)
+        spreading = slope * x - line * seen
+        total[j] += line * tall
+        blurred[j] += spreading * by_blur
+        moved[j], value[j] = slope * narrow * per_unit, line * seen
+        wider[j], tails[j] = spreading * by_width, (lorentz - gauss) * seen * mixed
+        if len(tables.trends) > 2:
+            by[_TALLER, j] += steep * line * size * edge[j]
+            by[_NARROWER, j] -= trend * slope * away
+        away += 1
 
 
-@_kernel
-def _spectrum(
-    spectra: Spectra, tables: Tables, row: int, by: np.ndarray, work: np.ndarray
-) -> tuple[int, int, float]:
-    """Fill in one spectrum, and its derivatives before the tail, from the first bin of its range.
+@kernel
+def _spectra(
+    spectra: Spectra, tables: Tables, rows: np.ndarray, room: np.ndarray, spans: np.ndarray,
+    term_spans: np.ndarray,
+) -> tuple[int, int, Lanes]:  # fmt: skip
+    """Fill in a tile's spectra, and their derivatives before the tail.
 
-    Its expectation is model · weight. Returns the range's first bin and length, and the area.
+    The expected counts are model · weight. Returns the bins worked in, and the expected totals.
     """
-    bands, terms, window = len(tables.share), len(tables.shapes), spectra.window[row]
+    bands, terms, by = len(tables.share), len(tables.shapes), as_lanes(room)
     dark, level, blur = 2 * bands + terms, 3 * bands + terms + 1, 4 * bands + terms + 2
     _, per_level, thermal, by_thermal, left, loss, keep, by_keep = tables.scalars
-    low, high = _hull(window)
-    n = high - low
-    if n == 0:
-        return low, n, 0.0
-    model, weight, total, edge = (
-        work[_MODEL, :n],
-        work[_WEIGHT, :n],
-        work[_SUM, :n],
-        work[_EDGE, :n],
-    )
-    for part in range(_PULL):
-        work[part, :n].fill(part == _EDGE)
-    by[blur, :n].fill(0)
-    for first, stop in window:
-        for j in range(np.uint64(first), np.uint64(stop)):
-            weight[j - np.uint64(low)] = tables.stripes[j]
-    higher, warmer, fuller = by[level, :n], by[blur + 1, :n], by[blur + 2, :n]
+    low, high = _windows(spectra, tables, rows, room)
+    model, total, edge = by[_MODEL], by[_SUM], by[_EDGE]
+    for parameter in dark, blur:
+        _span(spans[parameter], low, high)
+    for part in _SUM, _TALLER, _NARROWER, blur:
+        _fill(by[part], every(0), low, high)
+    _fill(edge, every(1), low, high)
     if thermal > 0:
-        start = _F(low) - spectra.level[row]
-        for j in range(n):
-            above = (start + _F(np.int32(j))) / thermal
-            small = _decay(abs(above))
-            filled = (small if above > 0 else _ONE) / (_ONE + small)
-            edge[j] = left + (_ONE - left) * filled
-            slope = (_ONE - left) * small / ((_ONE + small) ** 2 * edge[j])
-            higher[j], warmer[j] = slope * per_level / thermal, slope * above * by_thermal
-            fuller[j] = left * (_ONE - left) * (_ONE - filled) / edge[j]
+        first = low - across(spectra.level, rows)
+        for j in _bins(low, high):
+            above = (first + (j - low)) / thermal
+            small = decay(max(above, 0 - above))
+            filled = where(above, small, 1) / (1 + small)
+            edge[j] = left + (1 - left) * filled
+            slope = (1 - left) * small / ((1 + small) * (1 + small))
+            by[level, j], by[blur + 1, j] = slope * per_level / thermal, slope * above * by_thermal
+            by[blur + 2, j] = left * (1 - left) * (1 - filled)
     for band in range(bands):
-        _line(spectra, tables, row, band, low, n, by, work)
-    for term in range(terms):
-        amplitude = spectra.amplitude[row, bands + term]
-        _times(by[2 * bands + term, :n], amplitude, tables.shapes[term, low:], edge)
-        _add(total, 1, by[2 * bands + term])
+        _line(spectra, tables, rows, band, low, high, by, spans)
+    for term, (first, stop) in enumerate(term_spans):
+        a, b = max(first, low), min(stop, high)
+        amplitude, shape = across(spectra.amplitude[:, bands + term], rows), tables.shapes[term]
+        slopes = by[2 * bands + term]
+        _span(spans[2 * bands + term], a, b)
+        for j in _bins(a, b):
+            total[j] += amplitude * shape[j]
+            slopes[j] = amplitude * shape[j] * edge[j]
     if thermal > 0:
-        for j in range(n):
-            higher[j], warmer[j] = higher[j] * total[j], warmer[j] * total[j]
-            fuller[j] *= total[j]
-    for term in range(len(tables.trends) - 2):
-        source = work[_TALLER] if term < HEIGHT_TERMS else work[_NARROWER]
-        _times(by[blur + 5 + term, :n], 1, tables.trends[2 + term, low:], source)
-    by[dark, :n].fill(spectra.amplitude[row, -1])
-    for j in range(n):
-        model[j] = total[j] + spectra.amplitude[row, -1]
+        for parameter in level, blur + 1, blur + 2:
+            _span(spans[parameter], low, high)
+            for j in _bins(low, high):
+                by[parameter, j] *= total[j]
+    for term, shape in enumerate(tables.trends[2:]):
+        _span(spans[blur + 5 + term], low, high)
+        source = by[_TALLER if term < HEIGHT_TERMS else _NARROWER]
+        for j in _bins(low, high):
+            by[blur + 5 + term, j] = source[j] * shape[j]
+    darkness = across(spectra.amplitude[:, -1], rows)
+    for j in _bins(low, high):
+        total[j] *= edge[j]
+        model[j], by[dark, j] = total[j] + darkness, darkness
     if loss > 0:
-        lost, longer = total[-1], _F(0)
-        for j in range(n - 1, -1, -1):
-            by[blur + 3, j], by[blur + 4, j] = loss * lost, loss * longer * by_keep
+        for parameter in blur + 3, blur + 4:
+            _span(spans[parameter], low, high)
+        lost, longer = total[high - 1], every(0)
+        for j in range(high - 1, low - 1, -1):
+            by[blur + 3, j], by[blur + 4, j] = loss * lost, loss * by_keep * longer
             model[j] += loss * lost
             lost, longer = keep * lost + (1 - keep) * total[j], keep * longer + lost - total[j]
-    area = 0.0
-    for j in range(n):
-        area += np.float64(model[j]) * weight[j]
-    return low, n, area
+    return low, high, _dot(model, by[_WEIGHT], low, high)
 
 
-@_kernel
-def _has_tail(parameter: int, size: int, dark: int) -> bool:
+@kernel
+def _has_tail(parameter: int, size: int, tables: Tables) -> bool:
     """Whether a derivative is still to be given the tail: all but the dark counts' and its own."""
-    own = size - HEIGHT_TERMS - WIDTH_TERMS - 2
-    return parameter != dark and not own <= parameter < own + 2
+    dark, own = 2 * len(tables.share) + len(tables.shapes), size - HEIGHT_TERMS - WIDTH_TERMS - 2
+    return tables.scalars[5] > 0 and parameter != dark and not own <= parameter < own + 2
 
 
-@_kernel
-def _owner(parameter: int, bands: int, dark: int) -> int:
-    """The band that a parameter belongs to, or −1."""
-    for first in 0, bands, dark + 1, dark + bands + 2:
-        if first <= parameter < first + bands:
-            return parameter - first
-    return -1
+@kernel
+def _misfit(
+    room: np.ndarray, gain: Lanes, low: int, high: int, block: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Minus half the deviance; and over blocks of bins, the sums of the squared residuals, of the
+    squared model, and of the residuals' products with those of the spectrum before."""
+    by, deviance, misfit, squares, shared = as_lanes(room), every(0), every(0), every(0), every(0)
+    blocks = range(low // block, -(-high // block))
+    for k in range(-((1 - room.shape[1]) // block)):
+        room[_BEFORE, k, 0], room[_EXCESS, k, -1] = room[_EXCESS, k, -1], 0
+    for k in blocks:
+        excess = share = every(0)
+        for j in _bins(max(k * block, low), min((k + 1) * block, high)):
+            seen, mean = by[_SEEN, j], by[_MODEL, j] * by[_WEIGHT, j]
+            # In this form the rounding of single precision cancels where the model fits.
+            ratio = gain * mean / seen
+            deviance += where(seen, seen * (log(ratio) + (1 - ratio)), 0 - gain * mean)
+            excess, share = excess + (seen - gain * mean), share + mean
+        misfit, squares, by[_EXCESS, k] = misfit + excess * excess, squares + share * share, excess
+        for lane in range(1, LANES):
+            room[_BEFORE, k, lane] = excess[lane - 1]
+    for k in blocks:
+        shared += by[_EXCESS, k] * by[_BEFORE, k]
+    return deviance, misfit, squares, shared
 
 
-@_kernel
+@kernel
 def _score(
-    start: np.ndarray, bins: np.ndarray, values: np.ndarray, spectra: Spectra, tables: Tables,
-    block: int, gradient: np.ndarray, sums: np.ndarray, by: np.ndarray, work: np.ndarray,
+    spectra: Spectra, tables: Tables, tiles: np.ndarray, chosen: np.ndarray, room: np.ndarray,
+    spans: np.ndarray, term_spans: np.ndarray, start: np.ndarray, bins: np.ndarray,
+    values: np.ndarray, members: np.ndarray, block: int, gradient: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
-    size, bands, blocks = len(by), len(tables.share), len(tables.stripes) // block + 1
-    dark, (loss, keep) = 2 * len(tables.share) + len(tables.shapes), tables.scalars[5:7]
-    used = size - HEIGHT_TERMS - WIDTH_TERMS + len(tables.trends) - 2
-    before, now = work[_BEFORE, :blocks], work[_NOW, :blocks]
-    for row in range(len(gradient)):
-        if start[row] == start[row + 1]:
-            continue
-        low, n, area = _spectrum(spectra, tables, row, by, work)
-        model, weight, pull, seen = work[_MODEL], work[_WEIGHT], work[_PULL, :n], work[_SEEN, :n]
-        electrons, likelihood, product = 0.0, 0.0, 1.0
-        for at in range(start[row], start[row + 1]):
-            j = np.int64(bins[at]) - low
-            if 0 <= j < n and weight[j] > 0:
-                seen[j] = values[at]
-                electrons += values[at]
-                chance = np.float64(model[j]) * weight[j] / area
-                # Most voxels hold one electron, and a product of them needs one logarithm.
-                if values[at] == 1 and product > 1e-250:
-                    product *= chance
-                else:
-                    likelihood += values[at] * math.log(chance)
-        if electrons == 0:
-            continue
-        trust = np.float64(spectra.trust[row])
-        gain = (electrons + trust) / (area + trust)
-        likelihood += electrons * math.log(area * gain / electrons) + trust * math.log(gain)
-        for j in range(n):
-            pull[j] = seen[j] / model[j] - _F(gain) * weight[j]
-        misfit = squares = shared = 0.0
-        before, now = now, before
-        now.fill(0)
-        for first in range(-(low % block), n, block):
-            excess = share = _F(0)
-            for i in range(np.uint64(max(first, 0)), np.uint64(min(first + block, n))):
-                excess += pull[i] * model[i]
-                share += model[i] * weight[i]
-            misfit += np.float64(excess) ** 2
-            shared += np.float64(excess) * before[(first + low) // block]
-            now[(first + low) // block] = excess
-            squares += np.float64(share) ** 2
-        # The tail's transpose on the residuals does for the tail on every derivative.
-        if loss > 0:
-            gathered = _F(0)
-            for j in range(n):
-                seen[j] = pull[j] + loss * (1 - keep) * gathered
-                gathered = keep * gathered + pull[j]
-            seen[-1] += loss * gathered
-        for p in range(used):
-            band = _owner(p, bands, dark)
-            a, b = (0, n) if band < 0 else _core(spectra, row, band, low, n)
-            residual = seen if loss > 0 and _has_tail(p, size, dark) else pull
-            gradient[row, p] = _dot(residual[a:b], by[p, a:b])
-        seen.fill(0)
-        sums[row, 0], sums[row, 1], sums[row, 2] = likelihood + math.log(product), electrons, gain
-        sums[row, 3], sums[row, 5] = misfit, shared
-        sums[row, 4] = electrons * (1 - squares / (area * (area + trust)))
+    by, (loss, keep) = as_lanes(room), tables.scalars[5:7]
+    model, weight, pull, seen = by[_MODEL], by[_WEIGHT], by[_PULL], by[_SEEN]
+    for tile, own in enumerate(tiles):
+        low, high, area = _spectra(spectra, tables, own, room, spans, term_spans)
+        trust = across(spectra.trust, own)
+        for rows in members[tile]:
+            _fill(seen, every(0), low, high)
+            for lane, row in enumerate(rows):
+                for at in _bins(start[row], start[row + 1]):
+                    room[_SEEN, bins[at], lane] = values[at]
+            electrons = every(0)
+            for j in _bins(low, high):
+                seen[j] = where(weight[j], seen[j], 0)
+                electrons += seen[j]
+            gain = where(electrons, (electrons + trust) / (area + trust), 0)
+            likelihood = misfit = squares = shared = every(0)
+            if block:
+                likelihood, misfit, squares, shared = _misfit(room, gain, low, high, block)
+            likelihood += trust * (log(gain) + (1 - gain))
+            expected = electrons * (1 - squares / area / (area + trust))
+            for j in _bins(low, high):
+                pull[j] = where(seen[j], seen[j] / model[j], 0) - gain * weight[j]
+            # The tail's transpose on the residuals does for the tail on every derivative.
+            if loss > 0:
+                gathered = every(0)
+                for j in _bins(low, high):
+                    seen[j] = pull[j] + loss * (1 - keep) * gathered
+                    gathered = keep * gathered + pull[j]
+                seen[high - 1] += loss * gathered
+            for i, p in enumerate(chosen):
+                residual = seen if _has_tail(p, len(spans), tables) else pull
+                _put(
+                    gradient[:, i], rows, electrons, _dot(residual, by[p], spans[p, 0], spans[p, 1])
+                )
+            for i, total in enumerate((likelihood, electrons, gain, misfit, expected, shared)):
+                _put(sums[:, i], rows, electrons, total)
 
 
-@_kernel
-def _slopes(
-    spectra: Spectra, tables: Tables, chosen: np.ndarray, out: np.ndarray, by: np.ndarray,
-    work: np.ndarray,
-) -> int:  # fmt: skip
-    """The vectors (row, chosen, bin) whose products are the information. Returns their length."""
-    size, longest = len(by), 1
-    dark, (loss, keep) = 2 * len(tables.share) + len(tables.shapes), tables.scalars[5:7]
-    for row in range(len(spectra.position)):
-        by.fill(0)
-        _, n, area = _spectrum(spectra, tables, row, by, work)
-        longest = max(longest, n)
-        for i in range(len(chosen)):
-            out[row, i, n * (area > 0) :].fill(0)
-        if area == 0:
-            continue
-        model, weight, factor = work[_MODEL], work[_WEIGHT, :n], work[_PULL]
-        for j in range(n):
-            factor[j] = np.sqrt(weight[j] / model[j]) * _F(area**-0.5)
-        free = 1 - math.sqrt(spectra.trust[row] / (area + spectra.trust[row]))
+@kernel
+def _put(column: np.ndarray, rows: np.ndarray, electrons: Lanes, values: Lanes) -> None:
+    for lane in range(LANES):
+        if electrons[lane] > 0:
+            column[rows[lane]] = values[lane]
+
+
+@kernel
+def _information(
+    spectra: Spectra, tables: Tables, tiles: np.ndarray, chosen: np.ndarray, room: np.ndarray,
+    spans: np.ndarray, term_spans: np.ndarray, products: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    by, among, (loss, keep) = as_lanes(room), as_lanes(products), tables.scalars[5:7]
+    model, weight, factor, scaled, means = by[_MODEL], by[_WEIGHT], by[_PULL], by[_SEEN], among[-1]
+    for rows in tiles:
+        low, high, area = _spectra(spectra, tables, rows, room, spans, term_spans)
+        share = where(area, 1 / area, 0)
+        free = where(area, area / (area + across(spectra.trust, rows)), 0) * (1 - _ROUNDING)
+        for j in _bins(low, high):
+            factor[j] = where(weight[j] * model[j], weight[j] / model[j], 0)
         for i, p in enumerate(chosen):
-            slope, vector = by[p, :n], out[row, i]
-            if loss > 0 and _has_tail(p, size, dark):
-                _lose(slope, loss, keep)
-            mean = _F(free * _dot(weight, slope) / area)
-            for j in range(n):
-                scaled = (slope[j] - mean * model[j]) * factor[j]
-                # Products of tiny numbers are subnormal, which processors handle slowly.
-                vector[j] = scaled if abs(scaled) > _F(1e-12) else _F(0)
-    return longest
+            slope, (a, b) = by[p], spans[p]
+            if a < b and _has_tail(p, len(spans), tables):
+                _fill(slope, every(0), low, a)
+                lost = slope[b - 1] if b == high else every(0)
+                for j in range(b - 1, low - 1, -1):
+                    slope[j], lost = slope[j] + loss * lost, keep * lost + (1 - keep) * slope[j]
+                    # Processors are slow with subnormal numbers.
+                    lost = where(max(lost, 0 - lost) - 1e-15 * area, lost, 0)
+                a = spans[p, 0] = low
+            means[i] = _dot(weight, slope, a, b) * share
+            for j in _bins(a, b):
+                scaled[j] = slope[j] * factor[j] * share
+            for k, q in enumerate(chosen[: i + 1]):
+                product = _dot(scaled, by[q], max(a, spans[q, 0]), min(b, spans[q, 1]))
+                among[i, k] = among[k, i] = product - free * means[i] * means[k]
+        for lane, row in enumerate(rows):
+            for i in range(len(chosen)):
+                for k in range(len(chosen)):
+                    out[row, i, k] = products[i, k, lane]

@@ -14,14 +14,14 @@ import numpy as np
 import tensorflow as tf
 
 from ..._core import GAUSS_HEIGHT, LORENTZ_HEIGHT, Counts
-from ._engine import HEIGHT_TERMS, MOST_TERMS, WIDTH_TERMS, Layout, Rows, Score, Spectra, Tables
+from ._engine import HEIGHT_TERMS, MOST_TERMS, WIDTH_TERMS, Layout, Score, Spectra, Tables, Wanted
 
 #: About how many (row, band, energy) values a chunk holds.
 _CHUNK = 1_000_000
 #: The information is wanted at more sites as electrons come in. Room is made in steps of so many.
 _SITES = 4096
-#: A score's six sums follow its gradient, each a double in two words, so that one read serves.
-_WORDS = np.arange(12)
+#: A score's six sums follow its gradient, so that one read serves.
+_SUMS = np.arange(6)
 
 
 class TensorFlowEngine:
@@ -34,22 +34,20 @@ class TensorFlowEngine:
         self._held: dict[object, tuple[np.ndarray, tf.Tensor]] = {}
         self._cubes: dict[int, tuple[Counts, tf.Tensor]] = {}
 
-    def score(
-        self, counts: Counts, spectra: Spectra, tables: Tables, block: int, rows: Rows = None
-    ) -> Score:
+    def score(self, counts: Counts, spectra: Spectra, tables: Tables, wanted: Wanted) -> Score:
         length, lit = len(counts.start) - 1, np.flatnonzero(np.diff(counts.start))
-        rows = lit if rows is None else rows[lit]
+        rows = lit if wanted.rows is None else wanted.rows[lit]
         chain, layout = spectra.chain[rows], Layout(len(tables.share), len(tables.shapes))
         # The chain rule is left to the host, since its factors are a third of what changes.
         spectra = spectra._replace(chain=np.ones_like(spectra.chain))
-        given = self._cube(counts, lit), self._send("block", np.array(block, np.int32))
-        columns = np.append(_real_parameters(tables), _real_parameters(tables)[-1] + 1 + _WORDS)
+        given = self._cube(counts, lit), self._send("block", np.array(wanted.block or 1, np.int32))
+        columns = np.append(_real_parameters(tables), _real_parameters(tables)[-1] + 1 + _SUMS)
         found = self._launch(_score, spectra, tables, (rows, columns), length, _CHUNK, given)
-        slopes, words = np.hsplit(found, [layout.parameters])
+        slopes, totals = np.hsplit(found, [layout.parameters])
         slopes[:, layout.blur] = np.sum(slopes[:, layout.width] * chain[..., 1], axis=1)
         slopes[:, layout.width] *= chain[..., 0]
-        gradient, sums = np.zeros((length, layout.parameters), np.float32), np.zeros((length, 6))
-        gradient[lit], sums[lit] = slopes, words.copy().view(np.float64)
+        gradient, sums = np.zeros((length, len(wanted.chosen)), np.float32), np.zeros((length, 6))
+        gradient[lit], sums[lit] = slopes[:, wanted.chosen], totals
         sums[lit[:1], -1] = 0
         return Score(gradient, *sums.T)
 
@@ -212,13 +210,10 @@ def _model(spectra: Spectra, tables: Tables, tail: tf.Tensor | None) -> tuple[tf
     parts, lost = [tf.concat(part, 1) for part in (first, second, third)], [0 * total] * 2
     if tail is not None:
         # Each spectrum goes on level above its last bin.
-        stops = tf.where(window[..., 0] < window[..., 1], window[..., 1], 1)
-        last = tf.reduce_max(stops, 1)[:, None, None] - 1
         beyond = tables.scalars[5] - tf.reduce_sum(tail[0], 0), -tf.reduce_sum(tail[1], 0)
 
         def losses(values: tf.Tensor, kind: int) -> tf.Tensor:
-            end = tf.reduce_sum(tf.where(bins == last, values, 0), 2, keepdims=True)
-            return tf.where(bins <= last, values, end) @ tail[kind] + end * beyond[kind]
+            return values @ tail[kind] + values[..., -1:] * beyond[kind]
 
         parts, lost = [p + losses(p, 0) for p in parts], [losses(total, 0), losses(total, 1)]
     dark = spectra.amplitude[:, -1:, None] + 0 * total
@@ -231,32 +226,38 @@ def _score(
     spectra: Spectra, tables: Tables, tail: tf.Tensor | None, rows: tf.Tensor, cube: tf.Tensor,
     block: tf.Tensor,
 ) -> tf.Tensor:  # fmt: skip
-    """Each row's gradient, then its `_WORDS`."""
+    """Each row's gradient, then its `_SUMS`."""
     model, weight, derivatives = _model(spectra, tables, tail)
     observed = tf.gather(cube, tf.clip_by_value(rows, 0, cube.shape[0] - 1))
-    observed = tf.where(weight > 0, observed, 0)
-    seen, trust = tf.cast(observed, tf.float64), tf.cast(spectra.trust, tf.float64)[:, None]
-    expected = tf.cast(model, tf.float64) * tf.cast(weight, tf.float64)
+    seen, trust, expected = (
+        tf.where(weight > 0, observed, 0),
+        spectra.trust[:, None],
+        model * weight,
+    )
     electrons, area = tf.reduce_sum(seen, 1, keepdims=True), tf.reduce_sum(expected, 1, True)
     gain = tf.where(electrons > 0, tf.math.divide_no_nan(electrons + trust, area + trust), 0)
-    pull = observed / model - tf.cast(gain, tf.float32) * weight
+    pull = seen / model - gain * weight
+
+    def deviance(count: tf.Tensor, ratio: tf.Tensor, otherwise: tf.Tensor) -> tf.Tensor:
+        """Minus half of it, in a form whose rounding cancels where the model fits."""
+        terms = count * (tf.math.log(ratio) + (1 - ratio))
+        return tf.reduce_sum(tf.where(count * ratio > 0, terms, otherwise), 1)
 
     def in_blocks(values: tf.Tensor) -> tf.Tensor:
         blocks = tf.range(values.shape[1]) // block
         return tf.math.unsorted_segment_sum(tf.transpose(values), blocks, values.shape[1])
 
     excess, squares = in_blocks(seen - gain * expected), tf.reduce_sum(in_blocks(expected) ** 2, 0)
-    likelihood = tf.math.xlogy(seen, tf.math.divide_no_nan(gain * expected, electrons))
+    mean = gain * expected
     sums = [
-        tf.reduce_sum(likelihood, 1) + tf.math.xlogy(tf.where(gain > 0, trust, 0), gain)[:, 0],
+        deviance(seen, tf.math.divide_no_nan(mean, seen), -mean) + deviance(trust, gain, 0 * gain),
         electrons[:, 0],
         gain[:, 0],
         tf.reduce_sum(excess**2, 0),
         electrons[:, 0] * (1 - tf.math.divide_no_nan(squares, (area * (area + trust))[:, 0])),
         tf.reduce_sum(excess * tf.pad(excess[:, :-1], [(0, 0), (1, 0)]), 0),
     ]
-    words = tf.reshape(tf.bitcast(tf.stack(sums, 1), tf.float32), [-1, len(_WORDS)])
-    return tf.concat([tf.reduce_sum(derivatives * pull[:, None], 2), words], 1)
+    return tf.concat([tf.reduce_sum(derivatives * pull[:, None], 2), tf.stack(sums, 1)], 1)
 
 
 def _information(spectra: Spectra, tables: Tables, tail: tf.Tensor | None, _: object) -> tf.Tensor:
