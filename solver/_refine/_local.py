@@ -134,7 +134,7 @@ def _box_means(
             total += values[grid[i, j]]
             table[i + 1, j + 1] = table[i, j + 1] + total
     for at, node in enumerate(nodes):
-        i, j = divmod(np.uint32(node), np.uint32(columns))
+        i, j = divmod(node, columns)
         for size, side in enumerate(sides):
             a, b = max(i - side, 0), min(i + side + 1, rows)
             c, d = max(j - side, 0), min(j + side + 1, columns)

@@ -62,7 +62,7 @@ def judge(fit: Optimiser, doubt: np.ndarray, first: np.ndarray | None) -> Suppor
         model.energies()[:count],
     )
     numbers = np.maximum(freedom(posterior)[:count], 1)
-    local, ((excess, wrong), blurred, leaning, statistical) = side_by_side(
+    local, others = side_by_side(
         lambda: look_locally(fit, count),
         lambda: (
             _local_misfit(fit),
@@ -71,6 +71,7 @@ def judge(fit: Optimiser, doubt: np.ndarray, first: np.ndarray | None) -> Suppor
             _posterior_variance(fit, count),
         ),
     )
+    (excess, wrong), blurred, leaning, statistical = others
     sharpness = posterior.sharpness[posterior.sites.of_cell, :, :count].transpose(2, 0, 1)
     sharpness *= fit.electrons.astype(np.float32) / np.float32(model.unit**2)
 

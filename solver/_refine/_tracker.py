@@ -76,8 +76,8 @@ class _Solution:
 
     fit: Optimiser
     alignment: Alignment
-    support: Support
     lines: Lines
+    support: Support
     #: The symmetry that the data call for instead of the alignment's.
     better: Symmetry | None
 
@@ -192,10 +192,10 @@ class _Joint:
 
         # Both jobs need this pass, which itself uses every core.
         fit.unfolded()
-        (support, better), lines = side_by_side(
+        assessed, lines = side_by_side(
             assess, lambda: lines_of(fit, alignment.present, len(alignment.seed))
         )
-        return _Solution(fit, alignment, support, lines, better)
+        return _Solution(fit, alignment, lines, *assessed)
 
     def _result(self, found: _Solution) -> BandFit:
         alignment, support, nodes = found.alignment, found.support, self._problem.nodes

@@ -12,7 +12,7 @@ from ._engine import HEIGHT_TERMS, WIDTH_TERMS, Layout, Score, Spectra, Tables, 
 from ._lanes import LANES, Lanes, across, as_lanes, decay, every, kernel, log, where
 
 #: Beyond this many FWHM, a line is too faint to tell anything of its own parameters.
-_CORE = 5
+_CORE = 7
 #: A thread is worth starting for this many voxels.
 _GRAIN = 60_000
 #: What a spectrum's total tells of its gain is taken off the information, all but this share.
@@ -34,8 +34,8 @@ class NumbaEngine:
         tiles, data = _tiled(own), (counts.start, counts.bin, counts.value)
 
         def work(a: int, b: int) -> None:
-            given = spectra, tables, tiles[a:b], chosen, *_scratch(tables)
-            _score(*given, *data, members[a:b], block, gradient, sums)
+            given = spectra, tables, tiles[:b], chosen, *_scratch(tables)
+            _score(*given, *data, members, a, block, gradient, sums)
 
         in_blocks(work, len(tiles), _GRAIN // (LANES * len(tables.stripes)))
         return Score(gradient, *sums.T)
@@ -284,13 +284,15 @@ def _misfit(
 def _score(
     spectra: Spectra, tables: Tables, tiles: np.ndarray, chosen: np.ndarray, room: np.ndarray,
     spans: np.ndarray, term_spans: np.ndarray, start: np.ndarray, bins: np.ndarray,
-    values: np.ndarray, members: np.ndarray, block: int, gradient: np.ndarray, sums: np.ndarray,
+    values: np.ndarray, members: np.ndarray, first: int, block: int, gradient: np.ndarray,
+    sums: np.ndarray,
 ) -> None:  # fmt: skip
     by, (loss, keep) = as_lanes(room), tables.scalars[5:7]
     model, weight, pull, seen = by[_MODEL], by[_WEIGHT], by[_PULL], by[_SEEN]
-    for tile, own in enumerate(tiles):
-        low, high, area = _spectra(spectra, tables, own, room, spans, term_spans)
-        trust = across(spectra.trust, own)
+    # The tile before the first only leaves its residuals, so that any number of cores agree.
+    for tile in range(max(first - 1, 0), len(tiles)):
+        low, high, area = _spectra(spectra, tables, tiles[tile], room, spans, term_spans)
+        trust = across(spectra.trust, tiles[tile])
         for rows in members[tile]:
             _fill(seen, every(0), low, high)
             for lane, row in enumerate(rows):
@@ -304,6 +306,8 @@ def _score(
             likelihood = misfit = squares = shared = every(0)
             if block:
                 likelihood, misfit, squares, shared = _misfit(room, gain, low, high, block)
+            if tile < first:
+                continue
             likelihood += trust * (log(gain) + (1 - gain))
             expected = electrons * (1 - squares / area / (area + trust))
             for j in _bins(low, high):
