@@ -1,7 +1,6 @@
 """Results on disk: a reconstruction as BANDS.h5, and a comparison of several as JSON."""
 
 import json
-from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -9,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ...monitor._contracts import UNITS, printable
-from ...monitor._offline import NOTES, fermi_surface, line_widths, standard_bands
+from ...monitor._offline import NOTES, derived_tables, standard_bands
 from ...solver._core import InputError
 from .._io import atomic_write, check_version, datasets, numbers, text, writing
 
@@ -47,11 +46,11 @@ def write_bands(group: h5py.Group, bands: xr.Dataset) -> None:
             place = f"{prefix}/{rest}" if prefix in _GROUPS else f"bands/{name}"
         _write(group, place, variable)
     # These follow from the bands, so they are made afresh here, and never read back.
-    for name, derive in (("fermi", fermi_surface), ("widths", line_widths)):
+    for name in ("fermi", "widths"):
         group.pop(name, None)
-        with suppress(InputError):  # Not all bands have a Fermi edge, or fitted widths.
-            for key, variable in derive(bands).data_vars.variables.items():
-                _write(group, f"{name}/{key}", variable)
+    for name, table in derived_tables(bands).items():
+        for key, variable in table.data_vars.variables.items():
+            _write(group, f"{name}/{key}", variable)
     group["bands"].attrs.update({name: bands.attrs[name] for name in _NOTES if name in bands.attrs})
     group.attrs["format_version"] = FORMAT_VERSION
     group.attrs["settings"] = bands.attrs.get("settings", "{}")

@@ -18,6 +18,7 @@ from ._labelled import seed_of as seed_of
 from ._labelled import standard_bands as standard_bands
 from ._labelled import stored_settings as stored_settings
 from ._labelled import with_sections as with_sections
+from ._metals import derived_tables as derived_tables
 from ._metals import fermi_surface as fermi_surface
 from ._metals import line_widths as line_widths
 from ._seeding import choose_seed as choose_seed

@@ -93,7 +93,11 @@ def label_dynamics(dynamics: Dynamics, axis: str) -> dict[str, tuple]:
 
 def fit_of(bands: xr.Dataset) -> BandFit:
     """The inverse of `label_fit`. Bands without errors, as theory has, count as exact."""
-    bands = standard_bands(bands)
+    return standard_fit(standard_bands(bands))
+
+
+def standard_fit(bands: xr.Dataset) -> BandFit:
+    """`fit_of` for bands from `standard_bands` or `label_fit`."""
     names = ("amplitude", "sigma", "gamma", "background", "shapes", "edge")
     lines = None
     if all(f"lines_{name}" in bands for name in names):

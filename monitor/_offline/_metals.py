@@ -1,6 +1,7 @@
 """What metals are measured for: Fermi surfaces and line widths. xarray in, xarray out."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
@@ -8,7 +9,7 @@ import xarray as xr
 from ...solver._analysis import fermi_contours, width_against_energy
 from ...solver._core import InputError
 from .._drift import before_time_zero
-from ._labelled import fit_of, node_axes, standard_bands, stored_settings
+from ._labelled import node_axes, standard_bands, standard_fit, stored_settings
 
 _EV = {"units": "eV"}
 
@@ -21,8 +22,20 @@ def fermi_surface(bands: xr.Dataset | xr.DataArray, level: float | None = None) 
     ``k_fermi``, ``mean_velocity`` and ``holes``. Each measure has an ``_error``.
     ``level`` (eV) takes the place of the fitted Fermi edge, as theory needs.
     """
-    bands = standard_bands(bands)
-    fit, axes, settings = fit_of(bands), node_axes(bands), stored_settings(bands)
+    return _fermi_surface(standard_bands(bands), level)
+
+
+def derived_tables(bands: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Those of ``fermi`` and ``widths`` that standard bands have what it takes for."""
+    tables = {}
+    for name, derive in ("fermi", _fermi_surface), ("widths", _line_widths):
+        with suppress(InputError):
+            tables[name] = derive(bands)
+    return tables
+
+
+def _fermi_surface(bands: xr.Dataset, level: float | None = None) -> xr.Dataset:
+    fit, axes, settings = standard_fit(bands), node_axes(bands), stored_settings(bands)
     if level is None and "fermi_level" not in fit.tuning:
         raise InputError("no Fermi edge was fitted to these bands, so give the level")
     if level is not None and not math.isfinite(level):
@@ -61,12 +74,15 @@ def line_widths(bands: xr.Dataset) -> xr.Dataset:
 
     The width is the full one at half maximum along energy, with the instrument's resolution.
     """
-    bands = standard_bands(bands)
+    return _line_widths(standard_bands(bands))
+
+
+def _line_widths(bands: xr.Dataset) -> xr.Dataset:
     if "lines_width_error" not in bands:
         raise InputError("no line widths were fitted to these bands")
     axes = tuple(node_axes(bands).values())
     before = before_time_zero(axes, stored_settings(bands).drift.time_zero)
-    table = width_against_energy(fit_of(bands), axes, before)
+    table = width_against_energy(standard_fit(bands), axes, before)
     columns = zip(("energy", "width", "width_error"), table, strict=True)
     variables = {name: (("band", "step"), values, _EV) for name, values in columns}
     return xr.Dataset(variables, {"band": bands["band"]})

@@ -65,7 +65,8 @@ def width_against_energy(
     for i, (band, width) in enumerate(pairs):
         if (good := band.supported & np.isfinite(band.energy)).any():
             values = [x[good] for x in (band.energy, width.energy, width.uncertainty)]
-            nodes = np.histogram(values[0], _WIDTH_STEPS)[0]
-            sums = [np.histogram(values[0], _WIDTH_STEPS, weights=x)[0] for x in values]
+            low, span = values[0].min(), np.ptp(values[0]) or 1.0
+            step = np.minimum((values[0] - low) / span * _WIDTH_STEPS, _WIDTH_STEPS - 1).astype(int)
+            nodes, *sums = (np.bincount(step, x, _WIDTH_STEPS) for x in (None, *values))
             table[:, i] = sums / np.where(nodes, nodes, np.nan)
     return table

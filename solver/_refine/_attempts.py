@@ -43,10 +43,8 @@ class Attempts:
         width = None if self.widths is None else float(np.median(self.widths))
         self.ridges = RidgeMap(problem, prepared, seeded, width)
         self.problem = replace(problem, symmetry=self.ridges.symmetry)
-        self.domain, self.scales = (
-            domain_of(self.problem),
-            self.ridges.scales.merged(self.likely_edge),
-        )
+        self.domain = domain_of(self.problem)
+        self.scales = self.ridges.scales.merged(self.likely_edge, self.domain.cells * slices)
         box = _BOX * self.scales.width / self.scales.aspect
         count_of_sites = max(self.domain.extent / box**self.domain.dimension, _FEWEST_SITES)
         sites = self.domain.sites(int(count_of_sites))

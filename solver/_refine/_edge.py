@@ -1,4 +1,4 @@
-"""Recognising a Fermi edge."""
+"""Recognising a Fermi edge, and judging its level."""
 
 import numpy as np
 
@@ -26,3 +26,15 @@ def is_fermi_edge(fit: Optimiser, summed: Edge) -> bool:
     crossed = np.any((low < -0.5) & (high > 0.3))
     of_background = (summed.plain or summed.even) and ends_background
     return bool(sharp or crossed or of_background or (summed.plain and high.max() < -1))
+
+
+def compare_edges(fit: Optimiser, summed: Edge | None) -> tuple[float, float]:
+    """How far in eV to move the fitted level towards the summed spectrum's, and to doubt it.
+
+    A line's misfit just below the edge moves the fitted level in all spectra alike. An edge that
+    ends the background everywhere needs no line, so the summed spectrum is the better judge of it.
+    """
+    if summed is None or fit.model.edge is None:
+        return 0.0, 0.0
+    apart = float(summed.level - fit.model.edge.level)
+    return apart * (summed.plain and summed.even), abs(apart)

@@ -53,6 +53,11 @@ class Optimiser:
         misfit, shared = self.score.misfit.sum(), self.score.shared_misfit.sum()
         return self._scale(misfit - np.clip(shared, 0, 0.97 * misfit))
 
+    @property
+    def misfit_share(self) -> float:
+        """The share of the `noise` that comes of the model being wrong."""
+        return 1 - self.white_noise / self.noise
+
     def _noise(self) -> float:
         """The variance of the data over that of counted electrons.
 

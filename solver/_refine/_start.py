@@ -63,9 +63,10 @@ class Alignment:
     order: np.ndarray | None
     #: (band present, cell): how far in eV other starts that fit as well put each band.
     doubt: np.ndarray
-    #: The summed spectrum's Fermi edge, if any, and its distance from the fitted one.
+    #: The summed spectrum's Fermi edge, if any. The next two are from `compare_edges`.
     edge: Edge | None
-    edge_doubt: float
+    edge_move: float = 0.0
+    edge_doubt: float = 0.0
 
 
 class ColdStart(Attempts):
@@ -139,9 +140,8 @@ class ColdStart(Attempts):
         model.spread[0] = 1.5
         eta, doubt = self.eta / self.spacing, self.doubt[present]
         edge = ridges.edge if model.has_edge else self.likely_edge
-        away = abs(edge.level - model.edge.level) if edge and model.edge else 0.0
         settled = placement, problem.symmetry, shift, eta, seed, present, order
-        return model, Alignment(*settled, doubt, edge, away)
+        return model, Alignment(*settled, doubt, edge)
 
     def _add_slices(self, model: Model, seed: np.ndarray) -> None:
         moves, model.slices = self.moves, len(self.moves)

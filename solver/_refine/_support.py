@@ -84,7 +84,7 @@ def judge(fit: Optimiser, doubt: np.ndarray, first: np.ndarray | None) -> Suppor
         # Where misfit outweighs noise, a band can creep from one refresh to the next.
         moved = energy.mean(axis=2) - first
         moved -= _quantile(domain, moved, sharpness.sum(axis=2), 0.5)[:, None]
-        variance += np.square(moved * (1 - fit.white_noise / fit.noise))[..., None]
+        variance += np.square(moved * fit.misfit_share)[..., None]
     evidence = local.clarity * (fit.electrons * (fit.noise / fit.white_noise)).astype(np.float32)
     seen = _stands_out(fit, local, evidence, numbers) & _in_view(fit, energy) & ~wrong
     # A line gets no more leeway for being broader than the rest, unless its depth makes it so.
@@ -92,7 +92,7 @@ def judge(fit: Optimiser, doubt: np.ndarray, first: np.ndarray | None) -> Suppor
     typical = np.minimum(width, np.sqrt(typical**2 + model.scales.unmerged.step**2))
     typical *= np.maximum(_broadening(model, energy), 1)[..., None]
     # Smoothing tells overlapping lines apart against noise, but not against misfit.
-    crowding = local.overlap ** (1 - fit.white_noise / fit.noise) - 1
+    crowding = local.overlap**fit.misfit_share - 1
     supported = seen & (variance + crowding * statistical < (_VAGUEST * typical) ** 2)
     scatter = np.sqrt(statistical * (fit.white_noise / fit.noise)) * local.overlap
     supported &= scatter < _UNSTEADY * typical

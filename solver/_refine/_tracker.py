@@ -22,6 +22,7 @@ from .._core import (
 )
 from .._search import Edge, Prepared, ascending, in_order, prepare
 from ._asymmetry import find_asymmetry
+from ._edge import compare_edges
 from ._kernels import choose_engine
 from ._lines import lines_of, turned
 from ._model import Model
@@ -150,7 +151,8 @@ class _Joint:
             log.warning("the data do not have the symmetry given, so they are fitted without it")
         if problem.options.fermi_edge and not model.has_edge:
             log.warning("solver.fermi_edge is true, but the intensity ends at no edge")
-        return found
+        move, doubt = compare_edges(found.fit, alignment.edge)
+        return replace(found, alignment=replace(alignment, edge_move=move, edge_doubt=doubt))
 
     def _search_is_due(self, state: _State, electrons: float) -> bool:
         """Many more electrons may show what the last search could not see."""
@@ -291,4 +293,5 @@ def _edge(found: _Solution) -> Edge | None:
     at = model.places(slice(model.level, model.fields))
     error = model.unit * np.sqrt(found.fit.posterior.block(at)[0, 0])
     level, _, thermal, left = map(float, model.edge[:4])
-    return Edge(level, float(np.hypot(error, found.alignment.edge_doubt)), thermal, left)
+    move, doubt = found.alignment.edge_move, found.alignment.edge_doubt
+    return Edge(level + move, float(np.hypot(error, doubt)), thermal, left)

@@ -28,6 +28,8 @@ _LEAST_CONTRAST = 0.03
 _BINS_A_LINE = 3.5
 #: And a Fermi edge in this many to its kT, since the lines' shapes change quickly across it.
 _BINS_A_KT = 2
+#: A pass over so few voxels takes less time than the algebra that follows it.
+_FEW_VOXELS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +60,11 @@ class Scales:
         """How many of the data's own bins each of these is."""
         return len(self.unmerged.energy) // len(self.energy)
 
-    def merged(self, edge: Edge | None) -> "Scales":
-        """With bins as wide as the lines and any Fermi edge allow. See `Counts.merged`."""
+    def merged(self, edge: Edge | None, spectra: int) -> "Scales":
+        """With wider bins, as far as lines and edge allow and it pays. See `Counts.merged`."""
         widest = min(self.width / _BINS_A_LINE, edge.thermal / _BINS_A_KT if edge else np.inf)
         bins = len(self.energy)
-        factor = int(min(widest / self.step, math.isqrt(bins) / 2))
+        factor = int(min(widest / self.step, math.isqrt(bins) / 2, spectra * bins / _FEW_VOXELS))
         if factor < 2:
             return self
 
