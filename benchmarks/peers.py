@@ -11,6 +11,7 @@ REQUIREMENTS = {
     "fuller": ("fuller==2.0.0", "mclahe==1.1.0", "tensorflow==2.19.*"),
     "fuller-gpu": ("fuller==2.0.0", "mclahe==1.1.0", "tensorflow[and-cuda]==2.19.*"),
     "sed": ("sed-processor==1.2.2",),
+    "released": (f"git+{ROOT.as_uri()}@8ee17e3",),
     "sed-0": ("sed-processor==0.4.1",),
 }
 

@@ -24,7 +24,7 @@ from benchmarks import DATA
 from benchmarks.peers import peer_python, run
 
 EVENTS = DATA / "events"
-ROWS = ("refined", "mrf", "icm", "tensorflow", "ingest", "scaling", "4d")
+ROWS = ("refined", "mrf", "replay", "patch", "icm", "tensorflow", "ingest", "scaling", "4d")
 EPOCHS = 100
 #: What ten times the work may cost: "about" tenfold, since wall-clock times scatter.
 MOST_GROWTH = 12
@@ -49,6 +49,14 @@ def faster(what: str, ours: Figures, theirs: float, peer: str, target: int) -> L
     return Line(what, measured, f"{target} ×", ratio >= target)
 
 
+def _first(ours: Figures) -> Figures:
+    return {"stages": {"all": ours["first"]}}
+
+
+def _error(ours: Figures) -> Line:
+    return Line("  RMS error", f"{1e3 * ours['error']:.1f} meV", "3 meV", ours["error"] <= 0.003)
+
+
 class Bench:
     """Each row is a method. A measurement that several rows need is made once."""
 
@@ -71,10 +79,11 @@ class Bench:
             yield Line(name, "could not be measured; see above", "a figure", False)
 
     def _measure(self, title: str, case: str, peer: str = "", **arguments: Any) -> Figures:
-        key = json.dumps([case, arguments], sort_keys=True)
+        key = json.dumps([case, peer, arguments], sort_keys=True)
         if key not in self._known:
             python = peer_python(peer) if peer else sys.executable
             module = "benchmarks.speed_peers" if peer else "benchmarks.speed_ours"
+            module = "benchmarks.speed_patch" if case == "k_patch" else module
             hidden = {} if self._gpu else {"CUDA_VISIBLE_DEVICES": "-1"}
             run([python, "-m", module, case, self._folder, json.dumps(arguments)], **hidden)
             figures = self._known[key] = json.loads((self._folder / "figures.json").read_text())
@@ -90,6 +99,8 @@ class Bench:
     def _refresh(self, method: str, backend: str = "", windows: int = 5, **size: int) -> Figures:
         backend = backend or self._backend
         title = ", ".join([f"{method} on {backend}", *(f"{k} {v:,}" for k, v in size.items())])
+        # A first start compiles the kernels, which is no part of a refresh.
+        self._measure("", "compile_kernels", method=method)
         figures = self._measure(
             title, "refresh", method=method, backend=backend, windows=windows, **self._size | size
         )
@@ -108,14 +119,28 @@ class Bench:
     def refined(self) -> Iterator[Line]:
         ours = self._refresh("refined")
         yield faster("Warm refresh, default method", ours, self._fuller["refresh"], "fuller", 400)
-        cold = {"stages": {"all": ours["first"]}}
-        yield faster("Cold refresh", cold, self._fuller["refresh"], "fuller", 80)
-        yield Line("  RMS error", f"{1e3 * ours['error']:.1f} meV", "3 meV", ours["error"] <= 0.003)
+        yield faster("Cold refresh", _first(ours), self._fuller["refresh"], "fuller", 80)
+        yield _error(ours)
 
     def mrf(self) -> Iterator[Line]:
         ours = self._refresh("mrf")
         yield faster("Warm refresh, mrf", ours, self._fuller["refresh"], "fuller", 700)
         yield Line("  RMS error", f"{1e3 * ours['error']:.1f} meV", "", True)
+
+    def replay(self) -> Iterator[Line]:
+        self._measure("", "compile_kernels", method="refined")
+        ours, fuller = self._measure("replay", "replay", **self._size), self._fuller["refresh"]
+        yield faster("Replay without a zone, warm", ours, fuller, "fuller", 200)
+        yield faster("  from its launch to the first bands", _first(ours), fuller, "fuller", 40)
+        yield Line("  each later window", " ".join(f"{t:.2f}" for t in ours["gaps"]), "", True)
+        yield _error(ours)
+
+    def patch(self) -> Iterator[Line]:
+        ours, theirs = (
+            self._measure(f"K patch, {peer or 'now'}", "k_patch", peer, data=str(DATA / "wse2"))
+            for peer in ("", "released")
+        )
+        yield faster("Measured K patch, cold", ours, seconds(theirs), "commit 8ee17e3", 5)
 
     def icm(self) -> Iterator[Line]:
         theirs = self._fuller["icm"]

@@ -1,15 +1,18 @@
 """bandwatch's side of the speed benchmark. Each case runs in a process of its own."""
 
+import time
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+import yaml
 
 from bandwatch.adapters._config._sed_config import load_sed_config
 from bandwatch.adapters._events._binning import bin_files
 from bandwatch.adapters._events._files import EventFiles
 from bandwatch.adapters._runfile._archive import RunArchive
+from bandwatch.adapters._simulator import table_writer, write_config
 from bandwatch.adapters._simulator._catalogue import pumped, square_grid, wse2_crystal
 from bandwatch.adapters._simulator._crystal import Crystal
 from bandwatch.monitor._contracts._events import EventBatch
@@ -22,11 +25,14 @@ from bandwatch.solver._mrf import _tracker as mrf
 from bandwatch.solver._mrf._kernels._backend import choose_backend
 from bandwatch.solver._mrf._kernels._lattice import Lattice
 from bandwatch.solver._refine._tracker import RefinedTracker
+from benchmarks._processes import started
 from benchmarks.speed_child import Stages, serve
 
 #: The prior's width for the comparison with fuller, in eV.
 ETA = 0.1
 _BATCH = 500_000
+#: The windows of a replay, enough for a rise in their cost to show.
+_REPLAYED = 12
 
 
 def _crystal(nodes: int, bands: int, bins: int = 470, delays: int = 0) -> Crystal:
@@ -102,6 +108,43 @@ def refresh(
     }
 
 
+def compile_kernels(folder: Path, method: str) -> dict[str, Any]:
+    refresh(folder, method, "numba", 200_000, 1, nodes=128, bands=2)
+    return {}
+
+
+def replay(folder: Path, electrons: int, **size: int) -> dict[str, Any]:
+    """`bandwatch replay` with no zone, timed by another process from the run file's updates.
+
+    Every time includes reading and binning the window's events, and the first also the start-up.
+    """
+    crystal, rng, out = _crystal(**size), np.random.default_rng(0), folder / "replayed.h5"
+    events, config = folder / "events.h5", folder / "config.yaml"
+    times = np.linspace(1.7e9, 1.7e9 + 1, electrons, endpoint=False)
+    table_writer(events)(
+        EventBatch(crystal.draw(electrons, rng) | {"timeStamp": times + second}, times[0] + second)
+        for second in range(_REPLAYED)
+    )
+    write_config(config, crystal, 1)
+    sections = yaml.safe_load(config.read_text()) | {"refresh": {"seconds": 1}}
+    config.write_text(yaml.safe_dump({k: v for k, v in sections.items() if k != "zone"}))
+    words = "replay", events, "--config", config, "--headless", "--out", out
+    updates, seen = [time.perf_counter()], None
+    with started(folder, *words) as (process, _):
+        while process.poll() is None:
+            # Each update puts another file in its place. Opening that would make the next dearer.
+            if out.exists() and (node := out.stat().st_ino) != seen:
+                updates.append(time.perf_counter())
+                seen = node
+            time.sleep(0.005)
+    with h5py.File(out) as file:
+        if file["history/electrons"][()].tolist() != [electrons] * _REPLAYED:
+            raise SystemExit(f"the windows held {file['history/electrons'][()]} electrons")
+        error = float(np.sqrt(np.mean((file["bands/energy"][()] - crystal.truth()) ** 2)))
+    first, *gaps = np.diff(updates)[:_REPLAYED].tolist()
+    return {"stages": {"all": float(np.median(gaps))}, "first": first, "gaps": gaps, "error": error}
+
+
 def fuller_case(folder: Path, electrons: int, **size: int) -> dict[str, Any]:
     """One such window for fuller, and the seed with each band's true shift as its start."""
     crystal = _crystal(**size)
@@ -162,4 +205,4 @@ def ingest(folder: Path, files: list[str], config: str, axes: dict[str, dict]) -
 
 
 if __name__ == "__main__":
-    serve(refresh, fuller_case, icm, tile_raw_file, ingest)
+    serve(refresh, compile_kernels, replay, fuller_case, icm, tile_raw_file, ingest)

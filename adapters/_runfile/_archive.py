@@ -7,6 +7,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import xarray as xr
 
 from ...monitor._contracts import Checkpoint, Result, Row
 from ._history import append, append_rows
@@ -81,6 +82,8 @@ class RunArchive:
         file, rows = resumed or (path, 0)
         self._file = RunFile(file, path.name, rows)
         self._unfinished: list[RunFile] = []
+        # At its first index xarray imports Dask if it can, which must not hold up the first bands.
+        xr.Dataset(coords={"band": [0]})
 
     @property
     def path(self) -> Path:

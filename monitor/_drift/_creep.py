@@ -14,6 +14,9 @@ from ._causes import Cause, Finding, diagnose
 
 #: Each span of recent windows that is tested is at least this many times as long as the last.
 _STRIDE = 2
+#: A span is tested so many times while it is renewed, which keeps a long run's refreshes as cheap
+#: as a short one's. While an alarm stands, every span is tested every time.
+_LOOKS = 8
 #: The sample has returned when newer electrons fall short of the creep by this many errors.
 _RETURNED = 3.0
 
@@ -65,10 +68,13 @@ class CreepTest:
             if i + 2 < len(blocks) and blocks[i][0] == blocks[i + 2][0]:
                 blocks[i : i + 2] = [(2 * blocks[i][0], blocks[i][1] + blocks[i + 1][1])]
         sizes, sums = zip(*blocks, strict=True)
-        splits, tested = [], 0
+        # For each span, by its number of blocks: whether it is due.
+        splits: dict[int, bool] = {}
+        tested = 0
         for count, windows in enumerate(accumulate(reversed(sizes)), 1):
             if windows >= max(2, _STRIDE * tested):
-                splits.append(count)
+                every = 2 ** max(windows // _LOOKS, 1).bit_length() // 2
+                splits[count] = bool(self._creep) or sum(sizes) % every == 0
                 tested = windows
         latest = (s for count, s in enumerate(accumulate(reversed(sums)), 1) if count in splits)
         before = accumulate(sums[:-1], initial=reference)
@@ -77,8 +83,8 @@ class CreepTest:
         rate /= 1 if self._creep else max(len(splits), 1)
         self._creep, strongest = None, 0.0
         shorter: list[Scores] = []
-        for recent, earlier in zip(latest, reversed(earliest), strict=True):
-            found = diagnose(self._compare(recent, earlier), self._causes, rate)
+        for due, recent, earlier in zip(splits.values(), latest, reversed(earliest), strict=True):
+            found = diagnose(self._compare(recent, earlier), self._causes, rate) if due else []
             if found and found[0].strength > strongest:
                 self._creep, strongest = Creep(found, recent, earlier), found[0].strength
                 for newer in shorter:

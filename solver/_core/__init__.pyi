@@ -56,6 +56,7 @@ from ._problem import per_band as per_band
 from ._protocol import Tracker as Tracker
 from ._seed import Seed as Seed
 from ._threads import CORES as CORES
+from ._threads import begin as begin
 from ._threads import in_blocks as in_blocks
 from ._threads import map_on_cores as map_on_cores
 from ._threads import serial_blas as serial_blas

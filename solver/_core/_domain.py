@@ -1,5 +1,6 @@
 """The momentum grid folded by its symmetry, and smooth functions on it."""
 
+import threading
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
@@ -18,6 +19,8 @@ _LATTICE = {1: 600, 2: 1200}
 #: The numbers of some cells, or `EVERY_CELL`.
 Cells = np.ndarray | slice
 EVERY_CELL = slice(None)
+#: Whoever wants a domain that is being built waits for it, and does not build another.
+_BUILDING = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +184,8 @@ def steepest(maps: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def domain_of(problem: Problem) -> Domain:
-    return _cached(tuple(tuple(map(float, axis)) for axis in problem.axes[:2]), problem.symmetry)
+    with _BUILDING:
+        return _cached(tuple(tuple(map(float, a)) for a in problem.axes[:2]), problem.symmetry)
 
 
 @lru_cache(maxsize=6)

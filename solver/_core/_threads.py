@@ -38,6 +38,12 @@ def in_blocks(work: Callable[[int, int], T], size: int, grain: int = 1) -> list[
     return done
 
 
+def begin(work: Callable[[], object]) -> None:
+    """Start filling a cache. Any error is met again by whoever needs the result."""
+    if CORES > 1:
+        _POOL.submit(serial_blas(work))
+
+
 def map_on_cores(work: Callable[[U], T], items: Sequence[U]) -> list[T]:
     blocks = in_blocks(lambda a, b: [work(item) for item in items[a:b]], len(items))
     return list(chain.from_iterable(blocks))

@@ -17,7 +17,7 @@ SEARCH_BUDGET = 1200
 #: The weight of a guess where it is out of view, which only keeps the band from coming back.
 _UNSEEN = 0.02
 #: Quick fits add up the spectra within this share of a line's width, down to so many spectra.
-_BOX, _FEWEST_SITES = 0.4, 1000
+_BOX, _FEWEST_SITES = 0.7, 1000
 #: A Fermi edge may curve across the detector, in so many modes an axis, by so many kT.
 _EDGE_MODES, _EDGE_CURVE = 3, 1.0
 

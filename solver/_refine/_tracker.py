@@ -15,6 +15,7 @@ from .._core import (
     Stretched,
     Symmetry,
     TooFewElectrons,
+    begin,
     domain_of,
     per_band,
     serial_blas,
@@ -120,7 +121,7 @@ class _Joint:
         self._state: _State | None = None
         self._earlier = None if start is None else _mean_slice(start)
         # The modes depend on the grid alone, so the first electrons need not wait for them.
-        domain_of(problem)
+        begin(lambda: domain_of(problem))
 
     def fit(self, counts: Counts) -> BandFit:
         prepared, state, found = prepare(counts), self._state, None

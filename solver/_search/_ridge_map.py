@@ -75,6 +75,7 @@ class RidgeMap:
         self.top = edge.level if edge is not None and self.has_edge else float(energy[-1])
 
         merge = int(np.clip(self.width / self.scales.step / 4, 1, max(len(energy) // 8, 1)))
+        merge = max(merge, self.scales.merged(None, cube[..., 0].size).factor)
         firsts = np.arange(0, len(energy) - merge + 1, merge)
         cube = self._without_edge(cube, energy)[..., : firsts[-1] + merge]
         cube = cube.reshape(*self.shape, -1, merge).sum(axis=-1)
