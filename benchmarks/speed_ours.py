@@ -138,7 +138,8 @@ def replay(folder: Path, electrons: int, **size: int) -> dict[str, Any]:
                 seen = node
             time.sleep(0.005)
     with h5py.File(out) as file:
-        if file["history/electrons"][()].tolist() != [electrons] * _REPLAYED:
+        # The last window ends at the last event, and so reaches just into the one before.
+        if file["history/electrons"][:-1].tolist() != [electrons] * (_REPLAYED - 1):
             raise SystemExit(f"the windows held {file['history/electrons'][()]} electrons")
         error = float(np.sqrt(np.mean((file["bands/energy"][()] - crystal.truth()) ** 2)))
     first, *gaps = np.diff(updates)[:_REPLAYED].tolist()
