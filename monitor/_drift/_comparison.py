@@ -16,7 +16,7 @@ from ...solver._change import (
     Scores,
     WindowPair,
 )
-from ...solver._core import BandFit, side_by_side
+from ...solver._core import BandFit
 from .._contracts import DriftSettings, Window
 from ._attribution import KEENER, Attribution
 from ._causes import Diagnosis, Finding, diagnose, looks_per_window, rigid_shift, worth_naming
@@ -47,6 +47,15 @@ class Outcome:
     pair: WindowPair | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class WindowSums:
+    """The passes over a window's electrons. They need no fit, and so can be made beside it."""
+
+    spectra: CoarseCounts
+    unmoved: tuple[Scored, np.ndarray | None]
+    pair: WindowPair | None
+
+
 class Comparison:
     def __init__(
         self, reference: ReferenceWindow, axes: tuple[np.ndarray, ...], settings: DriftSettings
@@ -68,11 +77,15 @@ class Comparison:
         #: As last measured, since a window may have no electrons to measure it on.
         self.dispersion = 1.0
 
-    def observe(self, window: Window, fit: BandFit, spectra: CoarseCounts) -> Outcome:
-        start, pair = side_by_side(
-            lambda: self._follower.start(window.counts, fit), lambda: self._paired(window, spectra)
-        )
-        rate = self._rate(window)
+    def sums(self, window: Window, spectra: CoarseCounts) -> WindowSums:
+        unmoved = self._follower.unmoved(window.counts)
+        return WindowSums(spectra, unmoved, self._paired(window, spectra))
+
+    def observe(self, window: Window, fit: BandFit, sums: WindowSums) -> Outcome:
+        spectra, pair, rate = sums.spectra, sums.pair, self._rate(window)
+        if pair:
+            self.dispersion = pair.difference.dispersion
+        start = self._follower.start(window.counts, fit, *sums.unmoved)
         outcome, own = self._lines(window, fit, start, rate * (1 - _COUNTS_SHARE))
         if window.beam_lost:
             return replace(outcome, pair=pair)
@@ -93,9 +106,7 @@ class Comparison:
         if then is None or np.minimum(now.exposure, then.exposure)[then.kept].sum() < _FEWEST:
             return None
         self._coarse = self._coarse or CoarseTemplate(reference.model.template, self._axes, then)
-        pair = WindowPair(now, then, self._coarse, reference.shared(window), reference.edges)
-        self.dispersion = pair.difference.dispersion
-        return pair
+        return WindowPair(now, then, self._coarse, reference.shared(window), reference.edges)
 
     def _attributed(
         self,

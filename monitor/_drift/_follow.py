@@ -46,8 +46,18 @@ class Follower:
         #: The last window's, if it was moved. Its scorer is slow to make.
         self._last: Scored | None = None
 
-    def start(self, counts: Counts, fit: BandFit) -> Scored:
-        return self._score(counts, self._jump(counts, fit))
+    def unmoved(self, counts: Counts) -> tuple[Scored, np.ndarray | None]:
+        """The scores, and the profiles' `mismatch` unless they are empty. It changes nothing."""
+        template = self._model.template
+        profile = Profile.of(counts, template, self._known)
+        scan = profile.mismatch(self._profile, template) if profile.intensity.any() else None
+        return self._score(counts, self._still), scan
+
+    def start(
+        self, counts: Counts, fit: BandFit, unmoved: Scored, scan: np.ndarray | None
+    ) -> Scored:
+        move = self._jump(counts, fit, scan)
+        return unmoved if move is self._still else self._score(counts, move)
 
     def follow(
         self, counts: Counts, start: Scored, compare: Compare, rate: float
@@ -73,8 +83,8 @@ class Follower:
         return None
 
     def _score(self, counts: Counts, move: np.ndarray) -> Scored:
-        if self._last and move is self._last.move:
-            scorer = self._last.scorer
+        if (last := self._last) and move is last.move:
+            scorer = last.scorer
         else:
             scorer = Scorer(self._model.changed(move)) if move.any() else self._model.scorer
         return Scored(move, scorer, scorer.scores(counts))
@@ -94,17 +104,15 @@ class Follower:
         seen[faded, 0] = np.median(seen[~faded, 0])
         return seen
 
-    def _jump(self, counts: Counts, fit: BandFit) -> np.ndarray:
+    def _jump(self, counts: Counts, fit: BandFit, scan: np.ndarray | None) -> np.ndarray:
         """Where to start: unmoved, unless a far move makes the counts look like the reference's.
 
         That the template would suit them better is no reason: it may never have been right.
         """
         model, template = self._model, self._model.template
-        last = self._last.move if self._last else self._still
-        profile, middle = Profile.of(counts, template, self._known), len(template.energy)
-        if not profile.intensity.any():
+        last, middle = self._last.move if self._last else self._still, len(template.energy)
+        if scan is None:
             return last if self._widths(last) > _REACH else self._still
-        scan = profile.mismatch(self._profile, template)
         if scan[:, middle].sum() < _CLEAR_GAIN:
             return self._still
         rigid = self._still.copy()

@@ -19,7 +19,7 @@ from ...solver._change import (
 from ...solver._core import BandFit, Counts, InputError, Lines, Problem, serial_blas
 from ...solver._refine import fit_lines
 from .._contracts import DelayResponse, Drift, Settings, Window, band_label
-from ._comparison import Comparison
+from ._comparison import Comparison, WindowSums
 from ._delay import delay_response
 from ._reference import GivenBands, ReferenceWindow, as_arrays, from_arrays, offset_from
 from ._slices import at_rest, before_time_zero
@@ -64,13 +64,24 @@ class DriftWatch:
         return self._masking(counts).usable
 
     @serial_blas
-    def observe(self, window: Window, fit: BandFit) -> Observation:
+    def sums(self, window: Window) -> WindowSums | None:
+        """The part of `observe` that another thread may do while the window is fitted."""
+        if (comparison := self._comparison) is None or self._wants_reference(window):
+            return None
+        return self._sums(comparison, window, self._masking(window.counts))
+
+    def _sums(self, comparison: Comparison, window: Window, masking: Masking) -> WindowSums:
+        spectra = self._spectra(masking.usable, masking.nodes, comparison.reference.spectra)
+        return comparison.sums(replace(window, counts=masking.usable), spectra)
+
+    @serial_blas
+    def observe(self, window: Window, fit: BandFit, sums: WindowSums | None = None) -> Observation:
         """``fit`` is of the window's `usable` counts."""
         masking, problem, settings = self._masking(window.counts), self._problem, self._settings
         window, response = replace(window, counts=masking.usable), None
         if self._wants_reference(window):
             self._take_reference(window, fit, masking.nodes)
-        drift, evidence = self._drift(window, fit, masking)
+        drift, evidence = self._drift(window, fit, masking, sums)
         if len(problem.axes) > 2:
             lined = replace(fit, lines=self.lines(window, fit))
             response = delay_response(
@@ -185,12 +196,13 @@ class DriftWatch:
         )
 
     def _drift(
-        self, window: Window, fit: BandFit, masking: Masking
+        self, window: Window, fit: BandFit, masking: Masking, sums: WindowSums | None
     ) -> tuple[Drift | None, np.ndarray | None]:
         if (comparison := self._comparison) is None:
             return None, None
-        spectra = self._spectra(window.counts, masking.nodes, comparison.reference.spectra)
-        outcome, reference = comparison.observe(window, fit, spectra), comparison.reference
+        sums = sums or self._sums(comparison, window, masking)
+        outcome, spectra = comparison.observe(window, fit, sums), sums.spectra
+        reference = comparison.reference
         drift = summarise(outcome.estimate, outcome.shift, self._terms, len(self._basis.orders))
         alarms = alarms_for(outcome.causes, self._basis.names, self._labels, outcome.creeping)
         if not outcome.recognised and not window.beam_lost:

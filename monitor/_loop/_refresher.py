@@ -5,12 +5,22 @@ import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...solver._core import BandFit, Counts, InputError, Problem, Seed, Symmetry, TooFewElectrons
+from ...solver._core import (
+    BandFit,
+    Counts,
+    InputError,
+    Problem,
+    Seed,
+    Symmetry,
+    TooFewElectrons,
+    side_by_side,
+)
 from .._contracts import TIMING, Checkpoint, Notices, Result, Row, Settings, State, Window
 from .._drift import DriftWatch, measure_dynamics
 from ._fitting import Fitting, MakeTracker
@@ -109,8 +119,11 @@ class Refresher:
         self.preview = Result(row, run, window.counts, note="The fit has not finished yet.")
         try:
             usable = self.watch.usable(window.counts)
-            fit = self._reconstruct(window, usable, timeout)
-            seen = self.watch.observe(window, fit)
+            fit, sums = side_by_side(
+                partial(self._reconstruct, window, usable, timeout),
+                partial(self.watch.sums, window),
+            )
+            seen = self.watch.observe(window, fit, sums)
             tracked = measure_tracked(settings, fit, self.bands)
             dynamics = None
             if (delays := settings.grid.delays) is not None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numba import njit
 
-from .._core import Counts, in_blocks, pseudo_voigt
+from .._core import LANES, Counts, as_lanes, every, in_blocks, pseudo_voigt, where
 from ._template import THIN_SLICE, Template, cell_sums
 
 #: A line may change its full width, and at a given full width its Lorentzian share.
@@ -34,6 +34,8 @@ _STEADY = 0.03
 #: The variance is summed over a random choice of about this many of a cell's occupied voxels.
 _ENOUGH_VOXELS = 600
 _BUFFER_ROWS = 256
+#: Of a `_line_table`, after the derivatives.
+_HEIGHT_COLUMN, _TAPER_COLUMN = 3, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,9 @@ class Scorer:
         self.template = template
         self._bands = len(template.bands)
         unknowns = self._unknowns = (1 + LINE_TERMS) * self._bands
-        self._table = np.array([_line_table(part) for part in template.lorentzian], np.float32)
+        table = np.array([_line_table(part) for part in template.lorentzian], np.float32)
+        # Two empty rows stand for all that is out of reach.
+        self._table = np.pad(table, [(0, 0), (0, 2), (0, LANES - table.shape[2])])
         edge = np.maximum(template.edge, 1e-6)
         # The Fermi edge may move with the bands or stay, so its position is left free.
         self._edge_slope = np.gradient(np.log(edge)) * (edge > 1e-6)
@@ -217,14 +221,23 @@ def _accumulate(counts: tuple, template: tuple, cells: tuple, expected: bool, ou
     first, nodes, first_cell, stop_cell = cells
     sums, moments = out
     count, slices, size = len(width), sums.shape[0], sums.shape[2]
-    step, top = abs(spectrum[1, 0] - spectrum[0, 0]), table.shape[1] - 1.001
-    buffer, row = np.zeros((_BUFFER_ROWS, size), np.float32), np.zeros(size)
-    centre, height, narrow = np.zeros(count), np.zeros(count), np.zeros(count)
+    step, beyond = abs(spectrum[1, 0] - spectrum[0, 0]), table.shape[1] - 2
+    buffer, energy = np.zeros((_BUFFER_ROWS, size), np.float32), spectrum[:, 0] - spectrum[0, 0]
+    # A voxel's place in each band's table is found with the bands as the lanes.
+    grouped = np.zeros((3, -(-count // LANES), LANES), np.float32)
+    offset, pace, place = grouped[0].ravel(), grouped[1].ravel(), grouped[2].ravel()
+    offsets, paces, places = as_lanes(grouped)[0], as_lanes(grouped)[1], as_lanes(grouped)[2]
+    pace[:count] = _STEPS / width
+    # For each band, the table's columns are the lanes: their factors, values and sums in a node.
+    room, columns = np.zeros((3, count, LANES), np.float32), as_lanes(table)
+    factors, row, added = as_lanes(room)[0], as_lanes(room)[1], as_lanes(room)[2]
+    rest, lines = np.zeros(size - _TAPER_COLUMN * count), _TAPER_COLUMN * count
     for task in range(first_cell * slices, stop_cell * slices):
         cell, part, filled = task // slices, task % slices, 0
         for b in range(count):
-            narrow[b] = 1 / width[b]
-            height[b] = share[cell, b] * step / width[b]
+            height = share[cell, b] * step / width[b]
+            room[0, b, :_HEIGHT_COLUMN] = height / width[b]
+            room[0, b, _HEIGHT_COLUMN], room[0, b, _TAPER_COLUMN] = height, 1
         members, voxels = nodes[first[cell] : first[cell + 1]], 0
         for node in members:
             if not expected:
@@ -234,45 +247,45 @@ def _accumulate(counts: tuple, template: tuple, cells: tuple, expected: bool, ou
             node = member * slices + part
             source = 0 if expected else node
             for b in range(count):
-                centre[b] = bands[b, node]
+                offset[b] = _REACH * _STEPS + (spectrum[0, 0] - bands[b, node]) * pace[b]
+                added[b] = every(0)
             for at in range(start[source], start[source + 1]):
-                e = bins[at]
-                total, taper = background[cell, e], 0.0
+                e, together, most = bins[at], every(0), every(0)
+                for group in range(len(offsets)):
+                    x = offsets[group] + paces[group] * energy[e]
+                    places[group] = where(min(x, beyond - 1 - x), x, beyond)
                 for b in range(count):
-                    x = ((spectrum[e, 0] - centre[b]) * narrow[b] + _REACH) * _STEPS
-                    if not 0 <= x < top:
-                        for k in range(4):
-                            row[k * count + b] = 0.0
-                        continue
-                    i = np.uint32(x)
-                    j, up = np.uint32(x + 1), x - i
-                    low, high = height[b] * (1 - up), height[b] * up
-                    for k in range(3):
-                        value = low * table[b, i, k] + high * table[b, j, k]
-                        row[k * count + b] = value * narrow[b]
-                    row[3 * count + b] = low * table[b, i, 3] + high * table[b, j, 3]
-                    total += row[3 * count + b]
-                    taper = max(taper, (1 - up) * table[b, i, 4] + up * table[b, j, 4])
+                    i = np.int32(place[b])
+                    low, high = columns[b, np.uint32(i)], columns[b, np.uint32(i + 1)]
+                    row[b] = value = (low + (high - low) * (place[b] - np.float32(i))) * factors[b]
+                    together, most = together + value, max(most, value)
+                total, taper = background[cell, e] + together[_HEIGHT_COLUMN], most[_TAPER_COLUMN]
                 if taper < 1e-6:
                     continue
-                row[4 * count] = spectrum[e, 2] * total
-                for term in range(3, spectrum.shape[1]):
-                    row[4 * count + term - 2] = spectrum[e, term]
                 weight = total * spectrum[e, 1] / taper if expected else values[at]
                 linear = weight * taper / total
-                for k in range(size):
-                    sums[part, cell, k] += linear * row[k]
+                for b in range(count):
+                    added[b] += row[b] * linear
+                for k in range(len(rest)):
+                    rest[k] = spectrum[e, k + 2] * (1.0 if k else total)
+                    sums[part, cell, lines + k] += linear * rest[k]
                 # A congruential generator, so that the same counts always give the same result.
                 dice = (dice * 1664525 + 1013904223) & 0xFFFFFFFF
                 if dice >= chance * 2**32:
                     continue
                 root = math.sqrt(abs(weight) / chance) * taper / total
-                for k in range(size):
-                    buffer[filled, k] = root * row[k]
+                for k in range(_TAPER_COLUMN):
+                    for b in range(count):
+                        buffer[filled, k * count + b] = root * room[1, b, k]
+                for k in range(len(rest)):
+                    buffer[filled, lines + k] = root * rest[k]
                 filled += 1
                 if filled == _BUFFER_ROWS:
                     _add_products(buffer[:filled], moments[part, cell])
                     filled = 0
+            for k in range(_TAPER_COLUMN):
+                for b in range(count):
+                    sums[part, cell, k * count + b] += room[2, b, k]
         if filled:
             _add_products(buffer[:filled], moments[part, cell])
 

@@ -21,6 +21,15 @@ from ._geometry import Zone as Zone
 from ._geometry import images as images
 from ._geometry import nudged as nudged
 from ._geometry import rotation_matrix as rotation_matrix
+from ._lanes import LANES as LANES
+from ._lanes import Lanes as Lanes
+from ._lanes import across as across
+from ._lanes import as_lanes as as_lanes
+from ._lanes import decay as decay
+from ._lanes import every as every
+from ._lanes import kernel as kernel
+from ._lanes import log as log
+from ._lanes import where as where
 from ._line_shape import BIN_FWHM as BIN_FWHM
 from ._line_shape import FWHM_PER_SIGMA as FWHM_PER_SIGMA
 from ._line_shape import GAUSS_HEIGHT as GAUSS_HEIGHT

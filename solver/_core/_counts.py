@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 from numba import njit
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from ._errors import InputError
 from ._threads import in_blocks
 
 MAX_ENERGY_BINS = 65_535
+_WORD = 64  # bits
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +38,15 @@ class Counts:
             cube = np.nan_to_num(cube.astype(np.float32), copy=False, posinf=0, neginf=0)
         rows = np.ascontiguousarray(cube).reshape(-1, cube.shape[-1])
         start = np.zeros(len(rows) + 1, np.int64)
-        in_blocks(lambda a, b: _count_occupied(rows[a:b], start[a + 1 :]), len(rows), 4096)
+        marks = np.empty((len(rows), -(-rows.shape[1] // _WORD)), np.uint64)
+        in_blocks(
+            lambda a, b: _mark_occupied(rows[a:b], marks[a:], start[a + 1 :]), len(rows), 4096
+        )
         np.cumsum(start, out=start)
         bins, values = np.empty(start[-1], np.uint16), np.empty(start[-1], np.float32)
-        in_blocks(lambda a, b: _compress(rows[a:b], start[a:], bins, values), len(rows), 4096)
+        in_blocks(
+            lambda a, b: _compress(rows[a:b], marks[a:], start[a], bins, values), len(rows), 4096
+        )
         return cls(cube.shape, start, bins, values)
 
     @property
@@ -112,24 +119,30 @@ def _merge_bins(
 
 
 @njit(cache=True, nogil=True)
-def _count_occupied(rows: np.ndarray, out: np.ndarray) -> None:
-    for i in range(rows.shape[0]):
+def _mark_occupied(rows: np.ndarray, marks: np.ndarray, out: np.ndarray) -> None:
+    """Set one bit for each occupied voxel, and count those of each row."""
+    for i in range(len(rows)):
         occupied = 0
-        for j in range(rows.shape[1]):
-            occupied += rows[i, j] != 0
+        for word in range(marks.shape[1]):
+            part, bits = rows[i, word * _WORD : (word + 1) * _WORD], np.uint64(0)
+            for j in range(len(part)):
+                bits |= np.uint64(part[j] != 0) << np.uint64(j)
+                occupied += part[j] != 0
+            marks[i, word] = bits
         out[i] = occupied
 
 
 @njit(cache=True, nogil=True)
-def _compress(rows: np.ndarray, start: np.ndarray, bins: np.ndarray, values: np.ndarray) -> None:
-    for i in range(rows.shape[0]):
-        at, stop, j = start[i], start[i + 1], 0
-        # Writing every voxel and advancing only past occupied ones avoids an unpredictable branch.
-        while at < stop:
-            bins[at] = j
-            values[at] = rows[i, j]
-            at += rows[i, j] != 0
-            j += 1
+def _compress(
+    rows: np.ndarray, marks: np.ndarray, at: int, bins: np.ndarray, values: np.ndarray
+) -> None:
+    for i in range(len(rows)):
+        for word in range(marks.shape[1]):
+            bits = marks[i, word]
+            while bits:
+                j = np.uint64(word * _WORD) + trailing_zeros(bits)
+                bins[at], values[at] = j, rows[i, j]
+                at, bits = at + 1, bits & (bits - np.uint64(1))
 
 
 @njit(cache=True, nogil=True)

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
-from .._core import Sites, Symmetry, nudged
+from .._core import Symmetry, nudged
 from ._optimise import Optimiser
 
 #: Asymmetry is looked for in this many patches along each axis.
@@ -35,35 +36,20 @@ def find_asymmetry(
     sharpness = fit.posterior.sharpness[fit.posterior.sites.of_cell[domain.cell_of], :, :count]
     weight = np.einsum("ntb,nt->nb", sharpness, electrons)
 
-    bands = model.values(slice(model.bands))[..., :count].mean(axis=1) / float(model.unit)
-    bands = bands[domain.cell_of].reshape(*domain.shape, count)
+    bands = model.energies()[:count].mean(axis=2).T / float(model.unit)
+    bands = np.ascontiguousarray(bands)[domain.cell_of].reshape(*domain.shape, count)
     k = [(axis - c).astype(np.float32) for axis, c in zip(axes, symmetry.centre, strict=False)]
     steps = [float(axis[1] - axis[0]) for axis in axes[:2]]
-    dx, dy = (g.reshape(-1, count) for g in np.gradient(bands, *steps, axis=(0, 1)))
-    (x, y), size = (one.reshape(-1, 1) for one in np.meshgrid(*k, indexing="ij")), domain.size
-    ways = [
-        dx * size,
-        dy * size,
-        (x * dy - y * dx) * symmetry.mirror,
-        x * dx - y * dy,
-        y * dx + x * dy,
-    ]
-
-    # What all images share is misfit, and no asymmetry.
-    orbits = Sites(domain.orbits.cells, domain.orbits.of_cell[domain.cell_of])
-
-    def shared(values: np.ndarray) -> np.ndarray:
-        return orbits.gather(values).astype(np.float32).take(orbits.of_cell, axis=0)
-
-    share = weight / (shared(weight) + 1e-30)
+    slopes = tuple(g.reshape(-1, count) for g in np.gradient(bands, *steps, axis=(0, 1)))
+    (x, y), size = (one.ravel() for one in np.meshgrid(*k, indexing="ij")), domain.size
+    # How far each of the five moves carries a node, along each axis.
+    far, still, turn = np.full_like(x, size), np.zeros_like(x), symmetry.mirror
+    ways = np.array([(far, still), (still, far), (-y * turn, x * turn), (x, -y), (y, x)])
     i, j = np.indices(domain.shape).reshape(2, -1) * _PATCHES // np.array(domain.shape)[:, None]
-    patches = Sites(orbits.cells, i * _PATCHES + j)
-    information = patches.gather(weight)
-    seen, *slopes = (
-        patches.gather(part - share * shared(part)) / np.sqrt(information + 1)
-        for part in (pull, *(-weight * way for way in ways))
-    )
-    design, chance = np.reshape(slopes, (5, -1)).T, np.sum(information / (information + 1), axis=0)
+    groups = domain.orbits.of_cell[domain.cell_of], i * _PATCHES + j
+    sums = _unshared(pull.astype(np.float32), weight, slopes, ways, *groups).swapaxes(0, 1)
+    information, (seen, *moves) = sums[0], sums[1:] / np.sqrt(sums[0] + 1)
+    design, chance = np.reshape(moves, (5, -1)).T, np.sum(information / (information + 1), axis=0)
 
     def uneven(residual: np.ndarray) -> np.ndarray:
         excess = np.sum(residual**2, axis=0) - chance - _UNEVEN * np.sqrt(2 * chance)
@@ -77,3 +63,39 @@ def find_asymmetry(
         return Asymmetry(uneven(seen), nudged(symmetry, move, size))
     broken = np.any(uneven(left) > _MOST_UNEVEN * model.resolution[:count].mean(axis=1))
     return Asymmetry(uneven(seen), Symmetry() if broken else None)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _unshared(
+    pull: np.ndarray,
+    weight: np.ndarray,
+    slopes: tuple[np.ndarray, ...],
+    ways: np.ndarray,
+    orbit: np.ndarray,
+    patch: np.ndarray,
+) -> np.ndarray:
+    """The weight, the pull, and the pull that each move would give, as (patch, those, band).
+
+    What all images of a node share is misfit and no asymmetry, and is taken off the pulls.
+    """
+    (dx, dy), count, parts = slopes, pull.shape[1], 2 + len(ways)
+    orbits = np.zeros((orbit.max() + 1, parts * count), np.float32)
+    out, own = np.zeros((patch.max() + 1, parts, count)), np.empty(parts * count, np.float32)
+    for n in range(len(pull)):
+        for b in range(count):
+            own[b], own[count + b] = weight[n, b], pull[n, b]
+        for way in range(len(ways)):
+            x, y, first = ways[way, 0, n], ways[way, 1, n], np.uint64((2 + way) * count)
+            for b in range(np.uint64(count)):
+                own[first + b] = -weight[n, b] * (x * dx[n, b] + y * dy[n, b])
+        images, near = orbits[orbit[n]], out[patch[n]].ravel()
+        for i in range(len(own)):
+            images[i] += own[i]
+            near[i] += own[i]
+    means = orbits.reshape(-1, parts, count)
+    means = means[:, 1:] / (means[:, :1] + np.float32(1e-30))
+    for n in range(len(pull)):
+        for part in range(parts - 1):
+            for b in range(count):
+                out[patch[n], part + 1, b] -= weight[n, b] * means[orbit[n], part, b]
+    return out

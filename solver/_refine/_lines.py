@@ -73,7 +73,7 @@ def lines_of(fit: Optimiser, present: np.ndarray, bands: int) -> Lines:
     """
     model, scales, nodes = fit.model, fit.model.scales, fit.data.prepared.counts.nodes
     count, edge, own = len(present), model.edge, scales.unmerged
-    spectra, tables = model.spectra()
+    spectra, tables = fit.unfolded()[0]
 
     def each(values: np.ndarray, blank: float) -> np.ndarray:
         out = np.full((bands, *values.shape[1:]), blank, values.dtype)
@@ -132,8 +132,8 @@ def _amplitudes(fit: Optimiser) -> np.ndarray:
     each node's neighbourhood says how far every line departs from the shared value there.
     """
     model, domain, counts = fit.model, fit.model.domain, fit.data.prepared.counts
-    amplitude, score = fit.unfolded()
-    amplitude = _at_nodes(model, amplitude, counts.nodes)
+    (spectra, _), score = fit.unfolded()
+    amplitude = _at_nodes(model, spectra.amplitude, counts.nodes)
     amplitude *= score.gain.astype(np.float32).reshape(counts.nodes)
     if domain.symmetric:
         excess = score.gradient[:, model.amplitude].T.reshape(-1, *counts.nodes)

@@ -43,6 +43,8 @@ class Model(Layout):
 
     #: The voxels that are fitted. To be set before the model is compared with data.
     view: View
+    #: How many modes each field should have, as `retune` last found.
+    deserved: np.ndarray
 
     def __init__(
         self, domain: Domain, scales: Scales, seed: np.ndarray, shapes: np.ndarray, slices: int
@@ -130,6 +132,7 @@ class Model(Layout):
 
     def set_seed(self, seed: np.ndarray) -> None:
         self.seed = seed.astype(np.float32)
+        self._energies: tuple[bytes, np.ndarray] | None = None
         flat = self.seed.mean(axis=2)
         maps = self.domain.unfold(flat, self.domain.shape).astype(float)
         # Twice the blur less the blur of the blur keeps slopes and curvature.
@@ -261,8 +264,13 @@ class Model(Layout):
         return values
 
     def energies(self) -> np.ndarray:
-        """The bands as (band, cell, slice)."""
-        return np.ascontiguousarray(self.values(self.energy).transpose(2, 0, 1))
+        """The bands as (band, cell, slice). They are often asked for, and so kept and shared."""
+        given = self.coefficients[self.energy].tobytes() + self.steps[:, self.energy].tobytes()
+        if (kept := self._energies) is None or kept[0] != given:
+            bands = np.ascontiguousarray(self.values(self.energy).transpose(2, 0, 1))
+            bands.flags.writeable = False
+            kept = self._energies = given, bands
+        return kept[1]
 
     def spectra(self, cells: Cells = EVERY_CELL) -> tuple[Spectra, Tables]:
         """One row for each slice of each cell."""
@@ -318,8 +326,10 @@ class Model(Layout):
 
     def places(self, parameters: slice) -> np.ndarray:
         """Where in `vector` the free constants of some parameters stand."""
-        at = np.arange(self.parameters)[parameters][self.free[parameters, OWN]]
-        return np.searchsorted(np.flatnonzero(self.free), at * self.free.shape[1] + OWN)
+        sizes = self.sizes
+        return (np.cumsum(sizes + self.free[:, :OWN].sum(axis=1)) - sizes)[parameters][
+            self.free[parameters, OWN]
+        ]
 
     def prior(self) -> tuple[float, np.ndarray]:
         """The prior's logarithm, up to a constant, and its gradient by `vector`."""
@@ -332,9 +342,11 @@ class Model(Layout):
                 pull[at] += (vector[at] - vector[at].mean()) / spread**2
         return -0.5 * float(vector @ pull), -pull
 
-    def add_precision(self, matrix: np.ndarray) -> None:
-        """Add the prior's precision to a matrix over `vector`."""
-        matrix[np.diag_indices(len(matrix))] += 1 / self.pack(self.variance, self.step_variance)
+    def add_precision(self, matrix: np.ndarray) -> np.ndarray:
+        """Add the prior's precision to a matrix over `vector`, but return its diagonal instead."""
+        diagonal = 1 / self.pack(self.variance, self.step_variance)
         for pool, spread in zip(self.pools, self.spread, strict=True):
             if len(at := self.places(pool)):
-                matrix[np.ix_(at, at)] += (np.eye(len(at)) - 1 / len(at)) / spread**2
+                matrix[np.ix_(at, at)] -= (1 - np.eye(len(at))) / len(at) / spread**2
+                diagonal[at] += (1 - 1 / len(at)) / spread**2
+        return diagonal

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ._kernels import Score, Wanted
+from ._kernels import Score, Spectra, Tables, Wanted
 from ._model import OWN, Model
 from ._posterior import Posterior
-from ._smoothness import BUDGET, resize, retune, widen_steps
+from ._smoothness import BUDGET, outgrown, resize, retune, widen_steps
 from ._view import Data
 
 #: Data without noise are treated as this many electrons a spectrum, which single precision allows.
@@ -20,7 +20,7 @@ class Optimiser:
     def __init__(self, model: Model, data: Data) -> None:
         self.model, self.data = model, data
         self.posterior: Posterior
-        self._unfolded: tuple[Score, np.ndarray, Score] | None = None
+        self._unfolded: tuple[Score, tuple[Spectra, Tables], Score] | None = None
         self.rescore()
 
     def rescore(self) -> None:
@@ -28,8 +28,8 @@ class Optimiser:
         self.score = self._score(self.model)
         self.noise = self._noise()
 
-    def unfolded(self) -> tuple[np.ndarray, Score]:
-        """The cells' amplitudes, and the score at every node with each node's gain left free.
+    def unfolded(self) -> tuple[tuple[Spectra, Tables], Score]:
+        """The cells' spectra, and the score at every node with each node's gain left free.
 
         Its gradient is by the model's `positions_and_weights`.
         """
@@ -39,7 +39,7 @@ class Optimiser:
             spectra = spectra._replace(trust=np.zeros_like(spectra.trust))
             wanted = Wanted(model.positions_and_weights, 0, rows.ravel())
             score = self.data.engine.score(self.data.at_nodes, spectra, tables, wanted)
-            self._unfolded = self.score, spectra.amplitude, score
+            self._unfolded = self.score, (spectra, tables), score
         return self._unfolded[1:]
 
     def _score(self, model: Model) -> Score:
@@ -133,13 +133,10 @@ class Optimiser:
     def tune(self, rounds: int, lengths: np.ndarray | None = None, budget: int = BUDGET) -> None:
         """Optimise, and adapt the prior to the data, until neither changes."""
         for remaining in reversed(range(rounds)):
-            tolerance = 0.5 + 0.006 * len(self.model.vector)
+            tolerance = self._tolerance
             gained = self.round(3, tolerance)
-            top = self.model.vector + self._step(self._gradient())
-            wanted = retune(self.model, self.posterior, top, lengths)
-            if remaining and (
-                widen_steps(self.model, self.posterior) | resize(self.model, wanted, budget)
-            ):
+            retune(self.model, self.posterior, self._step(self._gradient()), lengths)
+            if remaining and widen_steps(self.model, self.posterior) | resize(self.model, budget):
                 self.rescore()
                 continue
             self.posterior.factorise()
@@ -147,6 +144,30 @@ class Optimiser:
             steady = self._noise() > 0.9 * self.noise
             if steady and retuned < 4 * tolerance and gained < 2 * len(self.model.vector):
                 break
+
+    def follow(self, lengths: np.ndarray | None) -> bool:
+        """Go on from the fit to another window. False if that takes more, and `tune` must finish.
+
+        Where the windows differ by noise alone, one curvature foresees the new top, and the prior
+        can be adapted before the first step. Small changes to the modes wait for the next window.
+        """
+        self.round(0)
+        model, gradient, tolerance = self.model, self._gradient(), self._tolerance
+        if gradient @ (step := self._step(gradient)) > 4 * len(step):
+            return False
+        retune(model, self.posterior, step, lengths)
+        if widen_steps(model, self.posterior):
+            self.rescore()
+            return False
+        self.posterior.factorise()
+        self.steps(1, tolerance)
+        settled = self.steps(3, tolerance) < 4 * tolerance and self._noise() > 0.9 * self.noise
+        return settled and not outgrown(model)
+
+    @property
+    def _tolerance(self) -> float:
+        """A gain in log posterior that amounts to about a tenth of an error in each unknown."""
+        return 0.5 + 0.006 * len(self.model.vector)
 
     def _gradient(self) -> np.ndarray:
         pull = self.model.chain(self.score.gradient, self.data.cells)

@@ -1,13 +1,17 @@
 """The Gaussian approximation to the posterior: curvature, Newton steps and error bars."""
 
-from functools import cached_property
+from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
+from numba import njit
 
-from .._core import Sites, in_blocks
+from .._core import CORES, Sites, map_on_cores
+from ._cholesky import Cholesky
 from ._kernels import Engine
 from ._model import OWN, Model
+
+#: So many products take longer than handing some of them to another thread.
+_WORTH_SHARING = 5e7
 
 
 class Posterior:
@@ -31,42 +35,34 @@ class Posterior:
 
     def factorise(self) -> None:
         """Combine the likelihood's curvature with the model's prior as it now stands."""
-        self.__dict__.pop("_root", None)
-        # The curvature is summed in single precision, and may fall just short of being definite.
+        matrix = self._data.copy()
+        prior = self.model.add_precision(matrix)
+        # In single precision, the curvature may fall just short of being definite.
         for slack in 2e-6 * 10.0 ** np.arange(9):
-            matrix = self._data.astype(float)
-            matrix[np.diag_indices(len(matrix))] *= 1 + slack
-            self.model.add_precision(matrix)
-            self._factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-            if not failed:
+            with suppress(FloatingPointError):
+                self._factor = Cholesky(matrix, (1 + slack) * self.diagonal + prior)
                 return
         raise FloatingPointError("the fit's curvature is not finite")
 
     def solve(self, gradient: np.ndarray) -> np.ndarray:
-        return cho_solve((self._factor, True), gradient, check_finite=False)
+        return self._factor.solve(gradient)
 
     def curvature(self, step: np.ndarray) -> float:
-        return float(np.sum(np.square(step @ self._factor)))
-
-    @cached_property
-    def _root(self) -> np.ndarray:
-        """The covariance is this times its transpose, of which only small parts are wanted."""
-        return lapack.dtrtri(self._factor, lower=True)[0].T
+        return self._factor.quadratic(step)
 
     @property
     def variances(self) -> np.ndarray:
-        return np.einsum("ij,ij->i", self._root, self._root)
+        return self._factor.inverse_diagonal
 
     def block(self, places: np.ndarray) -> np.ndarray:
         """The covariance among some unknowns."""
-        rows = self._root[places]
-        return rows @ rows.T
+        return self._factor.inverse_among(places)
 
     @property
     def occam(self) -> float:
         """The log of the share of the prior's volume that the posterior fills."""
         prior = self.model.pack(self.model.variance, self.model.step_variance)
-        return -float(np.log(np.diag(self._factor) * np.sqrt(prior)).sum())
+        return -float(np.log(self._factor.root_diagonal * np.sqrt(prior)).sum())
 
     def variance(self, field: int, sites: Sites, modes: np.ndarray) -> np.ndarray:
         """A field's variance as (site, slice), whatever all other unknowns may be.
@@ -139,17 +135,28 @@ def _gram(
     upper: bool = False,
 ) -> np.ndarray:
     """Σ over sites of leftᵀ · local · right, whose columns come in one run for each parameter."""
-    ends = np.cumsum(left_sizes)
+    firsts, others = (np.cumsum([0, *sizes]) for sizes in (left_sizes, right_sizes))
+    out = np.zeros((left.shape[1], right.shape[1]), np.float32)
 
-    def part(a: int, b: int) -> np.ndarray:
-        out = np.zeros((left.shape[1], right.shape[1]), np.float32)
-        for p in np.flatnonzero(left_sizes):
-            rows = slice(ends[p] - left_sizes[p], ends[p])
-            q, column = (p, rows.start) if upper else (0, 0)
-            weighted = np.repeat(local[a:b, p, q : len(right_sizes)], right_sizes[q:], axis=1)
-            weighted *= right[a:b, column:]
-            out[rows, column:] = left[a:b, rows].T @ weighted
-        return out
+    def work(parameters: np.ndarray) -> None:
+        room = np.empty_like(right)
+        for p in parameters:
+            rows, q = slice(firsts[p], firsts[p + 1]), p * upper
+            _weigh(local[:, p, q:], right, others[q:], room)
+            np.matmul(left[:, rows].T, room[:, others[q] :], out=out[rows, others[q] :])
 
-    first, *rest = in_blocks(part, len(local), max(300, len(local) // 4))
-    return sum(rest, first)
+    # Dealt out in turn, since the rows of a triangle grow shorter.
+    used, hands = np.flatnonzero(left_sizes), CORES if out.size * len(local) > _WORTH_SHARING else 1
+    map_on_cores(work, [used[hand::hands] for hand in range(hands)])
+    return out
+
+
+@njit(cache=True, nogil=True)
+def _weigh(weights: np.ndarray, columns: np.ndarray, firsts: np.ndarray, out: np.ndarray) -> None:
+    """Multiply each run of columns, which begin at ``firsts``, by its own weight at each site."""
+    for site in range(len(columns)):
+        given, row = columns[site], out[site]
+        for run in range(len(firsts) - 1):
+            weight = weights[site, run]
+            for j in range(np.uint64(firsts[run]), np.uint64(firsts[run + 1])):
+                row[j] = weight * given[j]

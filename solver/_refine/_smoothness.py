@@ -8,6 +8,7 @@ the data alone say of each mode, and against that every candidate on a grid is w
 from functools import lru_cache
 
 import numpy as np
+from numba import njit
 
 from ._model import OWN, Model
 from ._posterior import Posterior
@@ -25,6 +26,8 @@ _TYPICAL, _FEWEST, _WORTH = (0.25, 0.3, 0.03), (16, 6, 3), (0.03, 0.3, 0.5)
 STEEP, _COARSER = 0.1, 2.5
 #: Its energy may have this many times their modes.
 _FINER = 5
+#: Modes are added once this many times as many are deserved.
+_GROWN = 1.3
 
 
 @lru_cache(maxsize=8)
@@ -75,13 +78,14 @@ def freedom(posterior: Posterior) -> np.ndarray:
 
 
 def retune(
-    model: Model, posterior: Posterior, mean: np.ndarray, lengths: np.ndarray | None
-) -> np.ndarray:
-    """Update the prior's variances, and return the number of modes that each field deserves.
+    model: Model, posterior: Posterior, step: np.ndarray, lengths: np.ndarray | None
+) -> None:
+    """Update the prior's variances, and the number of modes that each field deserves.
 
-    ``mean`` is the vector at the top of the posterior. ``lengths`` fixes the distance over which
-    each band is averaged, in the units of momentum.
+    ``step`` leads to the top of the posterior. ``lengths`` fixes the distance over which each band
+    is averaged, in the units of momentum.
     """
+    mean = model.vector + step
     coefficients, steps = model.unpack(mean)
     variance, step_variance = model.unpack(posterior.variances)
     spectra = _spectra(model.domain.dimension, model.domain.modes.shape[1])
@@ -97,16 +101,13 @@ def retune(
             most * prior > 1e-5, np.clip(1 / left - 1 / prior, 1e-4 * most, most), most
         )
         evidence = (coefficients[field, own] / left) ** 2 / precision
-        # As (mode, size, candidate).
-        signal = (spectra[:, : len(prior)] * precision).T.astype(np.float32, order="C")[:, None]
-        gain = 1 + signal * np.square(_SIZES[:, None], dtype=np.float32)
-        evidence = evidence.astype(np.float32)[:, None, None]
-        score = -0.5 * (np.log(gain) + evidence / gain).sum(axis=0, dtype=float)
+        signal = np.ascontiguousarray((spectra[:, : len(prior)] * precision).T)
+        score, known = _weigh_candidates(signal, evidence, _SIZES**2)
         score -= 0.5 * (np.log(_SIZES / _TYPICAL[kind])[:, None] / 1.5) ** 2
         if lengths is not None and field < len(lengths):
             numbers = max(model.domain.extent / lengths[field] ** model.domain.dimension, 1)
             score = np.maximum(score - score.max(), -20)
-            score -= 0.5 * (np.log((1 + (1 - 1 / gain).sum(axis=0)) / numbers) / 0.02) ** 2
+            score -= 0.5 * (np.log((1 + known) / numbers) / 0.02) ** 2
         weight = np.exp(score - score.max())
         weight /= weight.sum()
         best = weight.sum(axis=1) @ np.log(_SIZES**2) + weight.sum(axis=0) @ logarithms
@@ -125,7 +126,31 @@ def retune(
             model.spread[i] = np.sqrt(scatter / (max(known, 0) + 1))
     if model.slices > 1:
         _retune_steps(model, steps, step_variance)
-    return np.minimum(wanted, most_modes(model))
+    model.deserved = np.minimum(wanted, most_modes(model))
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _weigh_candidates(
+    signal: np.ndarray, evidence: np.ndarray, powers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log evidence of each (size, candidate), and how many numbers the data then determine.
+
+    ``signal`` is (mode, candidate): the ratio of prior to noise power for a size of one.
+    """
+    score, known = np.zeros((2, len(powers), signal.shape[1]))
+    for size, power in enumerate(powers):
+        # One logarithm serves as many factors as a product can hold.
+        product = np.ones(signal.shape[1])
+        for mode in range(len(signal)):
+            for i in range(len(product)):
+                share = 1 / (1 + power * signal[mode, i])
+                product[i] *= share
+                score[size, i] -= evidence[mode] * share / 2
+                known[size, i] += 1 - share
+            if product.min() < 1e-200 or mode == len(signal) - 1:
+                score[size] += np.log(product) / 2
+                product[:] = 1
+    return score, known
 
 
 def most_modes(model: Model) -> np.ndarray:
@@ -152,20 +177,36 @@ def _approach(
 
     Fields that can stand in for each other each find the other enough, and would swing together.
     """
-    now, size = np.log(model.variance[field, OWN + 1 :]), len(coefficients)
-    known = 1 - 1 / (1 + np.exp(np.maximum(now, best)[:size]) * precision)
-    way, last = np.sign(np.sum((best - now)[:size] * known)) or 1.0, model.pace[field]
+    variance, size = model.variance[field, OWN + 1 :], len(coefficients)
+    ahead = best - np.log(variance)
+    now, wanted = variance[:size], ahead[:size]
+    known = 1 - 1 / (1 + now * np.exp(np.maximum(wanted, 0)) * precision)
+    way, last = np.sign(wanted @ known) or 1.0, model.pace[field]
     pace = min(1.4 * abs(last), 1.0) if way * last > 0 else max(0.6 * abs(last), 0.2)
     model.pace[field] = way * pace
-    strain = max(np.sum(coefficients**2 / np.exp(now[:size])), known.sum()) + 4
-    while np.sum(coefficients**2 / np.exp(now + pace * (best - now))[:size]) > 2 * strain:
+    strain = coefficients**2 / now
+    while strain @ np.exp(-pace * wanted) > 2 * (max(strain.sum(), known.sum()) + 4):
         pace /= 2
-    model.variance[field, OWN + 1 :] = np.exp(now + pace * (best - now))
+    variance *= np.exp(pace * ahead)
 
 
-def resize(model: Model, wanted: np.ndarray, budget: int) -> bool:
-    """Give the fields the modes that they want, within the budget. Says whether any changed."""
-    sizes = model.sizes[: model.fields]
+def resize(model: Model, budget: int = BUDGET) -> bool:
+    """Give the fields the modes that they deserve, within the budget. Says whether any changed."""
+    sizes, wanted = model.sizes[: model.fields], _granted(model, budget)
+    if np.all((wanted <= _GROWN * sizes) & (wanted >= 0.5 * sizes)):
+        return False
+    for field, size in enumerate(wanted):
+        model.resize(field, size)
+    return True
+
+
+def outgrown(model: Model) -> bool:
+    """Whether the bands' energies together need many more modes than they have."""
+    return _granted(model, BUDGET)[model.energy].sum() > _GROWN * model.sizes[model.energy].sum()
+
+
+def _granted(model: Model, budget: int) -> np.ndarray:
+    wanted = model.deserved
     room = max(budget - model.step_free.sum() * (model.slices - 1), budget // 3)
     # Energies are what is asked for, so amplitudes give way first.
     share = np.where(np.arange(model.fields) < model.bands, 1.0, 0.3)
@@ -174,11 +215,7 @@ def resize(model: Model, wanted: np.ndarray, budget: int) -> bool:
         cap *= 0.95
     if wanted.sum() > room:
         wanted = np.minimum(wanted, np.ceil(cap * share).astype(int) + 1)
-    if np.all((wanted <= 1.3 * sizes) & (wanted >= 0.5 * sizes)):
-        return False
-    for field, size in enumerate(wanted):
-        model.resize(field, size)
-    return True
+    return wanted
 
 
 def loosen_steps(model: Model, modes: int) -> None:

@@ -29,6 +29,7 @@ from ._lines import lines_of, turned
 from ._model import Model
 from ._optimise import Optimiser
 from ._slices import Blocks, block_length
+from ._smoothness import resize
 from ._start import Alignment, ColdStart, no_band
 from ._support import Support, judge
 from ._view import Data
@@ -102,8 +103,9 @@ class _State:
         away /= self.model.resolution[:count]
         moved = np.sqrt(np.sum(away**2, axis=1) / np.maximum(supported.sum(axis=1), 1))
         # Lines that overlap trade their weight, and only together can they be lost.
-        apart = np.abs(self.energies[:, None] - self.energies) / self.model.resolution[:count]
-        near = np.mean(apart < 1, axis=2) > 0.5
+        some = slice(None, None, max(1, self.model.domain.cells // 500))
+        apart = np.abs(self.energies[:, None, some] - self.energies[:, some])
+        near = np.mean(apart < self.model.resolution[:count, some], axis=2) > 0.5
         strength = near @ found.support.strength
         return bool(
             (found.better is None or self.age < _SEARCH_EVERY)
@@ -126,7 +128,8 @@ class _Joint:
     def fit(self, counts: Counts) -> BandFit:
         prepared, state, found = prepare(counts), self._state, None
         if state is not None and not self._search_is_due(state, counts.total):
-            found = self._solve(state.model.copy(), state.alignment, prepared, 4, state.energies)
+            resize(model := state.model.copy())
+            found = self._solve(model, state.alignment, prepared, 4, state.energies)
         if state is not None and found is not None and state.holds_for(found):
             state = replace(state, model=found.fit.model, age=state.age + 1)
         else:
@@ -180,7 +183,8 @@ class _Joint:
         for last in False, False, True:
             model.aim(data, reach)
             before, fit = model.energies(), Optimiser(model, data)
-            fit.tune(rounds, lengths)
+            if first is None or not fit.follow(lengths):
+                fit.tune(rounds, lengths)
             rounds, model, held = 3, fit.model.copy(), reach
             # The voxels fitted must follow from this window's bands, not from where they began.
             reach = model.reach(count)

@@ -138,7 +138,8 @@ def test_the_curvature_and_variance_over_slices_match_a_plain_jacobian():
     local = engine.information(*model.spectra(), np.arange(model.parameters))
     local *= electrons.reshape(-1, 1, 1)
     curvature = np.sum(jacobian.transpose(0, 2, 1) @ local @ jacobian, axis=0)
-    model.add_precision(curvature)
+    prior = model.add_precision(curvature)
+    curvature += np.diag(prior)
     variance = np.sum(jacobian[:, 1] @ np.linalg.inv(curvature) * jacobian[:, 1], axis=1)
     pull = np.random.default_rng(2).normal(size=jacobian.shape[:2]).astype(np.float32)
 

@@ -7,9 +7,22 @@ import math
 
 import numpy as np
 
-from ..._core import GAUSS_HEIGHT, LORENTZ_HEIGHT, Counts, in_blocks
+from ..._core import (
+    GAUSS_HEIGHT,
+    LANES,
+    LORENTZ_HEIGHT,
+    Counts,
+    Lanes,
+    across,
+    as_lanes,
+    decay,
+    every,
+    in_blocks,
+    kernel,
+    log,
+    where,
+)
 from ._engine import HEIGHT_TERMS, WIDTH_TERMS, Layout, Score, Spectra, Tables, Wanted
-from ._lanes import LANES, Lanes, across, as_lanes, decay, every, kernel, log, where
 
 #: Beyond this many FWHM, a line is too faint to tell anything of its own parameters.
 _CORE = 7
