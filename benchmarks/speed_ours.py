@@ -1,5 +1,6 @@
 """bandwatch's side of the speed benchmark. Each case runs in a process of its own."""
 
+import compileall
 import time
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ from bandwatch.solver._mrf import _tracker as mrf
 from bandwatch.solver._mrf._kernels._backend import choose_backend
 from bandwatch.solver._mrf._kernels._lattice import Lattice
 from bandwatch.solver._refine._tracker import RefinedTracker
+from benchmarks import ROOT
 from benchmarks._processes import started
 from benchmarks.speed_child import Stages, serve
 
@@ -109,6 +111,9 @@ def refresh(
 
 
 def compile_kernels(folder: Path, method: str) -> dict[str, Any]:
+    """And the bytecode, as an installation does."""
+    for package in "solver", "monitor", "adapters", "dashboards":
+        compileall.compile_dir(ROOT / package, quiet=1)
     refresh(folder, method, "numba", 200_000, 1, nodes=128, bands=2)
     return {}
 

@@ -4,6 +4,7 @@ Its files import other subpackages whole. Those load a name when it is first use
 --help quick.
 """
 
+import gc
 import importlib
 import logging
 from typing import Any
@@ -59,5 +60,7 @@ class _Commands(click.Group):
 @click.option("--verbose", "-v", is_flag=True, help="Log more, tracebacks included.")
 def main(verbose: bool) -> None:
     """Live band reconstruction and drift monitoring for photoemission."""
+    # Full collections find nothing among the libraries' objects, and took a sixth of the start-up.
+    gc.set_threshold(*gc.get_threshold()[:2], 100)
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     logging.getLogger("bandwatch").setLevel(logging.DEBUG if verbose else logging.INFO)

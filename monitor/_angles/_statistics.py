@@ -1,7 +1,8 @@
 """What an image itself tells of the instrument: its noise, and its mirror line."""
 
 import numpy as np
-from scipy import ndimage, signal, stats
+import scipy
+from scipy import ndimage, special
 
 #: A camera spreads one electron over a few pixels, so the noise is taken from blocks this wide.
 _BLOCK = 6
@@ -55,8 +56,8 @@ def _noise(images: np.ndarray, variance: np.ndarray) -> float:
     # Only in the brighter half do blocks hold enough electrons for a normal distribution.
     bright = mean >= np.median(mean[mean > 0])
     ratios = noise[bright] ** 2 / mean[bright]
-    limit = stats.chi2.isf(_TRIMMED, 1)
-    expected = stats.chi2.cdf(limit, 3) / (1 - _TRIMMED)
+    limit = special.chdtri(1, _TRIMMED)
+    expected = special.chdtr(3, limit) / (1 - _TRIMMED)
     return float(ratios[ratios <= np.quantile(ratios, 1 - _TRIMMED)].mean() / expected)
 
 
@@ -67,7 +68,8 @@ def mirror_line(image: np.ndarray, angles: np.ndarray) -> tuple[float, float]:
     # The detector's own envelope and stripes would pull the line towards its middle.
     detail = root - ndimage.gaussian_filter1d(root, rows / 20, axis=0)
     detail -= detail.mean(axis=1, keepdims=True)
-    match = signal.fftconvolve(detail, detail, axes=0).sum(axis=1) / (np.sum(detail**2) or 1.0)
+    match = scipy.signal.fftconvolve(detail, detail, axes=0).sum(axis=1)
+    match /= np.sum(detail**2) or 1.0
     best = int(np.clip(match.argmax(), 1, len(match) - 2))
     before, peak, after = match[best - 1 : best + 2]
     top = best + (after - before) / (2 * (2 * peak - before - after) or np.inf)

@@ -78,7 +78,8 @@ class Comparison:
         self.dispersion = 1.0
 
     def sums(self, window: Window, spectra: CoarseCounts) -> WindowSums:
-        unmoved = self._follower.unmoved(window.counts)
+        known = self.reference.scores if self.reference.is_of(window) else None
+        unmoved = self._follower.unmoved(window.counts, known)
         return WindowSums(spectra, unmoved, self._paired(window, spectra))
 
     def observe(self, window: Window, fit: BandFit, sums: WindowSums) -> Outcome:

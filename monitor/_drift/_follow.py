@@ -46,12 +46,13 @@ class Follower:
         #: The last window's, if it was moved. Its scorer is slow to make.
         self._last: Scored | None = None
 
-    def unmoved(self, counts: Counts) -> tuple[Scored, np.ndarray | None]:
+    def unmoved(self, counts: Counts, known: Scores | None) -> tuple[Scored, np.ndarray | None]:
         """The scores, and the profiles' `mismatch` unless they are empty. It changes nothing."""
         template = self._model.template
         profile = Profile.of(counts, template, self._known)
         scan = profile.mismatch(self._profile, template) if profile.intensity.any() else None
-        return self._score(counts, self._still), scan
+        scorer = self._model.scorer
+        return Scored(self._still, scorer, known or scorer.scores(counts)), scan
 
     def start(
         self, counts: Counts, fit: BandFit, unmoved: Scored, scan: np.ndarray | None

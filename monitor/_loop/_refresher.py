@@ -62,8 +62,9 @@ class Refresher:
         """Follow these of the seed's bands, each of which has been nudged so far, in eV."""
         chosen = sorted(bands)
         problem = _problem(self.settings, self._seed, chosen, nudges)
-        watch = DriftWatch(problem, self.settings, numbers=tuple(chosen))
+        # First, since a tracker gets ready on another thread.
         self.fitting.begin(problem, start)
+        watch = DriftWatch(problem, self.settings, numbers=tuple(chosen))
         self.bands, self.nudges = tuple(chosen), tuple(nudges)
         self.problem, self.watch = problem, watch
         #: The latest bands, which came from the window ``_fitted``.

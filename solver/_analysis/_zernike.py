@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import svd
 
 from .._core import InputError, Zone
 
@@ -122,19 +123,23 @@ def _orthonormal(
     z = z / (np.abs(z).max() or 1.0)
     basis = np.zeros((len(points), sum(map(len, orders))), order="F")
     basis[:, 0] = root_area
-    block, done = basis[:, :1], 1
+    block, done, radius, powers = basis[:, :1], 1, np.abs(z), [root_area]
     for terms in orders[1:]:
-        grown = (block[:, :, None] * coordinates[:, None]).reshape(len(points), -1)
+        grown = np.array([term * axis for term in block.T for axis in coordinates.T])
+        grown = grown.reshape(-1, len(points))
         for _ in range(2):
-            grown -= basis[:, :done] @ (basis[:, :done].T @ grown)
-        left, size, _ = np.linalg.svd(grown, full_matrices=False)
+            grown -= grown @ basis[:, :done] @ basis[:, :done].T
+        left, size, _ = svd(grown.T, full_matrices=False, overwrite_a=True, check_finite=False)
         block = left[:, : min(len(terms), int(np.sum(size > _RANK_TOLERANCE)))]
         if not block.shape[1]:
             break
         # Lower orders are already projected out, so only each term's leading power matters.
-        leading = np.array([np.abs(z) ** (n - abs(m)) * z ** abs(m) for n, m in terms])
-        sine = np.array([m < 0 for _, m in terms])[:, None]
-        facing = block.T @ (np.where(sine, leading.imag, leading.real) * root_area).T
+        powers.append(powers[-1] * z)
+        leading = [
+            radius ** (n - abs(m)) * (powers[-m].imag if m < 0 else powers[m].real)
+            for n, m in terms
+        ]
+        facing = block.T @ np.array(leading).T
         kept = _independent_columns(facing)
         turn, triangle = np.linalg.qr(facing[:, kept])
         basis[:, done + kept] = block @ (turn * np.where(np.diag(triangle) < 0, -1, 1))

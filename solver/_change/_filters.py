@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 from numba import njit
-from scipy import ndimage, signal
+from scipy import ndimage
 
 
 def blurred(
@@ -19,7 +19,7 @@ def blurred(
 
 @cache
 def _gaussian(width: float, order: int) -> np.ndarray:
-    impulse = signal.unit_impulse(2 * round(4 * width) + 1, "mid")
+    impulse = np.pad([1.0], round(4 * width))
     return ndimage.gaussian_filter1d(impulse, width, order=order, mode="constant")[::-1]
 
 

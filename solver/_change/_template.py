@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from .._core import BandFit, Counts, Lines, Problem, lorentzian_share
+from .._core import BandFit, Counts, Lines, Problem, lorentzian_share, map_on_cores
 from .._refine import fit_lines
 
 #: How far, in line widths, the smooth bands may lie from the fit beyond its own uncertainty.
@@ -57,12 +57,11 @@ class Template:
         # The bias from following the noise, in errors, grows as parameters over √electrons.
         electrons = counts.node_totals[region].sum() / len(widths)
         most = max(4, math.sqrt(_PARAMETERS * math.sqrt(electrons) * problem.symmetry.order))
-        bands = np.array(
-            [
-                _smoothed(band, seed, error, good & region[..., None], _TOLERANCE * width, most)
-                for band, seed, error, good, width in zip(*maps, widths, strict=True)
-            ]
-        )
+        each = [
+            (band, seed, error, good & region[..., None], _TOLERANCE * width, most)
+            for band, seed, error, good, width in zip(*maps, widths, strict=True)
+        ]
+        bands = np.array(map_on_cores(lambda one: _smoothed(*one), each))
         if lines is None:
             lines = fit_lines(problem, counts, bands.reshape(fit.energy.shape))
         cell = _cut(region, cells)

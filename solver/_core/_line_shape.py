@@ -6,7 +6,7 @@ The compiled passes in `_refine/_kernels` repeat these formulas, and are tested 
 import math
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 from scipy.special import expit
 
 #: A Gaussian's full width at half maximum (FWHM) in standard deviations.
@@ -58,4 +58,5 @@ def loss_tail(spectra: np.ndarray, step: float, length: float) -> np.ndarray:
     exponential ``length``. ``step`` is signed."""
     keep, down = math.exp(-abs(step) / length), slice(None, None, -1 if step > 0 else 1)
     falling = spectra[..., down]
-    return lfilter([0, 1 - keep], [1, -keep], falling, zi=falling[..., :1])[0][..., down]
+    tail = scipy.signal.lfilter([0, 1 - keep], [1, -keep], falling, zi=falling[..., :1])[0]
+    return tail[..., down]

@@ -252,7 +252,7 @@ class Model(Layout):
         used = 1 + np.flatnonzero(chosen[:, OWN:].any(axis=0)).max(initial=0)
         values = self.domain.field(chosen[:, OWN : OWN + used], cells)
         own = chosen[self.energy, :OWN].astype(np.float32)
-        values[:, self.energy] += (own[:, None] @ self.own[..., cells])[:, 0].T
+        values[:, self.energy] += np.einsum("bo,boc->bc", own, self.own[..., cells]).T
         values = values[:, None]
         if self.slices > 1:
             walk = np.cumsum(np.insert(self.steps[:, : len(chosen)], 0, 0, axis=0), axis=0)

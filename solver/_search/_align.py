@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, optimize
 
-from .._core import Domain, Problem, domain_of, images, rotation_matrix
+from .._core import Domain, Problem, domain_of, images, map_on_cores, rotation_matrix
 from ._ridge_map import RidgeMap
 
 #: How many units all bands together may be from the seed, and then each from the rest.
@@ -40,11 +40,11 @@ def seed_at_cells(problem: Problem, domain: Domain, placement: Placement) -> np.
     total = weights = np.zeros(())
     at = np.unravel_index(domain.node_of, domain.shape)
     points = np.column_stack([axis[i] for axis, i in zip(problem.axes, at, strict=False)])
-    for image in images(problem.symmetry, points):
-        k = list(image.T[..., None])
-        bands, depth = seed.at(
-            np.array(np.broadcast_arrays(*k, *problem.axes[2:own])), problem.axes, *placement
-        )
+    places = [
+        np.array(np.broadcast_arrays(*image.T[..., None], *problem.axes[2:own]))
+        for image in images(problem.symmetry, points)
+    ]
+    for bands, depth in map_on_cores(lambda k: seed.at(k, problem.axes, *placement), places):
         weight = np.clip(10 * depth, 0, 1) ** 2 + 1e-4 / (1 - 100 * np.minimum(depth, 0)) ** 8
         total, weights = total + bands * weight, weights + weight
     return total / weights

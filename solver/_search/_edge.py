@@ -1,9 +1,10 @@
 """Where the intensity ends."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize, signal
+from scipy import ndimage, optimize
 from scipy.special import expit
 
 #: A step counts if it is this share of the brightest energy, and this many times its noise.
@@ -40,10 +41,11 @@ class Edge(NamedTuple):
 
 def find_edge(spectra: np.ndarray, energy: np.ndarray) -> Edge | None:
     """The highest plain Fermi edge of (*nodes, energy), or else where its intensity ends."""
-    patches = spectra.astype(float)
+    patches = spectra
     for axis, length in enumerate(spectra.shape[:-1]):
         firsts = np.unique(np.linspace(0, length, 5 if spectra.ndim > 2 else 12, False, dtype=int))
-        patches = np.add.reduceat(patches, firsts, axis)
+        parts = np.split(patches, firsts[1:], axis)
+        patches = np.stack([part.sum(axis, float) for part in parts], axis)
     patches = patches.reshape(-1, len(energy))
     total = patches.sum(axis=0)
     # Data with their mean taken off may sum to less than nothing.
@@ -70,10 +72,20 @@ def _drops(total: np.ndarray) -> list[tuple[int, float]]:
         noise = np.sqrt(gain * level / sigma)
         clear = _SIGNIFICANT * noise
         height = np.maximum(clear, _LEAST_STEP * level.max())
-        for at in signal.find_peaks(drop, height=height, prominence=clear / 2)[0]:
+        for at in _peaks(drop, height, clear / 2):
             if all(abs(at - other) > 2 * sigma for other, _ in out):
                 out.append((int(at), float(sigma)))
     return sorted(out, reverse=True)
+
+
+def _peaks(values: np.ndarray, height: np.ndarray, prominence: np.ndarray) -> Iterator[int]:
+    """As scipy's ``find_peaks``, whose import would delay the first bands by half a second."""
+    tops = (values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]) & (values >= height)[1:-1]
+    for at in (1 + np.flatnonzero(tops)).tolist():
+        sides = values[at::-1], values[at:]
+        base = max(side[np.maximum.accumulate(side) <= values[at]].min() for side in sides)
+        if values[at] - base >= prominence[at] and values[at] > base:
+            yield at
 
 
 def _fitted(total: np.ndarray, energy: np.ndarray, at: int, sigma: float) -> Edge:

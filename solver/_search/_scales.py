@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
-from .._core import FWHM_PER_SIGMA
+from .._core import FWHM_PER_SIGMA, map_on_cores
 from ._edge import Edge
 
 #: Anything broader than this share of the range is background, not a band.
@@ -105,14 +105,15 @@ def survey(
     """
     span, longest = (energy[1] - energy[0]) * len(energy), int(np.argmax(cube.shape[:-1]))
     cube = np.moveaxis(cube, longest, 0)
-    along, gain = _curved_at(cube, cube, near)
+    weights = [near]
     if edge is not None:
         # An edge is sharper than the lines, and is none.
         below = (edge.shoulder - energy) / max(span / 10, 4 * edge.thermal)
-        cut = near * np.clip(below, 0, 1) ** 2
-        again = _curved_at(cube, cube, cut)[0]
-        if edge.plain or (along and again and along < again / 2):
-            along, near = again, cut
+        weights.append(near * np.clip(below, 0, 1) ** 2)
+    curved = map_on_cores(lambda weight: _curved_at(cube, cube, weight), weights)
+    (along, gain), again = curved[0], curved[-1][0]
+    if edge is not None and (edge.plain or (along and again and along < again / 2)):
+        along, near = again, weights[-1]
     seen, sideways = cube[..., near > 0.5 * near.max()], None
     if min(len(seen), seen.shape[-1]) > _ORDER * 2:
         # What depends on momentum alone may be the detector's gain.
@@ -146,8 +147,10 @@ def _curved_at(cube: np.ndarray, rows: np.ndarray, near: np.ndarray) -> tuple[fl
     sigma = widths[:, None] / FWHM_PER_SIGMA
     response = sigma**2.5 * frequency**4 * np.exp(-((frequency * sigma) ** 2))
     # Finely sampled rows share their noise with their neighbours.
-    firsts = np.arange(0, len(rows), len(rows) // _MOST_ROWS + 1)
-    rows, totals = (np.add.reduceat(a, firsts) for a in (rows * near, cube @ near**2))
+    rows, totals = rows * near, cube @ near**2
+    if joined := len(rows) // _MOST_ROWS:
+        firsts = np.arange(0, len(rows), joined + 1)
+        rows, totals = (np.add.reduceat(a, firsts) for a in (rows, totals))
     gain = 0.0
     rows = fft.dct(rows - rows @ trend @ trend.T, norm="ortho")
     found = []

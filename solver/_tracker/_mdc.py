@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+import scipy
 from scipy.optimize import isotonic_regression
-from scipy.signal import find_peaks
 
 from .._core import BandFit, Counts, InputError, Problem, Seed, SolverOptions
 from .._search import find_edge
@@ -91,7 +91,8 @@ def _branches(
                 f"band {number} of the seed is flat, so it gives no momentum to start from. "
                 "Along MDCs, give a sloping seed or a count"
             )
-        turns = [at for sign in (1, -1) for at in find_peaks(sign * band, prominence=turn)[0]]
+        peaks = (scipy.signal.find_peaks(sign * band, prominence=turn)[0] for sign in (1, -1))
+        turns = [at for some in peaks for at in some]
         for first, last in pairwise(sorted([0, *turns, len(k) - 1])):
             # An earlier result is level beyond where it was measured, which says nothing about k.
             sloping = first + np.flatnonzero(np.abs(np.diff(band[first : last + 1])) > turn / 400)
