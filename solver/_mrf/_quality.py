@@ -17,6 +17,7 @@ _CONTRAST = 1.1
 _BOXES = np.array([[-3.0, -1.4], [-1.1, 1.1], [1.4, 3.0]])
 #: A band nearer than this many standard deviations lies in the flank.
 _SHADOW = 4.5
+_RUN = 32  # bins
 
 
 def assess(
@@ -107,16 +108,17 @@ def _sum_boxes(
     first: int,
     out: np.ndarray,
 ) -> None:
-    below = np.empty(size + 1)
+    below = np.empty(size + _RUN)
     for i in range(len(out)):
         node = first + i
-        below[:] = 0
+        total, done = 0.0, 0
         for at in range(start[node], start[node + 1]):
-            below[bins[at] + 1] = values[at]
-        total = 0.0
-        for e in range(size + 1):
-            total += below[e]
-            below[e] = total
+            # Runs of a fixed length cost least, and the next run mends what this one overshoots.
+            for e in range(done, bins[at] + 1, _RUN):
+                for j in range(_RUN):
+                    below[np.uint64(e + j)] = total
+            total, done = total + values[at], bins[at] + 1
+        below[done:] = total
         out[i, -1] = total
         for b in range(len(bands)):
             for box in range(len(boxes)):

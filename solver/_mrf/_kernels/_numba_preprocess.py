@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numba import njit
 
-from ..._core import Counts, in_blocks
+from ..._core import Counts, in_blocks, kernel
 from ._recipe import Recipe, Tiles, mirrored
 
 #: Voxels below which a second thread costs more than it saves.
@@ -171,29 +171,34 @@ def _correlate(
     es: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    columns, bins = out.shape[1:]
-    plane = np.empty((columns, bins), np.float32)
-    padded = np.empty(len(es), np.float32)
-    radius = len(taps[2]) // 2
-    middle = padded[radius : radius + bins]
+    (columns, bins), radius = out.shape[1:], len(taps[2]) // 2
+    plane, padded = np.empty(columns * bins, np.float32), np.empty(len(es), np.float32)
+    whole, middle = cube.ravel(), padded[radius : radius + bins]
+    planes, rows, steps = xs * len(plane), ys * bins, np.arange(len(taps[2]))
     for i in range(len(out)):
+        for j in range(0, len(plane), bins):
+            _weighted_sum(whole[j:], planes[i:], taps[0], plane[j : j + bins])
         for j in range(columns):
-            plane[j] = 0
-            for t, tap in enumerate(taps[0]):
-                _add_scaled(plane[j], cube[xs[i + t], j], tap)
-        for j in range(columns):
-            middle[:] = 0
-            for t, tap in enumerate(taps[1]):
-                _add_scaled(middle, plane[ys[j + t]], tap)
+            _weighted_sum(plane, rows[j:], taps[1], middle)
             for e in range(radius):
                 padded[e] = middle[es[e]]
                 padded[-1 - e] = middle[es[-1 - e]]
-            out[i, j] = 0
-            for t, tap in enumerate(taps[2]):
-                _add_scaled(out[i, j], padded[t:], tap)
+            _weighted_sum(padded, steps, taps[2], out[i, j])
 
 
-@njit(inline="always")
-def _add_scaled(total: np.ndarray, row: np.ndarray, factor: float) -> None:
-    for e in range(len(total)):
-        total[e] += factor * row[e]
+@kernel
+def _weighted_sum(
+    source: np.ndarray, firsts: np.ndarray, taps: np.ndarray, out: np.ndarray
+) -> None:
+    """Of the runs of ``source`` that begin at ``firsts``. The taps are symmetric and odd."""
+    half = len(taps) // 2
+    centre, tap = source[firsts[half] :], taps[half]
+    for e in range(len(out)):
+        out[e] = tap * centre[e]
+    # Two pairs at a time, since it is the passes over ``out`` that take the time.
+    for t in range(0, half, 2):
+        a, b, outer = source[firsts[t] :], source[firsts[2 * half - t] :], taps[t]
+        c, d = source[firsts[t + 1] :], source[firsts[2 * half - t - 1] :]
+        inner = taps[t + 1] * np.float32(t + 1 < half)
+        for e in range(len(out)):
+            out[e] += outer * (a[e] + b[e]) + inner * (c[e] + d[e])
