@@ -59,7 +59,7 @@ def _watch_refresh(stages: Stages, method: str, backend: str) -> None:
         stages.watch(mrf, "assess", "errors and support")
     else:
         stages.watch(RefinedTracker, "fit", "joint fit")
-    stages.watch(DriftWatch, "observe", "drift")
+    stages.watch(DriftWatch, "observe", "drift, after the fit")
     stages.watch(RunArchive, "write", "store")
 
 

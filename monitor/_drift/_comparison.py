@@ -1,5 +1,6 @@
 """Window after window against one reference."""
 
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -16,12 +17,12 @@ from ...solver._change import (
     Scores,
     WindowPair,
 )
-from ...solver._core import BandFit
+from ...solver._core import side_by_side
 from .._contracts import DriftSettings, Window
 from ._attribution import KEENER, Attribution
 from ._causes import Diagnosis, Finding, diagnose, looks_per_window, rigid_shift, worth_naming
 from ._creep import CreepTest
-from ._follow import Follower, Scored
+from ._follow import FitOf, Follower, Scored
 from ._reference import ReferenceWindow
 from ._slices import Sweep
 
@@ -47,15 +48,6 @@ class Outcome:
     pair: WindowPair | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class WindowSums:
-    """The passes over a window's electrons. They need no fit, and so can be made beside it."""
-
-    spectra: CoarseCounts
-    unmoved: tuple[Scored, np.ndarray | None]
-    pair: WindowPair | None
-
-
 class Comparison:
     def __init__(
         self, reference: ReferenceWindow, axes: tuple[np.ndarray, ...], settings: DriftSettings
@@ -68,7 +60,7 @@ class Comparison:
         self._filling = np.zeros(len(reference.known), bool)
         self._follower = Follower(reference)
         counted = (reference.extent, reference.scores) if reference.extent else None
-        self._creep = CreepTest(self._follower.causes, self._compare, counted)
+        self._creep = CreepTest(self._follower.causes, counted)
         self._previous, self._looks = reference.extent, 1.0
         #: What stands, and whether the cumulative test found it.
         self._findings: list[Finding] = []
@@ -77,16 +69,23 @@ class Comparison:
         #: As last measured, since a window may have no electrons to measure it on.
         self.dispersion = 1.0
 
-    def sums(self, window: Window, spectra: CoarseCounts) -> WindowSums:
-        known = self.reference.scores if self.reference.is_of(window) else None
-        unmoved = self._follower.unmoved(window.counts, known)
-        return WindowSums(spectra, unmoved, self._paired(window, spectra))
+    def forked(self) -> "Comparison":
+        """A copy that can observe a window and leave this one as it is."""
+        twin = copy(self)
+        twin.reference, twin._follower, twin._creep = (
+            copy(self.reference),
+            copy(self._follower),
+            copy(self._creep),
+        )
+        return twin
 
-    def observe(self, window: Window, fit: BandFit, sums: WindowSums) -> Outcome:
-        spectra, pair, rate = sums.spectra, sums.pair, self._rate(window)
-        if pair:
-            self.dispersion = pair.difference.dispersion
-        start = self._follower.start(window.counts, fit, *sums.unmoved)
+    def observe(self, window: Window, fit: FitOf, spectra: CoarseCounts) -> Outcome:
+        known = self.reference.scores if self.reference.is_of(window) else None
+        start, pair = side_by_side(
+            partial(self._follower.start, window.counts, fit, known),
+            partial(self._paired, window, spectra),
+        )
+        rate = self._rate(window)
         outcome, own = self._lines(window, fit, start, rate * (1 - _COUNTS_SHARE))
         if window.beam_lost:
             return replace(outcome, pair=pair)
@@ -107,12 +106,14 @@ class Comparison:
         if then is None or np.minimum(now.exposure, then.exposure)[then.kept].sum() < _FEWEST:
             return None
         self._coarse = self._coarse or CoarseTemplate(reference.model.template, self._axes, then)
-        return WindowPair(now, then, self._coarse, reference.shared(window), reference.edges)
+        pair = WindowPair(now, then, self._coarse, reference.shared(window), reference.edges)
+        self.dispersion = pair.difference.dispersion
+        return pair
 
     def _attributed(
         self,
         window: Window,
-        fit: BandFit,
+        fit: FitOf,
         outcome: Outcome,
         own: list[Finding],
         pair: WindowPair,
@@ -138,7 +139,7 @@ class Comparison:
         return replace(outcome, causes=causes, shift=shift, recognised=True)
 
     def _lines(
-        self, window: Window, fit: BandFit, start: Scored, rate: float
+        self, window: Window, fit: FitOf, start: Scored, rate: float
     ) -> tuple[Outcome, list[Finding]]:
         """What the lines' tests say, and their findings against the reference window."""
         reference, offset, causes = self.reference, self.reference.offset, self._follower.causes
@@ -183,9 +184,9 @@ class Comparison:
         excess = max(1.0, np.sum(left**2) / (np.sum(error**2) or 1.0))
         return replace(found, covariance=excess * found.covariance)
 
-    def _unrecognised(self, fit: BandFit) -> Outcome:
+    def _unrecognised(self, fit: FitOf) -> Outcome:
         """All that is left is the solver's word, without errors."""
-        model, seen = self.reference.model, self._follower.solver_view(fit)
+        model, seen = self.reference.model, self._follower.solver_view(fit())
         compared = model.regions.max(axis=(1, 2)) & (seen is not None)
         change = np.zeros(model.shape) if seen is None else seen + self._offset
         change[:, LINE] = np.nan
@@ -225,8 +226,8 @@ class Comparison:
             if not self._findings and not reference.shared(window):
                 piece = self._fill_in(piece)
             rate = self._settings.false_alarm_rate * _CREEP_SHARE
-            self._creep.add(piece, self.reference.scores, rate)
-        if (creep := self._creep.present(scores)) is None:
+            self._creep.add(piece, self.reference.scores, self._compare, rate)
+        if (creep := self._creep.present(scores, self._compare)) is None:
             return []
         evidence = self._from_reference(self._compare(creep.recent, self.reference.scores))
         return _still_apart(creep.findings, evidence)

@@ -20,6 +20,8 @@ _LOOKS = 8
 #: The sample has returned when newer electrons fall short of the creep by this many errors.
 _RETURNED = 3.0
 
+Compare = Callable[[Scores, Scores], Evidence]
+
 
 @dataclass(frozen=True, eq=False)
 class Creep:
@@ -31,14 +33,9 @@ class Creep:
 class CreepTest:
     """Keeps windows that share no electrons in blocks that double with age, so memory is small."""
 
-    def __init__(
-        self,
-        causes: list[Cause],
-        compare: Callable[[Scores, Scores], Evidence],
-        counted: tuple[Extent, Scores] | None,
-    ) -> None:
+    def __init__(self, causes: list[Cause], counted: tuple[Extent, Scores] | None) -> None:
         """``counted`` is the reference's own window, where later ones may overlap it."""
-        self._causes, self._compare, self._last = causes, compare, counted
+        self._causes, self._last = causes, counted
         self._growing = False
         self.forget()
 
@@ -61,9 +58,8 @@ class CreepTest:
         self._last = window.extent, scores
         return piece
 
-    def add(self, piece: Scores, reference: Scores, rate: float) -> None:
-        blocks = self._blocks
-        blocks.append((1, piece))
+    def add(self, piece: Scores, reference: Scores, compare: Compare, rate: float) -> None:
+        blocks = self._blocks = [*self._blocks, (1, piece)]
         for i in range(len(blocks) - 3, -1, -1):
             if i + 2 < len(blocks) and blocks[i][0] == blocks[i + 2][0]:
                 blocks[i : i + 2] = [(2 * blocks[i][0], blocks[i][1] + blocks[i + 1][1])]
@@ -84,22 +80,22 @@ class CreepTest:
         self._creep, strongest = None, 0.0
         shorter: list[Scores] = []
         for due, recent, earlier in zip(splits.values(), latest, reversed(earliest), strict=True):
-            found = diagnose(self._compare(recent, earlier), self._causes, rate) if due else []
+            found = diagnose(compare(recent, earlier), self._causes, rate) if due else []
             if found and found[0].strength > strongest:
                 self._creep, strongest = Creep(found, recent, earlier), found[0].strength
                 for newer in shorter:
-                    if self._undone(newer):
+                    if self._undone(newer, compare):
                         return
             shorter.append(recent)
 
-    def present(self, scores: Scores) -> Creep | None:
+    def present(self, scores: Scores, compare: Compare) -> Creep | None:
         """The creep, unless the present window, with these scores, shows it to be undone."""
         # A growing window holds the earlier electrons too, and would always seem to have returned.
-        return self._creep if self._growing or not self._undone(scores) else None
+        return self._creep if self._growing or not self._undone(scores, compare) else None
 
-    def _undone(self, newer: Scores) -> bool:
+    def _undone(self, newer: Scores, compare: Compare) -> bool:
         if self._creep:
-            evidence = self._compare(newer, self._creep.earlier)
+            evidence = compare(newer, self._creep.earlier)
             share, error = evidence.along(self._creep.findings[0].change)
             if share < min(1 - _RETURNED * error, 0.5):
                 self.forget()

@@ -21,6 +21,8 @@ _CLEAR_GAIN, _BETTER_MATCH = 60.0, 4.0
 
 #: Takes a window's scores and the slope of their scorer to the evidence against the reference.
 Compare = Callable[[Scores, np.ndarray], Evidence]
+#: Waits for the window's fit, which only a large change needs.
+FitOf = Callable[[], BandFit]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +48,12 @@ class Follower:
         #: The last window's, if it was moved. Its scorer is slow to make.
         self._last: Scored | None = None
 
-    def unmoved(self, counts: Counts, known: Scores | None) -> tuple[Scored, np.ndarray | None]:
-        """The scores, and the profiles' `mismatch` unless they are empty. It changes nothing."""
-        template = self._model.template
-        profile = Profile.of(counts, template, self._known)
-        scan = profile.mismatch(self._profile, template) if profile.intensity.any() else None
-        scorer = self._model.scorer
-        return Scored(self._still, scorer, known or scorer.scores(counts)), scan
-
-    def start(
-        self, counts: Counts, fit: BandFit, unmoved: Scored, scan: np.ndarray | None
-    ) -> Scored:
-        move = self._jump(counts, fit, scan)
-        return unmoved if move is self._still else self._score(counts, move)
+    def start(self, counts: Counts, fit: FitOf, known: Scores | None) -> Scored:
+        """``known`` are the counts' scores under the unmoved template, if they are at hand."""
+        move = self._jump(counts, fit)
+        if known and not move.any():
+            return Scored(move, self._model.scorer, known)
+        return self._score(counts, move)
 
     def follow(
         self, counts: Counts, start: Scored, compare: Compare, rate: float
@@ -84,8 +79,8 @@ class Follower:
         return None
 
     def _score(self, counts: Counts, move: np.ndarray) -> Scored:
-        if (last := self._last) and move is last.move:
-            scorer = last.scorer
+        if self._last and move is self._last.move:
+            scorer = self._last.scorer
         else:
             scorer = Scorer(self._model.changed(move)) if move.any() else self._model.scorer
         return Scored(move, scorer, scorer.scores(counts))
@@ -105,20 +100,22 @@ class Follower:
         seen[faded, 0] = np.median(seen[~faded, 0])
         return seen
 
-    def _jump(self, counts: Counts, fit: BandFit, scan: np.ndarray | None) -> np.ndarray:
+    def _jump(self, counts: Counts, fit: FitOf) -> np.ndarray:
         """Where to start: unmoved, unless a far move makes the counts look like the reference's.
 
         That the template would suit them better is no reason: it may never have been right.
         """
         model, template = self._model, self._model.template
-        last, middle = self._last.move if self._last else self._still, len(template.energy)
-        if scan is None:
+        last = self._last.move if self._last else self._still
+        profile, middle = Profile.of(counts, template, self._known), len(template.energy)
+        if not profile.intensity.any():
             return last if self._widths(last) > _REACH else self._still
+        scan = profile.mismatch(self._profile, template)
         if scan[:, middle].sum() < _CLEAR_GAIN:
             return self._still
         rigid = self._still.copy()
         rigid[:, 0] = (scan.sum(axis=0).argmin() - middle) * template.step
-        options = (last, 1.0), (rigid, _BETTER_MATCH), (self.solver_view(fit), _BETTER_MATCH)
+        options = (last, 1.0), (rigid, _BETTER_MATCH), (self.solver_view(fit()), _BETTER_MATCH)
         best, most = self._still, _CLEAR_GAIN
         for move, factor in options:
             if move is None or self._widths((move - best)[:, SURFACE]) < _REACH:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,9 @@ from ...solver._change import (
 from ...solver._core import BandFit, Counts, InputError, Lines, Problem, serial_blas
 from ...solver._refine import fit_lines
 from .._contracts import DelayResponse, Drift, Settings, Window, band_label
-from ._comparison import Comparison, WindowSums
+from ._comparison import Comparison
 from ._delay import delay_response
+from ._follow import FitOf
 from ._reference import GivenBands, ReferenceWindow, as_arrays, from_arrays, offset_from
 from ._slices import at_rest, before_time_zero
 from ._summary import summarise
@@ -35,6 +37,15 @@ class Observation:
     drift: Drift | None = None
     response: DelayResponse | None = None
     #: (x, y, energy): the difference from the reference in units of its noise.
+    evidence: np.ndarray | None = None
+
+
+class Compared(NamedTuple):
+    """A window against the reference, and the comparison as it stands after that."""
+
+    masking: Masking
+    comparison: Comparison | None = None
+    drift: Drift | None = None
     evidence: np.ndarray | None = None
 
 
@@ -64,24 +75,21 @@ class DriftWatch:
         return self._masking(counts).usable
 
     @serial_blas
-    def sums(self, window: Window) -> WindowSums | None:
-        """The part of `observe` that another thread may do while the window is fitted."""
-        if (comparison := self._comparison) is None or self._wants_reference(window):
+    def compare(self, window: Window, fit: FitOf) -> Compared | None:
+        """Most of `observe`, for another thread to do during the fit. It changes nothing."""
+        if self._wants_reference(window):
             return None
-        return self._sums(comparison, window, self._masking(window.counts))
-
-    def _sums(self, comparison: Comparison, window: Window, masking: Masking) -> WindowSums:
-        spectra = self._spectra(masking.usable, masking.nodes, comparison.reference.spectra)
-        return comparison.sums(replace(window, counts=masking.usable), spectra)
+        return self._compared(window, fit, self._masking(window.counts))
 
     @serial_blas
-    def observe(self, window: Window, fit: BandFit, sums: WindowSums | None = None) -> Observation:
-        """``fit`` is of the window's `usable` counts."""
-        masking, problem, settings = self._masking(window.counts), self._problem, self._settings
+    def observe(self, window: Window, fit: BandFit, done: Compared | None = None) -> Observation:
+        """``fit`` is of the window's `usable` counts, and ``done`` from `compare`."""
+        problem, settings = self._problem, self._settings
+        masking = done.masking if done else self._masking(window.counts)
         window, response = replace(window, counts=masking.usable), None
         if self._wants_reference(window):
             self._take_reference(window, fit, masking.nodes)
-        drift, evidence = self._drift(window, fit, masking, sums)
+        _, self._comparison, drift, evidence = done or self._compared(window, lambda: fit, masking)
         if len(problem.axes) > 2:
             lined = replace(fit, lines=self.lines(window, fit))
             response = delay_response(
@@ -195,14 +203,12 @@ class DriftWatch:
             counts, *((like.kept, masked, like.block) if like else (kept, masked, 0))
         )
 
-    def _drift(
-        self, window: Window, fit: BandFit, masking: Masking, sums: WindowSums | None
-    ) -> tuple[Drift | None, np.ndarray | None]:
-        if (comparison := self._comparison) is None:
-            return None, None
-        sums = sums or self._sums(comparison, window, masking)
-        outcome, spectra = comparison.observe(window, fit, sums), sums.spectra
-        reference = comparison.reference
+    def _compared(self, window: Window, fit: FitOf, masking: Masking) -> Compared:
+        if self._comparison is None:
+            return Compared(masking)
+        window, comparison = replace(window, counts=masking.usable), self._comparison.forked()
+        spectra = self._spectra(window.counts, masking.nodes, comparison.reference.spectra)
+        outcome, reference = comparison.observe(window, fit, spectra), comparison.reference
         drift = summarise(outcome.estimate, outcome.shift, self._terms, len(self._basis.orders))
         alarms = alarms_for(outcome.causes, self._basis.names, self._labels, outcome.creeping)
         if not outcome.recognised and not window.beam_lost:
@@ -222,11 +228,12 @@ class DriftWatch:
             notices=tuple(alarm for alarm in alarms if alarm.kind in quiet),
         )
         if (pair := outcome.pair) is None:
-            return drift, None
+            return Compared(masking, comparison, drift)
         if pair.edge:
             drift = replace(drift, **{f"fermi_{name}": x for name, x in vars(pair.edge).items()})
         evidence = significance(spectra, pair.then, pair.difference.noise, reference.model.template)
-        return replace(drift, dispersion=comparison.dispersion), evidence
+        drift = replace(drift, dispersion=comparison.dispersion)
+        return Compared(masking, comparison, drift, evidence)
 
     def lines(self, window: Window, fit: BandFit) -> Lines:
         """The fit's own, or else earlier ones: they are slow to fit, and roughly right will do."""

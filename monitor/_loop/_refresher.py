@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,7 +23,7 @@ from ...solver._core import (
     side_by_side,
 )
 from .._contracts import TIMING, Checkpoint, Notices, Result, Row, Settings, State, Window
-from .._drift import DriftWatch, measure_dynamics
+from .._drift import DriftWatch, Observation, measure_dynamics
 from ._fitting import Fitting, MakeTracker
 from ._tracked import measure_tracked
 
@@ -120,11 +121,7 @@ class Refresher:
         self.preview = Result(row, run, window.counts, note="The fit has not finished yet.")
         try:
             usable = self.watch.usable(window.counts)
-            fit, sums = side_by_side(
-                partial(self._reconstruct, window, usable, timeout),
-                partial(self.watch.sums, window),
-            )
-            seen = self.watch.observe(window, fit, sums)
+            fit, seen = self._observed(window, usable, timeout)
             tracked = measure_tracked(settings, fit, self.bands)
             dynamics = None
             if (delays := settings.grid.delays) is not None:
@@ -154,6 +151,22 @@ class Refresher:
         )
         result = Result(row, run, window.counts, fit, self.watch.reference_bands, seen.response)
         return replace(result, dynamics=dynamics, evidence=seen.evidence)
+
+    def _observed(
+        self, window: Window, usable: Counts, timeout: float | None
+    ) -> tuple[BandFit, Observation]:
+        """Drift is measured on the electrons themselves, and so beside the fit."""
+        fitted: Future[BandFit] = Future()
+
+        def reconstruct() -> BandFit:
+            try:
+                fitted.set_result(self._reconstruct(window, usable, timeout))
+            finally:
+                fitted.cancel()
+            return fitted.result()
+
+        fit, done = side_by_side(reconstruct, partial(self.watch.compare, window, fitted.result))
+        return fit, self.watch.observe(window, fit, done)
 
     def _reconstruct(self, window: Window, counts: Counts, timeout: float | None) -> BandFit:
         if not window.electrons:

@@ -86,14 +86,15 @@ def _gaps(bands: np.ndarray) -> np.ndarray:
 
 @njit(cache=True, nogil=True)
 def _nearest(bands: np.ndarray) -> np.ndarray:
-    out = np.full((2, *bands.shape), 1e6, np.float32)
+    far = np.float32(1e6)
+    out = np.full((2, *bands.shape), far)
     for b in range(len(bands)):
         for other in range(len(bands)):
             if other != b:
                 for i in range(bands.shape[1]):
                     gap = bands[other, i] - bands[b, i]
-                    out[0, b, i] = min(out[0, b, i], -gap if gap <= 0 else 1e6)
-                    out[1, b, i] = min(out[1, b, i], gap if gap >= 0 else 1e6)
+                    out[0, b, i] = min(out[0, b, i], -gap if gap <= 0 else far)
+                    out[1, b, i] = min(out[1, b, i], gap if gap >= 0 else far)
     return out
 
 

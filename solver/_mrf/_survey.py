@@ -18,7 +18,7 @@ class Survey:
 
     @classmethod
     def of(cls, counts: Counts) -> "Survey":
-        per_node = counts.per_node().reshape(*(*counts.nodes, 1)[:2], -1).transpose(2, 0, 1)
+        per_node = counts.node_totals.reshape(*(*counts.nodes, 1)[:2], -1).transpose(2, 0, 1)
         measured = per_node != 0
         if counts.are_counts:
             measured = np.array([on_detector(plane) for plane in per_node])

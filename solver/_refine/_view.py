@@ -81,7 +81,7 @@ class Data:
     @cached_property
     def _totals(self) -> np.ndarray:
         """(*momentum nodes, slice)."""
-        return self.prepared.counts.per_node().reshape(*self.domain.shape, -1)
+        return self.prepared.counts.node_totals.reshape(*self.domain.shape, -1)
 
     @cached_property
     def lit(self) -> np.ndarray:
