@@ -12,13 +12,19 @@ from ._view import Data
 _NOISELESS = 3e6
 #: How far one step may change a log amplitude. Other parameters get a multiple of it.
 _REACH = 1.5
+#: A step is learnt from if it flattens the slope by this share. Less would call for a leap.
+_LEAST_BEND = 0.2
 
 
 class Optimiser:
-    """A model on its way to the maximum, with its latest score and curvature."""
+    """A model on its way to the maximum, with its latest score and curvature.
 
-    def __init__(self, model: Model, data: Data) -> None:
-        self.model, self.data = model, data
+    A search has far to go, and learns from its steps. A ``final`` fit does not: that would carry it
+    along valleys so flat that misfit decides their course, and further at every refresh.
+    """
+
+    def __init__(self, model: Model, data: Data, final: bool = False) -> None:
+        self.model, self.data, self._final = model, data, final
         self.posterior: Posterior
         self._unfolded: tuple[Score, tuple[Spectra, Tables], Score] | None = None
         self.rescore()
@@ -100,26 +106,24 @@ class Optimiser:
         return self.steps(steps, tolerance)
 
     def steps(self, most: int, tolerance: float) -> float:
-        gained = 0.0
+        gained, (height, gradient) = 0.0, self._height(self.model, self.score)
         for _ in range(most):
-            height = self.score.likelihood.sum() / self.noise + self.model.prior()[0]
-            gradient = self._gradient()
-            direction, length = self._step(gradient), 1.0
-            slope = float(gradient @ direction)
-            if slope < 2 * tolerance:
+            step = self._step(gradient)
+            if gradient @ step < 2 * tolerance:
                 break
             for _ in range(5):
-                model = self.model.moved(length * direction)
-                score = self._score(model)
-                gain = score.likelihood.sum() / self.noise + model.prior()[0] - height
-                if gain > 0.05 * length * slope:
+                model, slope = self.model.moved(step), float(gradient @ step)
+                there, onward = self._height(model, score := self._score(model))
+                if not self._final and step @ (gradient - onward) > _LEAST_BEND * slope:
+                    self.posterior.learn(step, gradient - onward)
+                if (gain := there - height) > 0.05 * slope:
                     break
                 # The top of the parabola through what is known.
-                length *= np.clip(0.5 / (1 - gain / (length * slope)), 0.15, 0.6)
+                step = step * np.clip(0.5 / (1 - gain / slope), 0.15, 0.6)
             else:
                 break
             self.model, self.score, self.posterior.model = model, score, model
-            gained += gain
+            gained, height, gradient = gained + gain, there, onward
             if gain < tolerance:
                 break
         return gained
@@ -170,8 +174,12 @@ class Optimiser:
         return 0.5 + 0.006 * len(self.model.vector)
 
     def _gradient(self) -> np.ndarray:
-        pull = self.model.chain(self.score.gradient, self.data.cells)
-        return pull / self.noise + self.model.prior()[1]
+        return self._height(self.model, self.score)[1]
+
+    def _height(self, model: Model, score: Score) -> tuple[float, np.ndarray]:
+        """The log posterior and its gradient."""
+        (prior, pull), data = model.prior(), model.chain(score.gradient, self.data.cells)
+        return score.likelihood.sum() / self.noise + prior, data / self.noise + pull
 
     def _step(self, gradient: np.ndarray) -> np.ndarray:
         """Newton's step, cut back to where the quadratic approximation may hold.

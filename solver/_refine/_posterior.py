@@ -6,8 +6,7 @@ import numpy as np
 from numba import njit
 
 from .._core import CORES, Sites, map_on_cores
-from ._cholesky import Cholesky
-from ._kernels import Engine
+from ._kernels import Cholesky, Engine
 from ._model import OWN, Model
 
 #: So many products take longer than handing some of them to another thread.
@@ -35,6 +34,7 @@ class Posterior:
 
     def factorise(self) -> None:
         """Combine the likelihood's curvature with the model's prior as it now stands."""
+        self._secants: list[tuple[np.ndarray, np.ndarray, float]] = []
         matrix = self._data.copy()
         prior = self.model.add_precision(matrix)
         # In single precision, the curvature may fall just short of being definite.
@@ -44,8 +44,24 @@ class Posterior:
                 return
         raise FloatingPointError("the fit's curvature is not finite")
 
+    def learn(self, step: np.ndarray, fall: np.ndarray) -> None:
+        """Let `solve` allow for the ``fall`` of the gradient along a step that has been tried.
+
+        Where measured lines are not of the model's shape, the Fisher information misses much of
+        the curvature. The error bars still rest on that information alone.
+        """
+        self._secants.append((step, fall, float(step @ fall)))
+
     def solve(self, gradient: np.ndarray) -> np.ndarray:
-        return self._factor.solve(gradient)
+        """Newton's step, with the BFGS correction for each secant."""
+        shares = []
+        for step, fall, bend in reversed(self._secants):
+            shares.append(step @ gradient / bend)
+            gradient = gradient - shares[-1] * fall
+        newton = self._factor.solve(gradient)
+        for step, fall, bend in self._secants:
+            newton += step * (shares.pop() - fall @ newton / bend)
+        return newton
 
     def curvature(self, step: np.ndarray) -> float:
         return self._factor.quadratic(step)

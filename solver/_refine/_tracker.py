@@ -182,7 +182,7 @@ class _Joint:
         reach = model.reach(count)
         for last in False, False, True:
             model.aim(data, reach)
-            before, fit = model.energies(), Optimiser(model, data)
+            before, fit = model.energies(), Optimiser(model, data, final=True)
             if first is None or not fit.follow(lengths):
                 fit.tune(rounds, lengths)
             rounds, model, held = 3, fit.model.copy(), reach

@@ -69,6 +69,16 @@ def test_the_reference_reads_zero(run, first_fit):
     np.testing.assert_array_equal(run.watch.reference_bands, first_fit.energy)
 
 
+def test_a_comparison_that_is_thrown_away_leaves_no_trace(first_fit):
+    plain, disturbed = Run(fit=first_fit), Run(fit=first_fit)
+    moved = DriftBench(CRYSTAL).draw(N, Conditions(shift=0.2))
+    for _ in range(4):
+        assert disturbed.watch.compare(moved, lambda: first_fit).drift.alarms
+        one, other = plain(), disturbed()
+        np.testing.assert_array_equal(one.change, other.change)
+        assert not other.alarms
+
+
 def test_no_past_histogram_is_kept(run):
     held = []
     for _ in range(3):

@@ -18,12 +18,14 @@ from bandwatch.solver._core import (
     pseudo_voigt,
 )
 from bandwatch.solver._refine._kernels import Layout, Wanted, choose_engine
+from bandwatch.solver._refine._kernels._cholesky import Cholesky
 from bandwatch.solver._refine._local import _inverse, around
 from bandwatch.solver._refine._model import OWN, Model
 from bandwatch.solver._refine._posterior import Posterior
 from bandwatch.solver._refine._smoothness import loosen, loosen_steps
 from bandwatch.solver._refine._view import View, background_shapes
 from bandwatch.solver._search import Edge, Scales
+from bandwatch.solver._search._edge import _peaks
 from bandwatch.solver._search._smoothing import smoothed
 from bandwatch.solver._search._trace import _hops, _pass_messages, trace
 
@@ -228,3 +230,39 @@ def test_tracing_follows_a_ridge_past_a_brighter_speck():
     score = np.exp(-np.square(np.arange(40) - ridge[..., None], dtype=np.float32))
     score[10, 4, 2] = 3
     assert np.array_equal(trace(score, 3.0), ridge)
+
+
+def test_a_step_that_was_tried_corrects_the_next():
+    rng = np.random.default_rng(0)
+    model = random_model(rng, slices=1)
+    posterior = Posterior(model, choose_engine("numba"), np.full((model.domain.cells, 1), 80.0))
+    variances, fall = posterior.variances.copy(), rng.normal(size=len(model.vector))
+    posterior.learn(step := posterior.solve(fall) / 3, fall)
+    assert_close(posterior.solve(fall), step, 1e-4)
+    np.testing.assert_array_equal(posterior.variances, variances)
+
+
+def test_single_precision_keeps_what_the_data_tell_under_any_prior():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(200, 60)) + rng.normal(size=(200, 1))
+    data, prior = design.T @ design, np.append(np.geomspace(1e-2, 1e8, 58), [1e30, 1e45])
+    whole, vector = data + np.diag(prior), rng.normal(size=60)
+    factor, inverse = Cholesky(np.triu(data), np.diag(whole)), np.linalg.inv(whole)
+    told, expected = ((1 / v - prior)[:58] for v in (factor.inverse_diagonal, np.diag(inverse)))
+    np.testing.assert_allclose(told, expected, 1e-3)
+    assert_close(factor.solve(vector), inverse @ vector, 1e-4)
+    assert_close(factor.inverse_among(np.arange(5)), inverse[:5, :5], 1e-4)
+    with pytest.raises(FloatingPointError):
+        Cholesky(data, np.diag(data) / 2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_search_finds_scipys_peaks_and_smooths_as_scipy_does(seed):
+    rng = np.random.default_rng(seed)
+    values, height, prominence = rng.normal(size=(3, 300)) + np.array([[0], [0], [1.5]])
+    expected = signal.find_peaks(values, height=height, prominence=prominence)[0]
+    assert list(_peaks(values, height, prominence)) == expected.tolist()
+    cube, sigmas = rng.normal(size=(60, 7, 130)), rng.uniform(0.3, 9, 3)
+    assert_close(
+        smoothed(cube, sigmas), ndimage.gaussian_filter(cube, sigmas, mode="nearest"), 1e-9
+    )

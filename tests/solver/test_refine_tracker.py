@@ -176,6 +176,16 @@ def test_a_tracker_follows_shifts_and_jumps_and_outlives_an_empty_window():
             tracker.fit(draw(electrons=10))
 
 
+def test_warm_refreshes_are_as_accurate_as_cold_ones_while_the_electrons_grow():
+    tracker = RefinedTracker(problem_for(SMALL))
+    for i, electrons in enumerate([1e5, 1e5, 2e5, 4.5e5]):
+        warm = tracker.fit(counts := draw(electrons=electrons, seed=i))
+    cold = RefinedTracker(problem_for(SMALL)).fit(counts)
+    assert not warm.tuning["cold_start"]
+    assert supported_error(warm) < 1.1 * supported_error(cold)
+    assert warm.precision == pytest.approx(cold.precision, rel=0.1)
+
+
 def test_a_wrong_start_does_not_decide_the_result():
     wrong = replace(right := fit(), energy=right.energy[::-1] + 0.1)
     assert rms(RefinedTracker(problem_for(SMALL), wrong).fit(draw()).energy - right.energy) < 2

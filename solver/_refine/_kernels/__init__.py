@@ -1,4 +1,4 @@
-"""The passes over voxels, on the CPU and in TensorFlow, behind one protocol."""
+"""The passes over voxels, on the CPU and in TensorFlow, and the factorisation that follows them."""
 
 import lazy_loader
 

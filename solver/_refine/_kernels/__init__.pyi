@@ -1,4 +1,5 @@
 from ._choice import choose_engine as choose_engine
+from ._cholesky import Cholesky as Cholesky
 from ._engine import HEIGHT_TERMS as HEIGHT_TERMS
 from ._engine import MOST_TERMS as MOST_TERMS
 from ._engine import WIDTH_TERMS as WIDTH_TERMS
