@@ -47,7 +47,7 @@ def raw_files(folder: Path, small: bool) -> tuple[str, Work, float]:
 
 
 def delay_cube(folder: Path, small: bool) -> tuple[str, Work, float]:
-    nodes, delays = (16, 8) if small else (64, 48)
+    nodes, delays = (16, 8) if small else (64, 96)
     crystal = _crystal(nodes, bands=2, bins=200, delays=delays)
     cube, seed = simulate_cube(crystal, 60 * nodes**2 * delays), theory_bands(crystal)
     name = f"A cube of {nodes} × {nodes} × 200 × {delays}"

@@ -98,13 +98,13 @@ def soak(path: Path, hours: float) -> list[tuple[str, str, bool]]:
                 sender.send(simulator.advance(REFRESH_SECONDS), faults)
                 FailsOnCue.cue = "solver" in faults
                 _limit_files(10_000 if "disk" in faults else resource.RLIM_INFINITY)
-                began, item = time.thread_time(), None
+                began, item = time.process_time(), None
                 while not (isinstance(item, EventBatch) and item.values):
                     monitor.feed(item := source.receive(60))
                 latest = monitor.latest()
                 if latest and latest.fit:
                     error = np.sqrt(np.mean((latest.fit.energy - truth) ** 2))
-                    samples.append((gigabytes(), time.thread_time() - began, 1000 * error))
+                    samples.append((gigabytes(), time.process_time() - began, 1000 * error))
     _limit_files(resource.RLIM_INFINITY)
     monitor.feed(RunEnd())
     with h5py.File(path) as file:

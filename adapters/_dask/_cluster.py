@@ -35,12 +35,15 @@ def dask_client(scheduler: str | None = None, workers: int | None = None) -> Ite
         yield None
         return
     try:
+        import dask
         from distributed import KilledWorker
     except ImportError:
         raise InputError("this needs Dask: pip install '.[dask]' in the checkout") from None
     if not logger.isEnabledFor(logging.DEBUG):
         logging.getLogger("distributed").setLevel(logging.ERROR)
-    with _connect(scheduler) if scheduler else _start_local(workers or 1) as client:
+    # Counts travel within their task, so that it can run again if its worker dies.
+    quiet = dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"})
+    with quiet, _connect(scheduler) if scheduler else _start_local(workers or 1) as client:
         try:
             yield client
         except KilledWorker:

@@ -77,18 +77,16 @@ def _by_slices(problem: Problem, cube: np.ndarray, client: Client, workers: int)
     flat = problem.seed
     if flat.energy is not None and flat.energy.ndim == 4:
         flat = Seed.of(flat.energy.mean(axis=-1), flat.axes and flat.axes[:2])
-    pilot = _fit(replace(problem, axes=plane, seed=flat), Counts.from_dense(cube.sum(axis=2)))
+    summed = Counts.from_dense(cube.sum(axis=2))
+    aligning = _submit(client, _fit, replace(problem, axes=plane, seed=flat), summed)
     options = replace(problem.options, shift=None, **_ALIGNED)
-    aligned = replace(problem, seed=Seed.of(pilot.seed, plane), options=options)
     pieces = split(len(fourth), workers, OVERLAP if options.coupled else 0)
+    parts = [Counts.from_dense(cube[:, :, fitted]) for fitted, _ in pieces]
+    pilot = aligning.result()
+    aligned = replace(problem, seed=Seed.of(pilot.seed, plane), options=options)
     futures = [
-        _submit(
-            client,
-            _fit_if_possible,
-            replace(aligned, axes=(*plane, fourth[fitted])),
-            Counts.from_dense(cube[:, :, fitted]),
-        )
-        for fitted, _ in pieces
+        _submit(client, _fit_if_possible, replace(aligned, axes=(*plane, fourth[fitted])), part)
+        for (fitted, _), part in zip(pieces, parts, strict=True)
     ]
     return _joined(
         problem, pilot, pilot.seed[..., None], pieces, [f.result() for f in futures], SLICES
