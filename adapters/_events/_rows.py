@@ -5,7 +5,7 @@ Writers make datasets at full size and fill them later. Until then a row reads a
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 
 import h5py
@@ -188,7 +188,7 @@ class RowReader(Reader):
         for name in [] if ended else judges:
             # Some writers begin with zeros or NaN, whatever the fill value is.
             blank[name] |= (values[name] == 0) | np.isnan(values[name])
-        gap = np.logical_and.reduce(list(blank.values()))
+        gap = reduce(np.logical_and, blank.values(), np.True_)
         if gap.any():
             edges = np.flatnonzero(np.diff(gap, prepend=False, append=False)).reshape(-1, 2)
             # A few blank rows are events, unless they are the end of a file with room for more.
