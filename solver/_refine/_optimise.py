@@ -165,8 +165,9 @@ class Optimiser:
             return False
         self.posterior.factorise()
         self.steps(1, tolerance)
-        settled = self.steps(3, tolerance) < 4 * tolerance and self._noise() > 0.9 * self.noise
-        return settled and not outgrown(model)
+        # After a full step, about half of the gain that the curvature still promises is real.
+        settled = self.steps(3, 2 * tolerance) < 4 * tolerance
+        return settled and self._noise() > 0.9 * self.noise and not outgrown(model)
 
     @property
     def _tolerance(self) -> float:
