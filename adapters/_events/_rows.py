@@ -188,7 +188,7 @@ class RowReader(Reader):
         for name in [] if ended else judges:
             # Some writers begin with zeros or NaN, whatever the fill value is.
             blank[name] |= (values[name] == 0) | np.isnan(values[name])
-        gap = reduce(np.logical_and, blank.values(), np.True_)
+        gap = reduce(np.logical_and, blank.values(), np.ones(wide.stop - wide.start, bool))
         if gap.any():
             edges = np.flatnonzero(np.diff(gap, prepend=False, append=False)).reshape(-1, 2)
             # A few blank rows are events, unless they are the end of a file with room for more.
