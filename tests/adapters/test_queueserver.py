@@ -102,6 +102,8 @@ def test_the_plans_run_from_the_queue_with_devices_given_by_name(tmp_path):
         ask = stack.enter_context(queueserver(tmp_path, startup))
         assert ask("environment_open")["success"]
         eventually(lambda: ask("status")["manager_state"] == "idle")
+        # The manager fetches the worker's plans only after it has become idle.
+        eventually(lambda: ask("plans_allowed", user_group="primary")["plans_allowed"])
         for name, args, kwargs in items:
             item = {"item_type": "plan", "name": name, "args": args, "kwargs": kwargs}
             reply = ask("queue_item_add", item=item, user="test", user_group="primary")
