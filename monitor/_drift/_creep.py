@@ -20,7 +20,7 @@ _LOOKS = 8
 #: The sample has returned when newer electrons fall short of the creep by this many errors.
 _RETURNED = 3.0
 
-Compare = Callable[[Scores, Scores], Evidence]
+CompareScores = Callable[[Scores, Scores], Evidence]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class CreepTest:
         self._last = window.extent, scores
         return piece
 
-    def add(self, piece: Scores, reference: Scores, compare: Compare, rate: float) -> None:
+    def add(self, piece: Scores, reference: Scores, compare: CompareScores, rate: float) -> None:
         blocks = self._blocks = [*self._blocks, (1, piece)]
         for i in range(len(blocks) - 3, -1, -1):
             if i + 2 < len(blocks) and blocks[i][0] == blocks[i + 2][0]:
@@ -88,12 +88,12 @@ class CreepTest:
                         return
             shorter.append(recent)
 
-    def present(self, scores: Scores, compare: Compare) -> Creep | None:
+    def present(self, scores: Scores, compare: CompareScores) -> Creep | None:
         """The creep, unless the present window, with these scores, shows it to be undone."""
         # A growing window holds the earlier electrons too, and would always seem to have returned.
         return self._creep if self._growing or not self._undone(scores, compare) else None
 
-    def _undone(self, newer: Scores, compare: Compare) -> bool:
+    def _undone(self, newer: Scores, compare: CompareScores) -> bool:
         if self._creep:
             evidence = compare(newer, self._creep.earlier)
             share, error = evidence.along(self._creep.findings[0].change)

@@ -116,6 +116,11 @@ class Domain:
             self._sites[level] = Sites(cells, of_cell)
         return self._sites[level]
 
+    @property
+    def sample(self) -> slice:
+        """Some hundreds of cells, which are enough for a median or a share."""
+        return slice(None, None, max(1, self.cells // 500))
+
     def modes_at(self, cells: Cells, count: int) -> np.ndarray:
         """The first ``count`` modes as (cell, mode)."""
         return self._from_lattice(np.ascontiguousarray(self.modes[:, :count]), cells)

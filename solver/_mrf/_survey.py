@@ -86,7 +86,7 @@ class LineStatistics:
         # A Gaussian line of N electrons and no background lifts the answer by N / 2^2.5.
         worth = 2**2.5 * answer[best] / (filters[best].sum() * (voice @ weight**2))
         share = np.clip(worth, 0.1 / bands, 1 / bands)
-        everything = float(_without_hot_pixels(counts.per_node()).sum())
+        everything = float(_without_hot_pixels(counts.node_totals).sum())
         share *= inside / max(everything, inside)
         return cls(float(scales[best, 0]), float(gain), float(share), bool(best < len(scales) - 1))
 

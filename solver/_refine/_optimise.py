@@ -101,9 +101,12 @@ class Optimiser:
 
     def round(self, steps: int = 3, tolerance: float = 0.5) -> float:
         """Find the curvature and take Newton steps with it. Returns the gain in log posterior."""
+        self._find_curvature()
+        return self.steps(steps, tolerance)
+
+    def _find_curvature(self) -> None:
         self.noise = self._noise()
         self.posterior = Posterior(self.model, self.data.engine, self.electrons)
-        return self.steps(steps, tolerance)
 
     def steps(self, most: int, tolerance: float) -> float:
         gained, (height, gradient) = 0.0, self._height(self.model, self.score)
@@ -155,7 +158,7 @@ class Optimiser:
         Where the windows differ by noise alone, one curvature foresees the new top, and the prior
         can be adapted before the first step. Small changes to the modes wait for the next window.
         """
-        self.round(0)
+        self._find_curvature()
         model, gradient, tolerance = self.model, self._gradient(), self._tolerance
         if gradient @ (step := self._step(gradient)) > 4 * len(step):
             return False

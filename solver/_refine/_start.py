@@ -294,7 +294,7 @@ def _doubles(model: Model, count: int, separate: bool) -> list[int]:
 
     Where bands are meant to be ``separate``, also the weaker of any two that are not.
     """
-    some = slice(None, None, max(1, model.domain.cells // 500))
+    some = model.domain.sample
     fitted, seed = (maps[:count, some].mean(axis=2) for maps in (model.energies(), model.seed))
     moved, widths, out = np.median(fitted - seed, axis=1), model.widths[:, some], set()
     for a, b in combinations(range(count), 2):

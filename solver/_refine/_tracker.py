@@ -103,7 +103,7 @@ class _State:
         away /= self.model.resolution[:count]
         moved = np.sqrt(np.sum(away**2, axis=1) / np.maximum(supported.sum(axis=1), 1))
         # Lines that overlap trade their weight, and only together can they be lost.
-        some = slice(None, None, max(1, self.model.domain.cells // 500))
+        some = self.model.domain.sample
         apart = np.abs(self.energies[:, None, some] - self.energies[:, some])
         near = np.mean(apart < self.model.resolution[:count, some], axis=2) > 0.5
         strength = near @ found.support.strength
